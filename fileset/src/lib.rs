@@ -1,0 +1,29 @@
+//! Filesets as stored things: identifiers, filehandles, and the [`Store`] trait with its
+//! implementations.
+//!
+//! Everything that a client can remember (object ids, change values, directory cookies) is chosen
+//! here, in a form that can be carried from one store or server to another.
+//!
+//! This crate knows nothing of the network, of NFS, or of who is asking: permissions, opens and
+//! locks are decided above it.
+
+mod attrs;
+mod error;
+mod handle;
+mod ids;
+mod name;
+mod skeleton;
+mod store;
+
+pub use attrs::{AttrChanges, Attrs, Device, Kind, SetTime, Timestamp};
+pub use error::{Error, Result};
+pub use handle::{Handle, HandleKey, SealedHandle};
+pub use ids::{
+    Change, FilesetGeneration, FilesetId, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace,
+};
+pub use name::{Cookie, Name, NameError};
+pub use skeleton::Skeleton;
+pub use store::{
+    Abilities, Body, ChangeSpan, CopyRange, CreateVerifier, Created, Entry, NewObject, ReadData,
+    Region, Stability, Store, Usage, WriteVerifier, Written, XattrMode,
+};
