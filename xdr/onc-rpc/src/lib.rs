@@ -1,0 +1,25 @@
+//! ONC RPC version 2 (RFC 5531) over TCP, with AUTH_NONE and AUTH_SYS.
+//!
+//! [`serve`] answers calls for one [`Program`], many at a time on each connection and in the order
+//! in which they finish. Peers are not trusted: [`Limits`] bounds the memory and time that they
+//! can take. [`Client`] is the other end, small and blocking.
+//!
+//! This crate knows no program. Arguments and results pass through it as XDR, unread, and what a
+//! credential may do is for the program to say.
+
+mod budget;
+mod client;
+mod connection;
+mod credential;
+mod limits;
+mod message;
+mod program;
+mod record;
+mod server;
+
+pub use client::{Client, ClientError, Reply};
+pub use credential::{Credential, SysCredential};
+pub use limits::Limits;
+pub use message::{AuthError, Procedure, REPLY_HEADER_BYTES, Rejection};
+pub use program::{Call, Connection, ConnectionId, Program, Refusal};
+pub use server::{bind, serve};

@@ -1,0 +1,141 @@
+//! Listens for TCP connections and keeps count of them.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{self, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use crate::connection::Service;
+use crate::{Connection, Limits, Program};
+
+/// Every client reconnects at once after a restart. The kernel lowers this to its own limit.
+const BACKLOG: i32 = 4096;
+
+/// An error such as EMFILE leaves the connection queued, so an immediate retry would spin.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Frees the connection of a peer that vanished, in two minutes.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(6);
+
+/// Listens on `address`, even straight after a restart. An IPv6 address serves only IPv6.
+pub fn bind(address: SocketAddr) -> io::Result<net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+/// Serves `program` until `shutdown` is ready, and then until the calls in flight are answered or
+/// [`Limits::shutdown_wait`] has passed. It fails only if a listener cannot be set up.
+pub async fn serve(
+    listeners: Vec<net::TcpListener>,
+    program: Arc<dyn Program>,
+    limits: Limits,
+    shutdown: impl Future<Output = ()>,
+) -> io::Result<()> {
+    let listeners = listeners.into_iter().map(register).collect::<io::Result<_>>()?;
+    let service = Arc::new(Service::new(program, limits));
+    let mut server = Server { listeners, service, connections: JoinSet::new(), warned: None };
+    let mut shutdown = pin!(shutdown);
+    loop {
+        tokio::select! {
+            biased;
+            () = &mut shutdown => break,
+            () = server.accept_one() => {}
+        }
+    }
+    server.drain().await;
+    Ok(())
+}
+
+fn register(listener: net::TcpListener) -> io::Result<TcpListener> {
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+struct Server {
+    listeners: Vec<TcpListener>,
+    service: Arc<Service>,
+    connections: JoinSet<()>,
+    warned: Option<Instant>,
+}
+
+impl Server {
+    async fn accept_one(&mut self) {
+        match self.accept().await {
+            Ok((stream, peer)) => self.start(stream, peer),
+            Err(error) => {
+                self.warn_seldom(&format!("cannot accept a connection: {error}"));
+                sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+
+    async fn accept(&mut self) -> io::Result<(TcpStream, SocketAddr)> {
+        // Taking turns keeps a busy listener from shutting out the others.
+        if !self.listeners.is_empty() {
+            self.listeners.rotate_left(1);
+        }
+        poll_fn(|context| {
+            let mut polls = self.listeners.iter().map(|listener| listener.poll_accept(context));
+            polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await
+    }
+
+    fn start(&mut self, stream: TcpStream, peer: SocketAddr) {
+        while self.connections.try_join_next().is_some() {}
+        let limit = self.service.limits.connections;
+        if self.connections.len() >= limit {
+            return self.warn_seldom(&format!("refused {peer}: {limit} connections are the limit"));
+        }
+        match configure(&stream).and_then(|()| stream.local_addr()) {
+            Ok(local) => {
+                let connection = Arc::new(Connection::new(peer, local));
+                self.connections.spawn(Arc::clone(&self.service).run(stream, connection));
+            }
+            Err(error) => debug!(%peer, "lost a new connection: {error}"),
+        }
+    }
+
+    /// For trouble that repeats as fast as peers connect.
+    fn warn_seldom(&mut self, trouble: &str) {
+        if self.warned.is_none_or(|then| then.elapsed() >= WARNING_INTERVAL) {
+            self.warned = Some(Instant::now());
+            warn!("{trouble}");
+        }
+    }
+
+    async fn drain(mut self) {
+        self.listeners.clear();
+        self.service.stop();
+        let all_closed = async { while self.connections.join_next().await.is_some() {} };
+        if timeout(self.service.limits.shutdown_wait, all_closed).await.is_err() {
+            warn!("stopping with calls unanswered on {} connections", self.connections.len());
+            self.connections.shutdown().await;
+        }
+    }
+}
+
+fn configure(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE)
+}
