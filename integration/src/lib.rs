@@ -1,3 +1,37 @@
-//! Test hosts, the Linux guest and a wire-level client.
+//! What tests need in order to meet `glamourd` as its users do.
+//!
+//! - [`Daemon`] runs the real binary, on loopback or on a [`Host`].
+//! - A [`Network`] joins hosts and guests, all in network namespaces of their own.
+//! - A [`Guest`] is a stock Debian kernel under QEMU: the real NFS client.
+//! - [`wire`] is a client of our own, for what a kernel cannot be made to send.
+//! - [`Scratch`] and [`Disk`] are places to keep files.
+//!
+//! The harness knows the daemon only by its command line, its output and its sockets. It reports
+//! trouble by panicking, and prints its logs when a test fails. Everything is removed when it is
+//! dropped, or when the test process dies. Networks, guests and disks need root.
 
+mod binaries;
+mod daemon;
+mod disk;
+mod guest;
+mod janitor;
+mod namespace;
+mod network;
+mod process;
+mod scratch;
+mod wait;
 pub mod wire;
+
+pub use binaries::binary;
+pub use daemon::{Daemon, DaemonBuilder};
+pub use disk::Disk;
+pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
+pub use network::{Host, Network, Port};
+pub use process::{Process, output_of};
+pub use scratch::Scratch;
+pub use wait::{PATIENCE, wait_until};
+
+/// The path of one of this package's files, which is the same inside a guest.
+pub fn package_file(relative: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+}

@@ -1,0 +1,244 @@
+//! Running `glamourd`.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::fs::chown;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::thread;
+
+use rustix::process::Signal;
+
+use crate::process::{print_log, read_log};
+use crate::{Host, Process, Scratch, binary, wait_until};
+
+const NFS_PORT: u16 = 2049;
+
+/// How a [`Daemon`] is started. `--state` and `--listen` are supplied; other flags are as given.
+#[must_use]
+pub struct DaemonBuilder {
+    host: Option<Host>,
+    address: SocketAddr,
+    pass_listen: bool,
+    user: Option<u32>,
+    arguments: Vec<OsString>,
+}
+
+impl DaemonBuilder {
+    pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.arguments.extend(arguments.into_iter().map(|argument| argument.as_ref().to_owned()));
+        self
+    }
+
+    /// `--export NAME=DIR`
+    pub fn export(self, name: &str, dir: impl AsRef<Path>) -> Self {
+        let mut export = OsString::from(format!("{name}="));
+        export.push(dir.as_ref());
+        self.args([OsStr::new("--export"), &export])
+    }
+
+    /// `--allow RULE`
+    pub fn allow(self, rule: &str) -> Self {
+        self.args(["--allow", rule])
+    }
+
+    /// `--lease SECONDS`
+    pub fn lease(self, seconds: u32) -> Self {
+        self.args(["--lease", &seconds.to_string()])
+    }
+
+    /// Leaves `--listen` out. Only on a host, where the default addresses are the test's own.
+    pub fn without_listen(mut self) -> Self {
+        assert!(self.host.is_some(), "the machine's own port {NFS_PORT} is not the test's to take");
+        self.pass_listen = false;
+        self
+    }
+
+    /// Runs with `id` as user and group, with no other group and no capability.
+    pub fn user(mut self, id: u32) -> Self {
+        self.user = Some(id);
+        self
+    }
+
+    /// Returns when the daemon has printed its `ready` line.
+    #[track_caller]
+    pub fn start(self) -> Daemon {
+        let scratch = Scratch::new();
+        let mut program = binary("glamourd");
+        fs::create_dir(scratch.join("state")).expect("cannot make the state directory");
+        if self.user.is_some() {
+            chown(scratch.join("state"), self.user, self.user)
+                .expect("cannot chown the state directory");
+            // The build may be in a directory that only its owner can enter.
+            fs::copy(&program, scratch.join("glamourd")).expect("cannot copy glamourd");
+            program = scratch.join("glamourd");
+        }
+        let mut daemon = Daemon { process: None, settings: self, program, scratch };
+        daemon.start();
+        daemon
+    }
+
+    fn command(&self, program: &Path, state: &Path) -> Command {
+        let mut command = self
+            .host
+            .as_ref()
+            .map_or_else(|| Command::new("setpriv"), |host| host.command("setpriv"));
+        if let Some(id) = self.user {
+            command.args([format!("--reuid={id}"), format!("--regid={id}")]);
+            command.args(["--clear-groups", "--inh-caps=-all", "--bounding-set=-all"]);
+        }
+        command.arg(program).arg("--state").arg(state);
+        if self.pass_listen {
+            command.args(["--listen", &self.address.to_string()]);
+        }
+        command.args(&self.arguments);
+        command
+    }
+}
+
+/// A `glamourd` with a state directory of its own, killed on drop.
+///
+/// Its log is printed if the test fails. The test also fails if the daemon logged a panic.
+pub struct Daemon {
+    process: Option<Process>,
+    settings: DaemonBuilder,
+    program: PathBuf,
+    scratch: Scratch,
+}
+
+impl Daemon {
+    /// A daemon on the NFS port of `host`'s IPv4 address.
+    pub fn on(host: &Host) -> DaemonBuilder {
+        Self::builder(Some(host.clone()), (host.ipv4(), NFS_PORT).into())
+    }
+
+    /// A daemon on a free port of this machine's loopback. It needs no root.
+    pub fn on_loopback() -> DaemonBuilder {
+        Self::builder(None, free_loopback_address())
+    }
+
+    fn builder(host: Option<Host>, address: SocketAddr) -> DaemonBuilder {
+        DaemonBuilder { host, address, pass_listen: true, user: None, arguments: Vec::new() }
+    }
+
+    /// Where NFS is served, also after a restart.
+    pub fn address(&self) -> SocketAddr {
+        self.settings.address
+    }
+
+    pub fn state_dir(&self) -> PathBuf {
+        self.scratch.join("state")
+    }
+
+    /// The `ready` line of the latest start.
+    pub fn ready_line(&self) -> Option<String> {
+        let output = read_log(&self.scratch.join("output"));
+        let line = output.split_inclusive('\n').find(|line| line.starts_with("ready"))?;
+        line.strip_suffix('\n').map(str::to_owned)
+    }
+
+    /// Standard error, from every start so far.
+    pub fn log(&self) -> String {
+        read_log(&self.scratch.join("log"))
+    }
+
+    /// The first line of the log that contains `text`, once there is one.
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) -> String {
+        wait_until(&format!("glamourd logs {text:?}"), || self.log().contains(text));
+        self.log().lines().find(|line| line.contains(text)).unwrap_or_default().to_owned()
+    }
+
+    /// Starts a stopped daemon with the same flags, state and address, and waits for `ready`.
+    #[track_caller]
+    pub fn start(&mut self) {
+        assert!(self.process.is_none(), "glamourd is already running");
+        let output = File::create(self.scratch.join("output")).expect("cannot make a file");
+        let log = File::options().create(true).append(true).open(self.scratch.join("log"));
+        let mut command = self.settings.command(&self.program, &self.state_dir());
+        command.stdin(Stdio::null()).stdout(output).stderr(log.expect("cannot make a file"));
+        let mut process = Process::spawn(&mut command);
+        wait_until("glamourd is ready", || {
+            assert_eq!(process.exit_status(), None, "glamourd ended before it was ready");
+            self.ready_line().is_some()
+        });
+        self.process = Some(process);
+    }
+
+    /// `kill -9`, and waits for the end.
+    #[track_caller]
+    pub fn kill(&mut self) {
+        self.end(Signal::KILL);
+    }
+
+    /// SIGTERM, and waits for the end.
+    #[track_caller]
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.end(Signal::TERM)
+    }
+
+    /// [`kill`](Self::kill), then [`start`](Self::start).
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    /// For signals that the daemon outlives, such as STOP and CONT.
+    #[track_caller]
+    pub fn signal(&mut self, signal: Signal) {
+        self.process.as_mut().expect("glamourd is stopped").signal(signal);
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.process.as_mut().is_some_and(|process| process.exit_status().is_none())
+    }
+
+    #[track_caller]
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().expect("glamourd is stopped").id()
+    }
+
+    /// The most memory that the daemon has had resident since its latest start.
+    pub fn peak_rss_bytes(&self) -> u64 {
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("no such process");
+        let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        field.and_then(|kib| kib.trim().parse::<u64>().ok()).expect("glamourd has ended") * 1024
+    }
+
+    pub fn open_descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("no such process").count()
+    }
+
+    #[track_caller]
+    fn end(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.process.take().expect("it was just signalled").wait()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.process = None;
+        let log = self.log();
+        // A panic in one task leaves the daemon running, and a client's retry can hide it.
+        let panicked = log.contains("panicked at");
+        if panicked || thread::panicking() {
+            print_log(&format!("glamourd at {}", self.address()), &log);
+        }
+        assert!(!panicked || thread::panicking(), "glamourd panicked");
+    }
+}
+
+/// Each daemon gets an address of its own in 127/8, so that nothing takes its port between
+/// restarts, and ports that have no flag do not collide.
+fn free_loopback_address() -> SocketAddr {
+    static DAEMONS: AtomicU32 = AtomicU32::new(0);
+    let [_, _, high, low] = std::process::id().to_be_bytes();
+    let last = DAEMONS.fetch_add(1, Ordering::Relaxed) % 250 + 2;
+    let listener = TcpListener::bind((Ipv4Addr::new(127, high, low, last as u8), 0));
+    listener.and_then(|listener| listener.local_addr()).expect("no free port on loopback")
+}

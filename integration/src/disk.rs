@@ -1,0 +1,71 @@
+//! Small file systems of a chosen kind and size.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::janitor::Janitor;
+use crate::{Scratch, output_of};
+
+/// An empty, mounted file system, unmounted on drop or when the test process dies.
+pub struct Disk {
+    mount_point: PathBuf,
+    _unmount: Janitor,
+    scratch: Scratch,
+}
+
+impl Disk {
+    /// No blocks are kept back for root, so the disk is full for everyone at once.
+    pub fn ext4(size_mib: u64) -> Self {
+        Self::formatted(size_mib, Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]))
+    }
+
+    /// With reflinks, and of the smallest size that `mkfs.xfs` accepts.
+    pub fn xfs() -> Self {
+        Self::formatted(300, Command::new("mkfs.xfs").args(["-q", "-m", "reflink=1"]))
+    }
+
+    pub fn tmpfs(size_mib: u64) -> Self {
+        let disk = Self::unmounted();
+        let options = format!("size={size_mib}m,mode=755");
+        output_of(
+            Command::new("mount")
+                .args(["-t", "tmpfs", "-o", &options, "tmpfs"])
+                .arg(&disk.mount_point),
+        );
+        disk
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.mount_point
+    }
+
+    pub fn join(&self, relative: impl AsRef<Path>) -> PathBuf {
+        self.mount_point.join(relative)
+    }
+
+    fn formatted(size_mib: u64, mkfs: &mut Command) -> Self {
+        let disk = Self::unmounted();
+        let image = disk.scratch.join("image");
+        let sized = File::create(&image).and_then(|file| file.set_len(size_mib << 20));
+        sized.expect("cannot make a disk image");
+        output_of(mkfs.arg(&image));
+        // The loop device frees itself on unmount.
+        output_of(Command::new("mount").args(["-o", "loop"]).arg(&image).arg(&disk.mount_point));
+        disk
+    }
+
+    fn unmounted() -> Self {
+        let scratch = Scratch::new();
+        let mount_point = scratch.join("disk");
+        fs::create_dir(&mount_point).expect("cannot make a mount point");
+        let unmount = Janitor::new(r#"umount --lazy "$1""#, &mount_point);
+        Self { mount_point, _unmount: unmount, scratch }
+    }
+}
+
+impl AsRef<Path> for Disk {
+    fn as_ref(&self) -> &Path {
+        &self.mount_point
+    }
+}

@@ -1,0 +1,101 @@
+//! The harness's own promises, where a broken one would let other tests pass for no reason.
+
+use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+use std::{env, fs, io};
+
+use integration::{Disk, Host, Network, PATIENCE, Process, output_of, wait_until};
+
+fn reaches(from: &Host, to: &Host, address: impl Into<IpAddr>) -> bool {
+    let address = address.into();
+    let listener = to.enter(|| TcpListener::bind((address, 0))).unwrap();
+    let address = listener.local_addr().unwrap();
+    from.enter(|| TcpStream::connect_timeout(&address, Duration::from_secs(2))).is_ok()
+}
+
+#[test]
+fn hosts_have_their_own_names_and_reach_each_other() {
+    let network = Network::new();
+    let (a, b) = (network.host("a"), network.host("b"));
+    assert_eq!(output_of(b.command("uname").arg("-n")), "b\n");
+    assert!(reaches(&a, &b, b.ipv4()));
+    assert!(reaches(&a, &b, b.ipv6()));
+}
+
+#[test]
+fn a_partition_parts_two_hosts_and_no_others() {
+    let network = Network::new();
+    let [a, b, c] = ["a", "b", "c"].map(|name| network.host(name));
+    network.partition(a.port(), b.port());
+    assert!(!reaches(&a, &b, b.ipv4()));
+    assert!(reaches(&a, &c, c.ipv4()) && reaches(&c, &b, b.ipv4()));
+    network.heal();
+    wait_until("a reaches b", || reaches(&a, &b, b.ipv4()));
+}
+
+#[test]
+fn an_unplugged_host_is_out_of_reach_until_it_is_plugged_in() {
+    let network = Network::new();
+    let (a, b) = (network.host("a"), network.host("b"));
+    b.port().unplug();
+    assert!(!reaches(&a, &b, b.ipv4()));
+    b.port().plug();
+    wait_until("a reaches b", || reaches(&a, &b, b.ipv4()));
+}
+
+#[test]
+fn a_script_ends_at_its_first_failed_check() {
+    let guest = Network::new().guest();
+    for check in [
+        "false",
+        "false | true",
+        "same 1 2",
+        "refused '' true",
+        "refused other ls /none",
+        "x=$(false; true)",
+    ] {
+        let outcome = guest.spawn(&format!("{check}\necho went on")).outcome(PATIENCE);
+        assert_eq!((outcome.status, outcome.stdout.as_str()), (1, ""), "{check}");
+    }
+    assert_eq!(guest.run("same 1 1; refused 'No such' ls /none; echo went on"), "went on");
+}
+
+#[test]
+fn a_job_converses_and_dies_with_its_children_on_drop() {
+    let guest = Network::new().guest();
+    let mut job = guest.spawn(r#"sleep 1000 & read -r word; echo "$word $!"; wait"#);
+    job.tell("child");
+    let child = job.read_line().strip_prefix("child ").unwrap().to_owned();
+    guest.run(&format!("kill -0 {child}"));
+    drop(job);
+    guest.run(&format!("while kill -0 {child}; do sleep 0.1; done"));
+}
+
+/// The test runs a second copy of itself, which sets things up and waits to be killed.
+#[test]
+fn a_killed_test_leaves_nothing_behind() {
+    if env::var_os("AWAIT_DEATH").is_some() {
+        let (host, disk) = (Network::new().host("a"), Disk::ext4(16));
+        let sleeper = Process::spawn(host.command("sleep").arg("1000").current_dir(&disk));
+        eprintln!("{} {}", sleeper.id(), disk.path().display());
+        io::stdin().read_line(&mut String::new()).unwrap();
+        return;
+    }
+    let mut copy = Command::new(env::current_exe().unwrap());
+    copy.args(["--exact", "a_killed_test_leaves_nothing_behind", "--nocapture"])
+        .env("AWAIT_DEATH", "1");
+    let mut copy =
+        copy.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let report = BufReader::new(copy.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    let (sleeper, disk) = report.split_once(' ').unwrap();
+    let is_running = || fs::read_link(format!("/proc/{sleeper}/exe")).is_ok();
+    assert!(is_running() && Path::new(disk).join("lost+found").exists());
+
+    copy.kill().unwrap();
+    copy.wait().unwrap();
+    wait_until("the process has ended", || !is_running());
+    wait_until("the disk is gone", || !Path::new(disk).parent().unwrap().exists());
+}
