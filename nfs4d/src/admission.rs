@@ -1,0 +1,76 @@
+//! Applies the rules to a request, and tells the operator how to admit one that was refused.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use hashlink::LruCache;
+use nfs4_proto::{Flavor, Status};
+use onc_rpc::Credential;
+use parking_lot::Mutex;
+
+use crate::status::Result;
+use crate::{Rule, Rules};
+
+const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+const LOGGED_ADDRESSES: usize = 1024;
+
+pub(crate) struct Admission {
+    logged: Mutex<LruCache<(IpAddr, &'static str), Instant>>,
+}
+
+impl Admission {
+    pub(crate) fn new() -> Self {
+        Self { logged: Mutex::new(LruCache::new(LOGGED_ADDRESSES)) }
+    }
+
+    /// The rule that admits requests from `peer`.
+    pub(crate) fn rule<'a>(&self, rules: &'a Rules, peer: SocketAddr) -> Result<&'a Rule> {
+        let Some(rule) = rules.for_address(peer.ip()) else {
+            let secure = peer.port() < FIRST_UNPRIVILEGED_PORT;
+            let mut remedy = Rule::new(peer.ip().into());
+            remedy.secure = secure;
+            self.log(peer, "no rule names its address", &remedy);
+            return Err(Status::Access);
+        };
+        if rule.secure && peer.port() >= FIRST_UNPRIVILEGED_PORT {
+            let mut remedy = rule.clone();
+            remedy.secure = false;
+            self.log(peer, "its port is not below 1024", &remedy);
+            return Err(Status::Access);
+        }
+        Ok(rule)
+    }
+
+    pub(crate) fn check_flavor(
+        &self,
+        rule: &Rule,
+        peer: SocketAddr,
+        credential: &Credential,
+    ) -> Result<()> {
+        let flavor = match credential {
+            Credential::None => Flavor::None,
+            Credential::Sys(_) => Flavor::Sys,
+        };
+        if rule.flavors.contains(&flavor) {
+            return Ok(());
+        }
+        let mut remedy = rule.clone();
+        remedy.flavors.push(flavor);
+        self.log(peer, "the rule does not list its security flavour", &remedy);
+        Err(Status::Wrongsec)
+    }
+
+    fn log(&self, peer: SocketAddr, cause: &'static str, remedy: &Rule) {
+        let (address, now) = (peer.ip(), Instant::now());
+        let mut logged = self.logged.lock();
+        if logged.get(&(address, cause)).is_some_and(|&last| now < last + LOG_INTERVAL) {
+            return;
+        }
+        logged.insert((address, cause), now);
+        drop(logged);
+        let remedy = remedy.narrowed_to(address).to_string();
+        let quote = if remedy.contains('(') { "'" } else { "" };
+        tracing::warn!("refused {address}: {cause}; --allow {quote}{remedy}{quote} would admit it");
+    }
+}

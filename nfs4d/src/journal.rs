@@ -1,0 +1,157 @@
+//! The record on disk of which clients hold locks or deny-opens on which files.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fileset::{ObjectGeneration, ObjectId, ObjectRef, ObjectSpace};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, Row, Transaction, params};
+use rusqlite_migration::{M, MigrationDefinitionError, Migrations};
+
+use crate::state::{ClientName, FileKey, Hold, HoldBatch, HoldKey, PreviousRun, Range, RangeSet};
+
+/// `ranges` is pairs of first and last byte, as big-endian 64-bit numbers. Other 64-bit numbers
+/// are stored as the signed ones with the same bits.
+const SCHEMA: [M<'static>; 1] = [M::up(
+    "CREATE TABLE run (only INTEGER PRIMARY KEY CHECK (only = 1), lease_seconds INTEGER NOT NULL) STRICT;
+     CREATE TABLE holds (
+         space INTEGER NOT NULL, object INTEGER NOT NULL, generation INTEGER NOT NULL,
+         service BLOB NOT NULL, sessions INTEGER NOT NULL, client BLOB NOT NULL,
+         verifier BLOB NOT NULL, deny INTEGER NOT NULL, ranges BLOB NOT NULL,
+         PRIMARY KEY (space, object, generation, service, sessions, client)
+     ) STRICT, WITHOUT ROWID;",
+)];
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use the lock journal {}: {cause}", path.display())]
+pub struct JournalError {
+    path: PathBuf,
+    cause: Cause,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[error("a newer glamourd wrote it")]
+    Newer,
+    #[error(transparent)]
+    Migration(rusqlite_migration::Error),
+}
+
+impl From<rusqlite_migration::Error> for Cause {
+    fn from(error: rusqlite_migration::Error) -> Self {
+        use rusqlite_migration::Error;
+        match error {
+            Error::MigrationDefinition(MigrationDefinitionError::DatabaseTooFarAhead) => {
+                Self::Newer
+            }
+            Error::RusqliteError { err, .. } => Self::Sqlite(err),
+            other => Self::Migration(other),
+        }
+    }
+}
+
+impl JournalError {
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(&self.cause, Cause::Sqlite(e) if e.sqlite_error_code() == Some(ErrorCode::DiskFull))
+    }
+}
+
+pub(crate) struct Journal {
+    path: PathBuf,
+    connection: Connection,
+    failing: bool,
+}
+
+impl Journal {
+    /// Also returns what the last run left, if there was one.
+    pub(crate) fn open(
+        path: &Path,
+        lease: Duration,
+    ) -> Result<(Self, Option<PreviousRun>), JournalError> {
+        let open = || -> Result<_, Cause> {
+            let mut connection = Connection::open(path)?;
+            connection.execute_batch(
+                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;",
+            )?;
+            Migrations::from_slice(&SCHEMA).to_latest(&mut connection)?;
+            let previous = read_previous(&connection)?;
+            // Holders that have not come back yet still go by the longer lease.
+            let awaited = previous.as_ref().filter(|run| !run.holds.is_empty());
+            let lease = awaited.map_or(lease, |run| run.lease.max(lease));
+            if previous.as_ref().is_none_or(|run| run.lease != lease) {
+                connection.execute("REPLACE INTO run VALUES (1, ?1)", [lease.as_secs() as i64])?;
+            }
+            Ok((Self { path: path.into(), connection, failing: false }, previous))
+        };
+        open().map_err(|cause| JournalError { path: path.into(), cause })
+    }
+
+    /// The whole batch is on disk when this returns. Logs the first of a series of failures.
+    pub(crate) fn write(&mut self, batch: &HoldBatch) -> Result<(), JournalError> {
+        if batch.changes.is_empty() {
+            return Ok(());
+        }
+        let result = self.connection.transaction().and_then(|transaction| {
+            batch
+                .changes
+                .iter()
+                .try_for_each(|(key, hold)| put(&transaction, key, hold.as_ref()))?;
+            transaction.commit()
+        });
+        let result =
+            result.map_err(|cause| JournalError { path: self.path.clone(), cause: cause.into() });
+        if let (Err(error), false) = (&result, self.failing) {
+            tracing::error!("{error}; new locks are refused until it can be written");
+        }
+        self.failing = result.is_err();
+        result
+    }
+}
+
+fn put(transaction: &Transaction, key: &HoldKey, hold: Option<&Hold>) -> rusqlite::Result<()> {
+    let HoldKey { file: FileKey { space, object }, client } = key;
+    let [space, id, generation] = [space.0, object.id.0, object.generation.0].map(u64::cast_signed);
+    let (service, sessions, name) = (&*client.service, client.uses_sessions, &*client.owner);
+    let Some(hold) = hold else {
+        let delete = "DELETE FROM holds
+             WHERE (space, object, generation, service, sessions, client) = (?1, ?2, ?3, ?4, ?5, ?6)";
+        let key = params![space, id, generation, service, sessions, name];
+        return transaction.prepare_cached(delete)?.execute(key).map(drop);
+    };
+    let bounds = hold.ranges.iter().flat_map(|(range, ())| [range.first, range.last]);
+    let ranges: Vec<u8> = bounds.flat_map(u64::to_be_bytes).collect();
+    let row =
+        params![space, id, generation, service, sessions, name, hold.verifier, hold.deny, ranges];
+    let replace = "REPLACE INTO holds VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)";
+    transaction.prepare_cached(replace)?.execute(row).map(drop)
+}
+
+fn read_previous(connection: &Connection) -> rusqlite::Result<Option<PreviousRun>> {
+    let lease =
+        connection.query_row("SELECT lease_seconds FROM run", [], |row| row.get::<_, u32>(0));
+    let Some(lease_seconds) = lease.optional()? else { return Ok(None) };
+    let mut select = connection.prepare("SELECT * FROM holds")?;
+    let holds = select.query_map([], read_hold)?.collect::<Result<_, _>>()?;
+    Ok(Some(PreviousRun { lease: Duration::from_secs(lease_seconds.into()), holds }))
+}
+
+fn read_hold(row: &Row) -> rusqlite::Result<(HoldKey, Hold)> {
+    let number = |column: &str| row.get(column).map(i64::cast_unsigned);
+    let bytes = |column: &str| row.get::<_, Vec<u8>>(column);
+    let id = ObjectId(number("object")?);
+    let object = ObjectRef { id, generation: ObjectGeneration(number("generation")?) };
+    let client = Arc::new(ClientName {
+        service: bytes("service")?.into(),
+        uses_sessions: row.get("sessions")?,
+        owner: bytes("client")?.into(),
+    });
+    let key = HoldKey { file: FileKey { space: ObjectSpace(number("space")?), object }, client };
+    let mut ranges = RangeSet::default();
+    for &[first, last] in bytes("ranges")?.as_chunks::<8>().0.as_chunks::<2>().0 {
+        let (first, last) = (u64::from_be_bytes(first), u64::from_be_bytes(last));
+        ranges.insert(Range { first, last: last.max(first) }, ());
+    }
+    Ok((key, Hold { verifier: row.get("verifier")?, deny: row.get("deny")?, ranges }))
+}

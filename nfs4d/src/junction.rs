@@ -1,0 +1,84 @@
+//! Junctions: directory entries that lead to other filesets.
+//!
+//! They are laid over a fileset's directories and never stored in them, so an in-place directory
+//! can have them too. A junction hides a stored entry of the same name.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
+
+use fileset::{Change, Cookie, FilesetId, Name, ObjectId, ObjectRef};
+
+/// The junctions inside one fileset.
+#[derive(Clone, Debug, Default)]
+pub struct Junctions {
+    revision: u64,
+    dirs: HashMap<ObjectRef, Overlay>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Overlay {
+    named: BTreeMap<Cookie, Junction>,
+    fallback: Option<FilesetId>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Junction {
+    pub name: Name,
+    pub target: FilesetId,
+}
+
+/// A junction, seen from the fileset that it leads to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountPoint {
+    pub fileset: FilesetId,
+    pub dir: ObjectRef,
+    pub name: Name,
+}
+
+impl Junctions {
+    /// `revision` must grow whenever the fileset's junctions change.
+    pub fn new(revision: u64) -> Self {
+        Self { revision, dirs: HashMap::new() }
+    }
+
+    pub fn insert(&mut self, dir: ObjectRef, name: Name, target: FilesetId) {
+        self.dirs.entry(dir).or_default().named.insert(name.cookie(), Junction { name, target });
+    }
+
+    /// Makes every other name in `dir` lead to `target`, unlisted.
+    pub fn insert_fallback(&mut self, dir: ObjectRef, target: FilesetId) {
+        self.dirs.entry(dir).or_default().fallback = Some(target);
+    }
+
+    pub(crate) fn target(&self, dir: ObjectRef, name: &Name) -> Option<FilesetId> {
+        let overlay = self.dirs.get(&dir)?;
+        let named = overlay.named.get(&name.cookie()).filter(|junction| junction.name == *name);
+        named.map(|junction| junction.target).or(overlay.fallback)
+    }
+
+    pub(crate) fn count_in(&self, dir: ObjectRef) -> usize {
+        self.dirs.get(&dir).map_or(0, |overlay| overlay.named.len())
+    }
+
+    pub(crate) fn after(
+        &self,
+        dir: ObjectRef,
+        cookie: Cookie,
+    ) -> impl Iterator<Item = (Cookie, &Junction)> {
+        let rest = (Bound::Excluded(cookie), Bound::Unbounded);
+        let named = self.dirs.get(&dir).map(|overlay| overlay.named.range(rest));
+        named.into_iter().flatten().map(|(&cookie, junction)| (cookie, junction))
+    }
+
+    /// A directory's change value as clients see it. A client looks a name up again only when this
+    /// moves, so it must move when a junction comes or goes.
+    pub(crate) fn directory_change(&self, stored: Change) -> u64 {
+        stored.0.wrapping_add(self.revision)
+    }
+}
+
+/// The `mounted_on_fileid` of a junction. It lies far above the ids that stores give out.
+pub(crate) fn covered_id(dir: ObjectRef, name: &Name) -> ObjectId {
+    let mixed = name.cookie().0 ^ dir.id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    ObjectId(mixed >> 2 | 1 << 62)
+}

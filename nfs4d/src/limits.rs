@@ -1,0 +1,34 @@
+//! Every bound on what a client can make the server hold. `docs/limits.md` lists them for users.
+
+use std::time::Duration;
+
+/// One READ or WRITE.
+pub(crate) const IO_BYTES: u32 = 1 << 20;
+/// One request or reply: a full READ or WRITE, and room for the operations around it.
+pub(crate) const MESSAGE_BYTES: u32 = IO_BYTES + (16 << 10);
+/// One COPY; the client asks again for the rest.
+pub(crate) const COPY_BYTES: u64 = 64 << 20;
+pub(crate) const OPERATIONS: u32 = 128;
+pub(crate) const TAG_BYTES: usize = 1024;
+pub(crate) const SYMLINK_BYTES: usize = 4095;
+/// Linux allows 255 bytes, and the stored name starts with `user.`.
+pub(crate) const XATTR_KEY_BYTES: usize = 250;
+pub(crate) const XATTR_VALUE_BYTES: usize = 64 << 10;
+/// Linux reads no more than this.
+pub(crate) const LOCATIONS: usize = 10;
+
+pub(crate) const CLIENTS: usize = 16_384;
+pub(crate) const SESSIONS_PER_CLIENT: usize = 16;
+pub(crate) const CONNECTIONS_PER_SESSION: usize = 32;
+pub(crate) const SLOTS_PER_SESSION: u32 = 64;
+pub(crate) const SLOTS: usize = 1 << 18;
+pub(crate) const CACHED_REPLY_BYTES: u32 = 4096;
+/// Owners, opens, lock stateids and locked ranges, added up.
+pub(crate) const STATE_PER_CLIENT: usize = 500_000;
+pub(crate) const STATE: usize = 2_000_000;
+/// How long after its lease a silent client keeps what nobody else has asked for.
+pub(crate) const COURTESY: Duration = Duration::from_secs(3600);
+
+/// Replies kept for 4.0 clients' retransmissions.
+pub(crate) const REPLAYS: usize = 8192;
+pub(crate) const REPLAY_AGE: Duration = Duration::from_secs(120);

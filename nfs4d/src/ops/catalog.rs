@@ -1,0 +1,71 @@
+//! Facts about operations that hold whatever their arguments.
+
+use nfs4_proto::{LockRes, LocktRes, OpResult, Opcode, SetattrRes, SetclientidRes, Status};
+
+pub(crate) fn exists(opcode: Opcode, minor_version: u32) -> bool {
+    let last = match minor_version {
+        0 => Opcode::ReleaseLockowner,
+        1 => Opcode::ReclaimComplete,
+        _ => Opcode::Removexattr,
+    };
+    opcode <= last
+}
+
+/// Sessions have taken their place (RFC 8881, 17).
+pub(crate) fn is_retired(opcode: Opcode) -> bool {
+    use Opcode::{OpenConfirm, ReleaseLockowner, Renew, Setclientid, SetclientidConfirm};
+    matches!(opcode, OpenConfirm | ReleaseLockowner | Renew | Setclientid | SetclientidConfirm)
+}
+
+pub(crate) fn needs_no_session(opcode: Opcode) -> bool {
+    use Opcode::{BindConnToSession, CreateSession, DestroyClientid, DestroySession, ExchangeId};
+    matches!(
+        opcode,
+        BindConnToSession | CreateSession | DestroyClientid | DestroySession | ExchangeId
+    )
+}
+
+pub(crate) fn is_put(opcode: Opcode) -> bool {
+    matches!(opcode, Opcode::Putfh | Opcode::Putrootfh | Opcode::Putpubfh)
+}
+
+pub(crate) fn is_secinfo(opcode: Opcode) -> bool {
+    matches!(opcode, Opcode::Secinfo | Opcode::SecinfoNoName)
+}
+
+/// False if the operation changes a file, an open or a lock.
+pub(crate) fn is_idempotent(opcode: Opcode) -> bool {
+    !matches!(
+        opcode,
+        Opcode::Allocate
+            | Opcode::Clone
+            | Opcode::Close
+            | Opcode::Copy
+            | Opcode::Create
+            | Opcode::Deallocate
+            | Opcode::Link
+            | Opcode::Lock
+            | Opcode::Locku
+            | Opcode::Open
+            | Opcode::OpenConfirm
+            | Opcode::OpenDowngrade
+            | Opcode::Remove
+            | Opcode::Removexattr
+            | Opcode::Rename
+            | Opcode::Setattr
+            | Opcode::Setxattr
+            | Opcode::Write
+    )
+}
+
+/// The result of an operation that failed with nothing more to say.
+pub(crate) fn failure(opcode: Opcode, status: Status) -> OpResult {
+    match opcode {
+        Opcode::Setattr => OpResult::Setattr(SetattrRes { status, attrs_set: Vec::new() }),
+        Opcode::Lock => OpResult::Lock(LockRes::Other(status)),
+        Opcode::Lockt => OpResult::Lockt(LocktRes::Other(status)),
+        Opcode::Setclientid => OpResult::Setclientid(SetclientidRes::Other(status)),
+        // On the wire, every other operation's error is its status alone.
+        _ => OpResult::Other(opcode, status),
+    }
+}

@@ -1,0 +1,89 @@
+//! The operations on a client as a whole: its id, its lease and its stateids.
+
+use bytes::Bytes;
+use nfs4_proto::{
+    ClientConfirmation, EXCHANGE_BIND_PRINCIPAL, EXCHANGE_CONFIRMED, EXCHANGE_FENCE_OPS,
+    EXCHANGE_MOVED_MIGRATE, EXCHANGE_MOVED_REFER, EXCHANGE_NON_PNFS, EXCHANGE_PNFS_MASK,
+    EXCHANGE_UPDATE, ExchangeIdArgs, ExchangeIdOk, Protection, ProtectionGranted, ServerOwner,
+    SetclientidArgs, SetclientidRes, Stateid, Status,
+};
+
+use crate::request::Request;
+use crate::state::ClientId;
+use crate::status::{Result, require};
+
+const CLIENT_FLAGS: u32 = EXCHANGE_MOVED_REFER
+    | EXCHANGE_MOVED_MIGRATE
+    | EXCHANGE_FENCE_OPS
+    | EXCHANGE_BIND_PRINCIPAL
+    | EXCHANGE_PNFS_MASK
+    | EXCHANGE_UPDATE;
+
+pub(super) fn set_id(request: &Request, args: &SetclientidArgs) -> Result<SetclientidRes> {
+    let origin = request.origin();
+    request.server.with_state(|state, now| state.set_client_id(origin, args, now))
+}
+
+pub(super) fn confirm_id(request: &Request, args: ClientConfirmation) -> Result<()> {
+    request.server.with_state(|state, now| state.confirm_client_id(request.principal(), args, now))
+}
+
+pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
+    request.server.with_state(|state, now| state.renew_without_session(ClientId(id), now))
+}
+
+pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<ExchangeIdOk> {
+    require(args.flags & !CLIENT_FLAGS == 0, Status::Inval)?;
+    // Both kinds of protection need RPCSEC_GSS with integrity (RFC 8881, 18.35.3).
+    match args.protection {
+        Protection::None => {}
+        Protection::Machine(_) => return Err(Status::Inval),
+        Protection::Ssv(_) => return Err(Status::EncrAlgUnsupp),
+    }
+    let (origin, is_update) = (request.origin(), args.flags & EXCHANGE_UPDATE != 0);
+    let exchanged = request
+        .server
+        .with_state(|state, now| state.exchange_id(origin, &args.owner, is_update, now))?;
+    let service = request.server.cell.service(request.call.connection.local);
+    Ok(ExchangeIdOk {
+        client_id: exchanged.client.0,
+        sequence: exchanged.sequence,
+        flags: EXCHANGE_NON_PNFS
+            | EXCHANGE_MOVED_REFER
+            | if exchanged.confirmed { EXCHANGE_CONFIRMED } else { 0 },
+        protection: ProtectionGranted::None,
+        owner: ServerOwner { minor: 0, major: Bytes::from_owner(service.owner) },
+        scope: Bytes::from_owner(service.scope),
+        implementation: Vec::new(),
+    })
+}
+
+pub(super) fn destroy(request: &Request, id: u64) -> Result<()> {
+    request.server.with_state(|state, _| state.destroy_client(ClientId(id)))
+}
+
+/// For one file system alone, it ends the reclaims after a migration, of which none is awaited.
+pub(super) fn reclaim_complete(request: &Request, one_fs: bool) -> Result<()> {
+    if one_fs {
+        return request.current()?.store().map(drop);
+    }
+    let client = session_client(request)?;
+    request.server.with_state(|state, _| state.reclaim_complete(client))
+}
+
+pub(super) fn test_stateids(request: &Request, stateids: &[Stateid]) -> Result<Vec<Status>> {
+    let client = session_client(request)?;
+    let test = |&stateid| request.server.with_state(|state, _| state.test_stateid(client, stateid));
+    Ok(stateids.iter().map(|stateid| test(stateid).err().unwrap_or(Status::Ok)).collect())
+}
+
+pub(super) fn free_stateid(request: &Request, stateid: Stateid) -> Result<()> {
+    let client = session_client(request)?;
+    let stateid =
+        request.current.as_ref().map_or(Ok(stateid), |node| request.resolve(node, stateid))?;
+    request.server.with_state(|state, _| state.free_stateid(client, stateid))
+}
+
+fn session_client(request: &Request) -> Result<ClientId> {
+    request.session_client().ok_or(Status::OpNotInSession)
+}

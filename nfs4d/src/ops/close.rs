@@ -1,0 +1,60 @@
+//! OPEN_CONFIRM, OPEN_DOWNGRADE and CLOSE: what can happen to an open afterwards.
+
+use std::time::Instant;
+
+use nfs4_proto::{
+    CloseArgs, OpResult, Opcode, OpenConfirmArgs, OpenDowngradeArgs, Stateid, StateidRes,
+};
+
+use super::turn::Sequenced;
+use super::{io, open};
+use crate::request::Request;
+use crate::state::{State, Use};
+use crate::status::Result;
+
+/// What CLOSE returns from 4.1 on, so that a client that uses it finds out (RFC 8881, 18.2.4).
+const INVALID_STATEID: Stateid = Stateid { seqid: u32::MAX, other: [0; 12] };
+
+pub(super) fn confirm(request: &mut Request, args: OpenConfirmArgs) -> Result<OpResult> {
+    Sequenced::new(Opcode::OpenConfirm, args.seqid, &args).run_for(
+        request,
+        args.stateid,
+        |request| {
+            change_state(request, args.stateid, State::confirm_open).map(OpResult::OpenConfirm)
+        },
+    )
+}
+
+pub(super) fn downgrade(request: &mut Request, args: OpenDowngradeArgs) -> Result<OpResult> {
+    Sequenced::new(Opcode::OpenDowngrade, args.seqid, &args).run_for(
+        request,
+        args.stateid,
+        |request| {
+            let share = open::share(request, args.share_access, args.share_deny)?;
+            let step = |state: &mut State, used, now| state.downgrade(used, share, now);
+            change_state(request, args.stateid, step).map(OpResult::OpenDowngrade)
+        },
+    )
+}
+
+pub(super) fn close(request: &mut Request, args: CloseArgs) -> Result<OpResult> {
+    Sequenced::new(Opcode::Close, args.seqid, &args).run_for(request, args.stateid, |request| {
+        let step = |state: &mut State, used: Use, now| {
+            let last = state.close(used, now)?;
+            Ok(if used.session_client.is_some() { INVALID_STATEID } else { last })
+        };
+        change_state(request, args.stateid, step).map(OpResult::Close)
+    })
+}
+
+/// Runs a step that takes a stateid for the current file and gives the next.
+pub(super) fn change_state(
+    request: &mut Request,
+    stateid: Stateid,
+    step: impl FnOnce(&mut State, Use, Instant) -> Result<Stateid>,
+) -> Result<StateidRes> {
+    let used = io::stateid_use(request, request.current()?, stateid)?;
+    let stateid = request.server.with_state(|state, now| step(state, used, now))?;
+    request.set_current_stateid(stateid);
+    Ok(StateidRes::Ok(stateid))
+}

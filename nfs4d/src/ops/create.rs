@@ -1,0 +1,66 @@
+//! CREATE, which makes everything but regular files, and LINK.
+
+use fileset::{Body, Device, Kind, Name};
+use nfs4_proto::{Attr, AttrSet, ChangeInfo, CreateArgs, CreateOk, CreateType, Status};
+
+use crate::attrs::{self, Wanted};
+use crate::caller::{EXECUTE, WRITE};
+use crate::limits;
+use crate::node::{Found, Node};
+use crate::request::Request;
+use crate::status::{self, OrStatus, Result, require};
+
+pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk> {
+    let dir = request.current()?;
+    let dir_attrs = dir.plain_directory()?;
+    let name = status::name(&args.name)?;
+    let body = body(args.kind)?;
+    let Wanted { set, changes } = attrs::decode(&args.attrs, request.minor_version)?;
+    check_new_name(dir, &name)?;
+    let new = dir.caller.new_object(dir_attrs, body, &changes)?;
+    let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
+    let ignored: &[Attr] =
+        if created.attrs.kind == Kind::Symlink { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
+    let attrs_set = set.difference(AttrSet::of(ignored)).to_words();
+    let change = dir.change_info(created.dir)?;
+    request.current = Some(dir.with_attrs(created.attrs));
+    Ok(CreateOk { change, attrs_set })
+}
+
+pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
+    let (source, dir) = (request.saved()?, request.current()?);
+    dir.directory()?;
+    let name = status::name(name)?;
+    require(source.attrs()?.kind != Kind::Directory, Status::Isdir)?;
+    require(source.fileset.id == dir.fileset.id, Status::Xdev)?;
+    check_new_name(dir, &name)?;
+    dir.change_info(dir.store()?.link(source.object, dir.object, &name).or_status()?)
+}
+
+/// Whether the caller may add `name` to `dir`. A name in use outranks a refusal, as it does
+/// locally: `mkdir -p` depends on that, because Linux does not look before it creates.
+pub(super) fn check_new_name(dir: &Node, name: &Name) -> Result<()> {
+    let allowed =
+        dir.writable_store().and_then(|_| dir.caller.check(dir.attrs()?, WRITE | EXECUTE));
+    if allowed.is_err() || dir.fileset.junctions.target(dir.object, name).is_some() {
+        require(matches!(dir.find(name)?, Found::Nothing), Status::Exist)?;
+    }
+    allowed
+}
+
+fn body(kind: CreateType) -> Result<Body> {
+    let device = |wire: nfs4_proto::Device| Device { major: wire.major, minor: wire.minor };
+    Ok(match kind {
+        CreateType::Symlink(target) => {
+            require(!target.is_empty() && !target.contains(&0), Status::Inval)?;
+            require(target.len() <= limits::SYMLINK_BYTES, Status::Nametoolong)?;
+            Body::Symlink(target.to_vec())
+        }
+        CreateType::BlockDevice(numbers) => Body::BlockDevice(device(numbers)),
+        CreateType::CharDevice(numbers) => Body::CharDevice(device(numbers)),
+        CreateType::Socket => Body::Socket,
+        CreateType::Fifo => Body::Fifo,
+        CreateType::Directory => Body::Directory,
+        CreateType::Other(_) => return Err(Status::Badtype),
+    })
+}

@@ -1,0 +1,43 @@
+//! PUTFH, PUTROOTFH, GETFH, SAVEFH and RESTOREFH.
+
+use bytes::Bytes;
+use fileset::SealedHandle;
+use nfs4_proto::Status;
+
+use crate::request::Request;
+use crate::status::Result;
+
+/// Does not touch the store: whatever uses the object finds out whether it is still there, and a
+/// CLOSE must get through even if it is not.
+pub(super) fn put(request: &mut Request, bytes: &[u8]) -> Result<()> {
+    let sealed = SealedHandle::parse(bytes).ok_or(Status::Badhandle)?;
+    let fileset = request.fileset(sealed.claimed_fileset())?;
+    // STALE, not BADHANDLE: a genuine handle from before the keys were lost looks the same, and
+    // clients recover from that by looking the path up again.
+    let handle = sealed.open(&fileset.key).ok_or(Status::Stale)?;
+    request.current = Some(request.enter_handle(fileset, handle)?);
+    Ok(())
+}
+
+pub(super) fn put_root(request: &mut Request) -> Result<()> {
+    request.current = Some(request.enter_root(request.server.cell.root())?);
+    Ok(())
+}
+
+/// MOVED here, after a LOOKUP that succeeded, is how a client learns of a referral.
+pub(super) fn get(request: &Request) -> Result<Bytes> {
+    let node = request.current()?;
+    node.store()?;
+    Ok(Bytes::copy_from_slice(node.handle().seal(&node.fileset.key).as_bytes()))
+}
+
+pub(super) fn save(request: &mut Request) -> Result<()> {
+    request.saved = Some(request.current()?.clone());
+    Ok(())
+}
+
+pub(super) fn restore(request: &mut Request) -> Result<()> {
+    let missing = if request.minor_version == 0 { Status::Restorefh } else { Status::Nofilehandle };
+    request.current = Some(request.saved.clone().ok_or(missing)?);
+    Ok(())
+}

@@ -1,0 +1,94 @@
+//! LOCK, LOCKT, LOCKU and RELEASE_LOCKOWNER.
+
+use nfs4_proto::{
+    LockArgs, LockRes, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, OpResult, Opcode,
+    StateOwner, Stateid, Status,
+};
+
+use super::close::change_state;
+use super::io;
+use super::turn::Sequenced;
+use crate::request::Request;
+use crate::state::{ClientId, LockRequest, Range, State};
+use crate::status::Result;
+
+pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
+    match &args.locker {
+        Locker::Known(known) => Sequenced::new(Opcode::Lock, known.seqid, args).run_for(
+            request,
+            known.stateid,
+            |request| take(request, args, known.stateid, None),
+        ),
+        Locker::New(new) => Sequenced::new(Opcode::Lock, new.open_seqid, args).run_for(
+            request,
+            new.open_stateid,
+            |request| take_first(request, args, new),
+        ),
+    }
+}
+
+/// On 4.0 this is a turn of the lock owner as well as of the open owner.
+fn take_first(request: &mut Request, args: &LockArgs, new: &NewLocker) -> Result<OpResult> {
+    let (server, is_sequenced) = (request.server, request.minor_version == 0);
+    if is_sequenced {
+        server.with_state(|state, _| {
+            state.check_lock_seqid(new.open_stateid, &new.owner, new.lock_seqid)
+        })?;
+    }
+    let result = take(request, args, new.open_stateid, Some(&new.owner.name));
+    if is_sequenced {
+        let status = result.as_ref().map_or_else(|&status| status, OpResult::status);
+        server.with_state(|state, _| state.advance_lock_seqid(&new.owner, new.lock_seqid, status));
+    }
+    result
+}
+
+fn take(
+    request: &mut Request,
+    args: &LockArgs,
+    stateid: Stateid,
+    new_owner: Option<&[u8]>,
+) -> Result<OpResult> {
+    let wanted = LockRequest {
+        used: io::stateid_use(request, request.current()?, stateid)?,
+        new_owner,
+        kind: args.kind.into(),
+        range: range(args.offset, args.length)?,
+        is_reclaim: args.reclaim,
+    };
+    let outcome = request.server.grant(|state, now| state.lock(wanted, now))?;
+    let outcome = outcome.inspect(|&stateid| request.set_current_stateid(stateid));
+    Ok(OpResult::Lock(outcome.map_or_else(LockRes::Denied, LockRes::Ok)))
+}
+
+pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
+    let node = request.current()?;
+    io::regular_file(request, node)?;
+    let (client, file) = (request.client(args.owner.client_id), node.file_key()?);
+    let wanted = (args.kind.into(), range(args.offset, args.length)?);
+    let denied = request.server.with_state(|state, now| {
+        if request.minor_version == 0 {
+            state.renew_without_session(client, now)?;
+        }
+        state.test_lock(client, &args.owner.name, file, wanted, now)
+    })?;
+    Ok(denied.map_or(LocktRes::Ok, LocktRes::Denied))
+}
+
+pub(super) fn unlock(request: &mut Request, args: LockuArgs) -> Result<OpResult> {
+    Sequenced::new(Opcode::Locku, args.seqid, &args).run_for(request, args.stateid, |request| {
+        let range = range(args.offset, args.length)?;
+        let step = |state: &mut State, used, now| state.unlock(used, range, now);
+        change_state(request, args.stateid, step).map(OpResult::Locku)
+    })
+}
+
+pub(super) fn release_owner(request: &Request, owner: &StateOwner) -> Result<()> {
+    request.server.with_state(|state, now| {
+        state.release_lock_owner(ClientId(owner.client_id), &owner.name, now)
+    })
+}
+
+fn range(offset: u64, length: u64) -> Result<Range> {
+    Range::from_wire(offset, length).ok_or(Status::Inval)
+}

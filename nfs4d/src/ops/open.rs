@@ -1,0 +1,248 @@
+//! OPEN (RFC 7530, 16.16; RFC 8881, 18.16): find or create the file, check the caller, reserve the
+//! share, and truncate if asked to.
+
+use std::sync::Arc;
+
+use fileset::{AttrChanges, Attrs, Body, CreateVerifier, Kind, Name, ObjectRef, Store};
+use nfs4_proto::{
+    Attr, AttrSet, ChangeInfo, CreateHow, NoDelegation, NoDelegationReason, OPEN_RESULT_CONFIRM,
+    OPEN_RESULT_POSIX_LOCKS, OpResult, Opcode, OpenArgs, OpenClaim, OpenDelegation, OpenOk,
+    SHARE_READ, SHARE_WANT_CANCEL, SHARE_WANT_MASK, SHARE_WANT_NO_DELEG,
+    SHARE_WANT_PUSH_WHEN_UNCONTENDED, SHARE_WANT_SIGNAL_WHEN_AVAILABLE, SHARE_WRITE, Status,
+};
+
+use super::create::check_new_name;
+use super::setattr;
+use super::turn::Sequenced;
+use crate::attrs::{self, Wanted};
+use crate::caller::{READ, WRITE};
+use crate::node::{Found, Node};
+use crate::request::Request;
+use crate::state::{ClientId, OpenRequest, Retainer, Share};
+use crate::status::{self, OrStatus, Result, require};
+
+/// How often a name may appear or vanish under one OPEN before the client is told to try later.
+const ATTEMPTS: usize = 4;
+
+pub(super) fn open(request: &mut Request, args: &OpenArgs) -> Result<OpResult> {
+    let (client, owner) = (ClientId(args.owner.client_id), &args.owner.name);
+    Sequenced::new(Opcode::Open, args.seqid, args).run(
+        request,
+        |state, turn, now| state.begin_open_turn(client, owner, turn, now),
+        |request| Ok(OpResult::Open(Ok(open_in_turn(request, args)?).into())),
+    )
+}
+
+fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
+    let server = request.server;
+    let opener = OpenRequest {
+        client: request.client(args.owner.client_id),
+        owner: &args.owner.name,
+        share: share(request, args.share_access, args.share_deny)?,
+        is_reclaim: matches!(args.claim, OpenClaim::Previous(_)),
+        uid: request.current()?.caller.uid,
+    };
+    server.with_state(|state, now| state.check_opener(opener, now))?;
+    let target = find_target(request, args)?;
+    let (node, file) = (&target.node, target.node.file_key()?);
+    check_permission(&target, opener)?;
+    if target.truncate {
+        server.with_state(|state, now| state.check_open(opener, file, now))?;
+        setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
+    }
+    let store = node.store()?;
+    let opened =
+        server.grant(|state, now| state.open(opener, file, || retain(store, node.object), now))?;
+    request.current = Some(target.node);
+    request.set_current_stateid(opened.stateid);
+    Ok(OpenOk {
+        stateid: opened.stateid,
+        change: target.change,
+        flags: OPEN_RESULT_POSIX_LOCKS
+            | if opened.needs_confirming { OPEN_RESULT_CONFIRM } else { 0 },
+        attrs_set: target.attrs_set.to_words(),
+        delegation: no_delegation(args.share_access),
+    })
+}
+
+/// From 4.1 on, the access field also says what delegation the client would like.
+pub(super) fn share(request: &Request, access: u32, deny: u32) -> Result<Share> {
+    const WISHES: u32 =
+        SHARE_WANT_MASK | SHARE_WANT_SIGNAL_WHEN_AVAILABLE | SHARE_WANT_PUSH_WHEN_UNCONTENDED;
+    require(access & SHARE_WANT_MASK <= SHARE_WANT_CANCEL, Status::Inval)?;
+    Share::new(if request.minor_version == 0 { access } else { access & !WISHES }, deny)
+}
+
+/// A client that states a wish is owed a reason (RFC 8881, 18.16.3).
+fn no_delegation(access: u32) -> OpenDelegation {
+    OpenDelegation::NoneBecause(match access & SHARE_WANT_MASK {
+        0 => return OpenDelegation::None,
+        SHARE_WANT_NO_DELEG => NoDelegation::Other(NoDelegationReason::NotWanted),
+        SHARE_WANT_CANCEL => NoDelegation::Other(NoDelegationReason::Cancelled),
+        _ => NoDelegation::Other(NoDelegationReason::NotSupportedForType),
+    })
+}
+
+/// The file that an OPEN names.
+struct Target {
+    node: Node,
+    change: ChangeInfo,
+    attrs_set: AttrSet,
+    /// Its creator may open it whatever mode it was given.
+    is_new: bool,
+    truncate: bool,
+}
+
+impl Target {
+    fn existing(node: Node, change: ChangeInfo) -> Self {
+        Self { node, change, attrs_set: AttrSet::EMPTY, is_new: false, truncate: false }
+    }
+}
+
+fn find_target(request: &Request, args: &OpenArgs) -> Result<Target> {
+    let current = request.current()?;
+    let has_sessions = request.minor_version > 0;
+    let by_handle =
+        || Target::existing(current.clone(), ChangeInfo { atomic: false, before: 0, after: 0 });
+    match (&args.claim, &args.create) {
+        (OpenClaim::Name(name), how) => {
+            current.directory()?;
+            let name = status::name(name)?;
+            match how {
+                None => existing(current, current.find(&name)?),
+                Some(how) => create(current, &name, &Creation::new(request, how)?),
+            }
+        }
+        (OpenClaim::Previous(_), _) => Ok(by_handle()),
+        (OpenClaim::Handle, None) if has_sessions => Ok(by_handle()),
+        (OpenClaim::DelegateCurrent(_) | OpenClaim::DelegateCurrentHandle(_), _) => {
+            Err(Status::BadStateid)
+        }
+        (OpenClaim::DelegatePrevious(_) | OpenClaim::DelegatePreviousHandle, _) => {
+            Err(Status::Notsupp)
+        }
+        (OpenClaim::Handle, _) => Err(Status::Inval),
+    }
+}
+
+fn existing(dir: &Node, found: Found) -> Result<Target> {
+    // Nothing was changed, so nothing can have come between the two values.
+    let unchanged = ChangeInfo { atomic: true, before: dir.change()?, after: dir.change()? };
+    match found {
+        Found::Nothing => Err(Status::Noent),
+        Found::Junction(_) => Err(Status::Isdir),
+        Found::Object(attrs) => Ok(Target::existing(dir.with_attrs(attrs), unchanged)),
+    }
+}
+
+struct Creation {
+    wanted: Wanted,
+    verifier: Option<CreateVerifier>,
+    may_exist: bool,
+}
+
+impl Creation {
+    fn new(request: &Request, how: &CreateHow) -> Result<Self> {
+        let decode = |attrs| attrs::decode(attrs, request.minor_version);
+        let (wanted, verifier) = match how {
+            CreateHow::Unchecked(attrs) | CreateHow::Guarded(attrs) => (decode(attrs)?, None),
+            CreateHow::Exclusive(verifier) => (Wanted::nothing(), Some(CreateVerifier(*verifier))),
+            CreateHow::ExclusiveWithAttrs(both) => {
+                let wanted = decode(&both.attrs)?;
+                let allowed = attrs::settable_exclusively(
+                    request.current()?.store()?.abilities().verifier_in_times,
+                );
+                require(
+                    request.minor_version > 0 && wanted.set.difference(allowed).is_empty(),
+                    Status::Inval,
+                )?;
+                (wanted, Some(CreateVerifier(both.verifier)))
+            }
+        };
+        Ok(Self { wanted, verifier, may_exist: matches!(how, CreateHow::Unchecked(_)) })
+    }
+}
+
+fn create(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {
+    if !creation.may_exist {
+        return create_new(dir, name, creation);
+    }
+    for _ in 0..ATTEMPTS {
+        let found = dir.find(name)?;
+        if !matches!(found, Found::Nothing) {
+            // Of the attributes, only a size of zero applies to a file that is there already.
+            let truncate = creation.wanted.changes.size_bytes == Some(0);
+            let attrs_set = if truncate { AttrSet::of(&[Attr::Size]) } else { AttrSet::EMPTY };
+            return Ok(Target { truncate, attrs_set, ..existing(dir, found)? });
+        }
+        match create_new(dir, name, creation) {
+            Err(Status::Exist) => {}
+            result => return result,
+        }
+    }
+    Err(Status::Delay)
+}
+
+fn create_new(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {
+    let Creation { wanted: Wanted { set, changes }, verifier, .. } = creation;
+    check_new_name(dir, name)?;
+    let body = Body::File { size_bytes: changes.size_bytes.unwrap_or(0), verifier: *verifier };
+    let store = dir.store()?;
+    let created = store
+        .create(dir.object, name, &dir.caller.new_object(dir.attrs()?, body, changes)?)
+        .or_status()?;
+    // Naming the times tells the client to set them, which replaces the verifier.
+    let holds_verifier = verifier.is_some() && store.abilities().verifier_in_times;
+    let borrowed = if holds_verifier {
+        AttrSet::of(&[Attr::TimeAccess, Attr::TimeModify])
+    } else {
+        AttrSet::EMPTY
+    };
+    Ok(Target {
+        change: dir.change_info(created.dir)?,
+        attrs_set: set.union(borrowed),
+        // Anyone can read a verifier from the times, so a retry proves nothing by itself.
+        is_new: !created.retried || dir.caller.owns(&created.attrs),
+        truncate: false,
+        node: dir.with_attrs(created.attrs),
+    })
+}
+
+fn check_permission(target: &Target, opener: OpenRequest) -> Result<()> {
+    let node = &target.node;
+    let attrs = regular_file(node.attrs()?)?;
+    let writes = opener.share.access & SHARE_WRITE != 0 || target.truncate;
+    if writes {
+        node.writable_store()?;
+    }
+    let wanted = if opener.share.access & SHARE_READ != 0 { READ } else { 0 }
+        | if writes { WRITE } else { 0 };
+    match (target.is_new, opener.is_reclaim) {
+        (true, _) => Ok(()),
+        (false, true) => node.caller.check_open_data(attrs, wanted),
+        (false, false) => node.caller.check_data(attrs, wanted),
+    }
+}
+
+/// RFC 8881 asks for WRONG_TYPE for special files, which Linux turns into EIO. On SYMLINK, the
+/// answer of RFC 7530, it looks the name up and opens the device or pipe itself.
+fn regular_file(attrs: &Attrs) -> Result<&Attrs> {
+    match attrs.kind {
+        Kind::File => Ok(attrs),
+        Kind::Directory => Err(Status::Isdir),
+        _ => Err(Status::Symlink),
+    }
+}
+
+fn retain(store: &Arc<dyn Store>, file: ObjectRef) -> Retainer {
+    struct Retained(Arc<dyn Store>, ObjectRef);
+
+    impl Drop for Retained {
+        fn drop(&mut self) {
+            self.0.release(self.1);
+        }
+    }
+
+    store.retain(file);
+    Box::new(Retained(store.clone(), file))
+}

@@ -1,0 +1,61 @@
+//! REMOVE and RENAME: the operations that take names away.
+
+use fileset::{Attrs, Kind, Name};
+use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
+
+use crate::caller::{EXECUTE, WRITE};
+use crate::node::{Found, Node};
+use crate::request::Request;
+use crate::status::{self, OrStatus, Result, require};
+
+pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
+    let dir = request.current()?;
+    dir.plain_directory()?;
+    let name = status::name(name)?;
+    let store = dir.writable_store()?;
+    let entry = removable(dir, &name)?.ok_or(Status::Noent)?;
+    check_no_junctions(dir, &entry)?;
+    dir.change_info(store.remove(dir.object, &name).or_status()?)
+}
+
+pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
+    let (from_dir, to_dir) = (request.saved()?, request.current()?);
+    from_dir.plain_directory()?;
+    to_dir.plain_directory()?;
+    let (from, to) = (status::name(&args.from)?, status::name(&args.to)?);
+    require(from_dir.fileset.id == to_dir.fileset.id, Status::Xdev)?;
+    let store = to_dir.writable_store()?;
+    let moved = removable(from_dir, &from)?.ok_or(Status::Noent)?;
+    to_dir.caller.check(to_dir.attrs()?, WRITE | EXECUTE)?;
+    if let Some(replaced) =
+        removable(to_dir, &to)?.filter(|replaced| replaced.object != moved.object)
+    {
+        require(
+            (moved.kind == Kind::Directory) == (replaced.kind == Kind::Directory),
+            Status::Exist,
+        )?;
+        check_no_junctions(to_dir, &replaced)?;
+    }
+    // Its `..` will change.
+    if moved.kind == Kind::Directory && from_dir.object != to_dir.object {
+        from_dir.caller.check(&moved, WRITE)?;
+    }
+    let (source, target) =
+        store.rename((from_dir.object, &from), (to_dir.object, &to)).or_status()?;
+    Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
+}
+
+/// The entry, if there is one; an error if the caller may not take its name away.
+fn removable(dir: &Node, name: &Name) -> Result<Option<Attrs>> {
+    match dir.find(name)? {
+        Found::Nothing => Ok(None),
+        // Only the cell's administrators do that.
+        Found::Junction(_) => Err(Status::Access),
+        Found::Object(entry) => dir.caller.check_unlink(dir.attrs()?, &entry).map(|()| Some(entry)),
+    }
+}
+
+/// The store does not know of them, and would think the directory empty.
+fn check_no_junctions(dir: &Node, entry: &Attrs) -> Result<()> {
+    require(dir.fileset.junctions.count_in(entry.object) == 0, Status::Notempty)
+}

@@ -1,0 +1,36 @@
+//! SETATTR.
+
+use fileset::{AttrChanges, Kind};
+use nfs4_proto::{SetattrArgs, SetattrRes, Status};
+
+use super::io;
+use crate::attrs::{self, Wanted};
+use crate::node::Node;
+use crate::request::Request;
+use crate::status::{OrStatus, Result, require};
+
+pub(super) fn setattr(request: &Request, args: &SetattrArgs) -> Result<SetattrRes> {
+    let node = request.current()?;
+    node.writable_store()?;
+    let Wanted { set, changes } = attrs::decode(&args.attrs, request.minor_version)?;
+    if changes.size_bytes.is_some() {
+        require(matches!(node.attrs()?.kind, Kind::File | Kind::Directory), Status::Inval)?;
+        io::check_write(request, node, args.stateid)?;
+    }
+    apply(node, changes)?;
+    Ok(SetattrRes { status: Status::Ok, attrs_set: set.to_words() })
+}
+
+/// The right to change the size has been checked.
+pub(super) fn apply(node: &Node, changes: AttrChanges) -> Result<()> {
+    let asks_for_mode = changes.mode.is_some();
+    let truncates = changes.size_bytes.is_some();
+    let changes = node.caller.vet_changes(node.attrs()?, changes)?;
+    if truncates && !asks_for_mode {
+        node.drop_set_ids()?;
+    }
+    if changes == AttrChanges::default() {
+        return Ok(());
+    }
+    node.writable_store()?.set_attrs(node.object, &changes).or_status()
+}

@@ -1,0 +1,129 @@
+//! The server as a whole: joins the state machine to its clock, its journal and RPC.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nfs4_proto::{NFS_PROGRAM, NFS_VERSION, PROC_COMPOUND, PROC_NULL, Status};
+use onc_rpc::{Call, ConnectionId, Program, Refusal};
+use parking_lot::Mutex;
+use xdr_codec::Encoder;
+
+use crate::admission::Admission;
+use crate::journal::{Journal, JournalError};
+use crate::replay_cache::ReplayCache;
+use crate::state::{Grant, State};
+use crate::status::Result;
+use crate::{Cell, ClientSummary, Incarnation, compound};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub lease: Duration,
+    pub incarnation: Incarnation,
+    /// The file that records which clients hold locks, for the next start.
+    pub journal: PathBuf,
+}
+
+pub struct Server {
+    pub(crate) cell: Arc<dyn Cell>,
+    pub(crate) lease: Duration,
+    pub(crate) admission: Admission,
+    pub(crate) replays: ReplayCache,
+    state: Mutex<State>,
+    /// Taken before `state`, never after.
+    journal: Mutex<Journal>,
+}
+
+impl Server {
+    /// How often [`Server::tick`] should be called.
+    pub const TICK: Duration = Duration::from_secs(1);
+
+    pub fn new(
+        cell: Arc<dyn Cell>,
+        settings: &Settings,
+    ) -> std::result::Result<Self, JournalError> {
+        let (journal, previous) = Journal::open(&settings.journal, settings.lease)?;
+        let state = State::new(settings.incarnation, settings.lease, previous, Instant::now());
+        Ok(Self {
+            cell,
+            lease: settings.lease,
+            admission: Admission::new(),
+            replays: ReplayCache::new(),
+            state: Mutex::new(state),
+            journal: Mutex::new(journal),
+        })
+    }
+
+    /// Forgets what has timed out and brings the journal up to date. Blocks.
+    pub fn tick(&self) {
+        self.with_state(State::tick);
+        // A failure has been logged, and the changes wait for the next tick.
+        let _ = self.write_journal();
+    }
+
+    /// Leaves the journal exact, so that the next start waits for no more than it must. Blocks.
+    pub fn stop(&self) {
+        self.with_state(|state, _| state.settle_all_holds());
+        let _ = self.write_journal();
+    }
+
+    pub fn clients(&self) -> Vec<ClientSummary> {
+        self.with_state(|state, now| state.clients(now))
+    }
+
+    pub(crate) fn with_state<T>(&self, step: impl FnOnce(&mut State, Instant) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = step(&mut state, Instant::now());
+        // Letting go of a deleted file frees its blocks, which must not hold up everyone else.
+        let released = state.take_released();
+        drop(state);
+        drop(released);
+        result
+    }
+
+    /// Runs a step that grants nothing until the journal has recorded it.
+    pub(crate) fn grant<T>(
+        &self,
+        mut step: impl FnMut(&mut State, Instant) -> Result<Grant<T>>,
+    ) -> Result<T> {
+        loop {
+            match self.with_state(&mut step)? {
+                Grant::Decided(outcome) => return Ok(outcome),
+                Grant::Unrecorded => self.write_journal()?,
+            }
+        }
+    }
+
+    /// Whoever comes first writes for all who are waiting, with one sync.
+    fn write_journal(&self) -> Result<()> {
+        let mut journal = self.journal.lock();
+        let batch = self.with_state(|state, _| state.unwritten_holds());
+        journal
+            .write(&batch)
+            .map_err(|error| if error.is_disk_full() { Status::Nospc } else { Status::Io })?;
+        self.with_state(|state, _| state.holds_written(&batch));
+        Ok(())
+    }
+}
+
+impl Program for Server {
+    fn number(&self) -> u32 {
+        NFS_PROGRAM
+    }
+
+    fn version(&self) -> u32 {
+        NFS_VERSION
+    }
+
+    fn call(&self, call: Call) -> std::result::Result<Encoder, Refusal> {
+        match call.procedure {
+            PROC_NULL => Ok(Encoder::new()),
+            PROC_COMPOUND => compound::run(self, &call),
+            _ => Err(Refusal::NoSuchProcedure),
+        }
+    }
+
+    fn disconnected(&self, connection: ConnectionId) {
+        self.with_state(|state, _| state.unbind(connection));
+    }
+}

@@ -1,0 +1,277 @@
+//! The table of clients and their leases.
+//!
+//! A client whose lease has run out keeps its state until another client needs it, or for
+//! [`limits::COURTESY`]. So a laptop that slept still has the locks that nobody asked for.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nfs4_proto::{ClientOwner, SessionId, Status, Verifier};
+
+use super::exchange::LastCreation;
+use super::owner::OwnerName;
+use super::setclientid::Callback;
+use super::{ClientId, OwnerId, State};
+use crate::limits;
+use crate::status::{Result, require};
+
+/// What a client is known by across its own restarts and ours.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClientName {
+    /// The owner of the service identity that the client speaks to.
+    pub service: Arc<[u8]>,
+    /// 4.0 clients and later ones are apart even when they give one name (RFC 8881, 2.4.1).
+    pub uses_sessions: bool,
+    pub owner: Box<[u8]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Principal {
+    Anonymous,
+    User(u32),
+}
+
+/// Where a request for a client id came from.
+#[derive(Clone, Debug)]
+pub(crate) struct Origin {
+    pub service: Arc<[u8]>,
+    pub principal: Principal,
+    pub address: IpAddr,
+    pub minor_version: u32,
+}
+
+/// A client, for an operator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClientSummary {
+    /// The client's own choice of bytes.
+    pub name: Vec<u8>,
+    pub address: IpAddr,
+    pub minor_version: u32,
+    pub silent_for: Duration,
+    pub opens: usize,
+    pub locks: usize,
+}
+
+/// The clients with one name.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Records {
+    pub confirmed: Option<ClientId>,
+    pub unconfirmed: Option<ClientId>,
+}
+
+pub(super) struct Client {
+    pub name: Arc<ClientName>,
+    /// Changes when the client restarts.
+    pub verifier: Verifier,
+    pub origin: Origin,
+    pub confirmed: bool,
+    pub renewed: Instant,
+    pub may_reclaim_until: Option<Instant>,
+    pub reclaim_complete: bool,
+    pub owners: HashMap<OwnerName, OwnerId>,
+    pub stateids_issued: u32,
+    /// How much it counts against [`limits::STATE_PER_CLIENT`].
+    pub weight: usize,
+    /// 4.0: what is in force, and what SETCLIENTID_CONFIRM would put in force.
+    pub callback: Option<Callback>,
+    pub proposed_callback: Option<Callback>,
+    /// 4.1 and later.
+    pub sessions: Vec<SessionId>,
+    pub last_creation: LastCreation,
+}
+
+impl Origin {
+    pub(super) fn name(&self, owner: &ClientOwner) -> ClientName {
+        let (service, uses_sessions) = (self.service.clone(), self.minor_version > 0);
+        ClientName { service, uses_sessions, owner: owner.name[..].into() }
+    }
+}
+
+impl State {
+    pub(super) fn records(&self, name: &ClientName) -> Records {
+        self.names.get(name).copied().unwrap_or_default()
+    }
+
+    /// For ids taken from our own tables.
+    pub(super) fn client_mut(&mut self, id: ClientId) -> &mut Client {
+        self.clients.get_mut(&id).expect("state belongs to a client")
+    }
+
+    /// Adds an unconfirmed client, in place of any other such with its name.
+    pub(super) fn add_client(
+        &mut self,
+        origin: Origin,
+        owner: &ClientOwner,
+        now: Instant,
+    ) -> Result<ClientId> {
+        let name = Arc::new(origin.name(owner));
+        if let Some(replaced) = self.records(&name).unconfirmed {
+            self.remove_client(replaced);
+        }
+        self.make_room_for_client(now)?;
+        let mut id = self.ids.client();
+        while self.clients.contains_key(&id) {
+            id = self.ids.client();
+        }
+        self.names.entry(name.clone()).or_default().unconfirmed = Some(id);
+        let client = Client {
+            name,
+            verifier: owner.verifier,
+            origin,
+            confirmed: false,
+            renewed: now,
+            may_reclaim_until: None,
+            reclaim_complete: false,
+            owners: HashMap::new(),
+            stateids_issued: 0,
+            weight: 0,
+            callback: None,
+            proposed_callback: None,
+            sessions: Vec::new(),
+            last_creation: LastCreation::default(),
+        };
+        self.clients.insert(id, client);
+        Ok(id)
+    }
+
+    fn make_room_for_client(&mut self, now: Instant) -> Result<()> {
+        if self.clients.len() >= limits::CLIENTS {
+            let expendable =
+                self.clients.iter().filter(|(id, c)| !c.confirmed || self.has_lapsed(**id, now));
+            let oldest = expendable.min_by_key(|(_, client)| client.renewed).map(|(&id, _)| id);
+            self.remove_client(oldest.ok_or(Status::Delay)?);
+        }
+        Ok(())
+    }
+
+    /// The client takes the place of its own earlier self, whose state ends.
+    pub(super) fn confirm_client(&mut self, id: ClientId, now: Instant) {
+        let name = self.clients[&id].name.clone();
+        if let Some(earlier) = self.records(&name).confirmed {
+            self.warn_of_twins(earlier, id, now);
+            self.remove_client(earlier);
+        }
+        self.names.insert(name, Records { confirmed: Some(id), unconfirmed: None });
+        let client = self.client_mut(id);
+        (client.confirmed, client.renewed) = (true, now);
+        self.welcome_back(id, now);
+    }
+
+    fn warn_of_twins(&self, earlier: ClientId, later: ClientId, now: Instant) {
+        let (old, new) =
+            (self.clients[&earlier].origin.address, self.clients[&later].origin.address);
+        if old != new && !self.has_lapsed(earlier, now) {
+            tracing::warn!(
+                "{new} has evicted the client at {old}: both call themselves \"{}\". If they are two \
+                 machines, give them different host names, or they will go on evicting each other",
+                self.clients[&later].name.owner.escape_ascii(),
+            );
+        }
+    }
+
+    pub(super) fn remove_client(&mut self, id: ClientId) {
+        let client = &self.clients[&id];
+        let (owners, sessions) =
+            (Vec::from_iter(client.owners.values().copied()), client.sessions.clone());
+        let name = client.name.clone();
+        let files =
+            Vec::from_iter(owners.iter().flat_map(|owner| self.owners[owner].held.keys().copied()));
+        owners.into_iter().for_each(|owner| self.remove_owner(owner));
+        sessions.iter().for_each(|session| self.remove_session(session));
+        let client = self.clients.remove(&id).expect("looked up above");
+        debug_assert_eq!(client.weight, 0);
+        let mut records = self.records(&name);
+        *(if client.confirmed { &mut records.confirmed } else { &mut records.unconfirmed }) = None;
+        match records {
+            Records { confirmed: None, unconfirmed: None } => self.names.remove(&name),
+            records => self.names.insert(name.clone(), records),
+        };
+        // At once: a record that outlived the loss would let the client reclaim after a restart.
+        files.into_iter().for_each(|file| self.settle_hold(file, &name));
+    }
+
+    /// Checks a client id that a request names, and renews its lease.
+    pub(crate) fn renew(&mut self, id: ClientId, now: Instant) -> Result<()> {
+        match self.clients.get_mut(&id) {
+            Some(client) if client.confirmed => client.renewed = now,
+            None if self.ids.issued(id) => return Err(Status::Expired),
+            _ => return Err(Status::StaleClientid),
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_lapsed(&self, id: ClientId, now: Instant) -> bool {
+        now > self.clients[&id].renewed + self.lease
+    }
+
+    /// Whether the client is still there and has something to lose.
+    pub(super) fn is_in_use(&self, id: ClientId, now: Instant) -> bool {
+        let client = &self.clients[&id];
+        !self.has_lapsed(id, now) && (self.holds_state(id) || !client.sessions.is_empty())
+    }
+
+    pub(super) fn holds_state(&self, id: ClientId) -> bool {
+        self.clients[&id].owners.values().any(|owner| !self.owners[owner].held.is_empty())
+    }
+
+    /// Finds a conflict with a live client, revoking the lapsed ones that are in the way.
+    pub(super) fn live_conflict<T>(
+        &mut self,
+        now: Instant,
+        find: impl Fn(&Self) -> Option<(ClientId, T)>,
+    ) -> Option<T> {
+        loop {
+            let (holder, conflict) = find(self)?;
+            if !self.has_lapsed(holder, now) {
+                return Some(conflict);
+            }
+            let address = self.clients[&holder].origin.address;
+            tracing::info!(
+                "the client at {address} loses its opens and locks: its lease ran out, and another client needs one"
+            );
+            self.remove_client(holder);
+        }
+    }
+
+    pub(super) fn forget_silent_clients(&mut self, now: Instant) {
+        let patience =
+            |client: &Client| if client.confirmed { limits::COURTESY } else { Duration::ZERO };
+        let silent =
+            self.clients.iter().filter(|(_, c)| now > c.renewed + self.lease + patience(c));
+        for id in Vec::from_iter(silent.map(|(&id, _)| id)) {
+            self.remove_client(id);
+        }
+    }
+
+    pub(super) fn check_room(&self, id: ClientId) -> Result<()> {
+        let has_room =
+            self.clients[&id].weight < limits::STATE_PER_CLIENT && self.weight < limits::STATE;
+        require(has_room, Status::Resource)
+    }
+
+    pub(super) fn reweigh(&mut self, id: ClientId, before: usize, after: usize) {
+        self.weight = self.weight + after - before;
+        let client = self.client_mut(id);
+        client.weight = client.weight + after - before;
+    }
+
+    pub(crate) fn clients(&self, now: Instant) -> Vec<ClientSummary> {
+        let summarize = |client: &Client| {
+            let held = || client.owners.values().flat_map(|owner| self.owners[owner].held.values());
+            ClientSummary {
+                name: client.name.owner.to_vec(),
+                address: client.origin.address,
+                minor_version: client.origin.minor_version,
+                silent_for: now - client.renewed,
+                opens: held().filter(|key| self.opens.contains_key(key)).count(),
+                locks: held()
+                    .filter_map(|key| self.locks.get(key))
+                    .map(|set| set.ranges.len())
+                    .sum(),
+            }
+        };
+        self.clients.values().filter(|client| client.confirmed).map(summarize).collect()
+    }
+}

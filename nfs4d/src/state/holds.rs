@@ -1,0 +1,179 @@
+//! What the journal says, or is about to say, that each client holds on each file.
+//!
+//! The record always covers the truth: it grows before a lock is granted, and shrinks only once
+//! the client has left the file alone for a moment. A database that locks a thousand times a second
+//! therefore costs two writes, not a thousand a second.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nfs4_proto::Verifier;
+
+use super::{ClientId, ClientName, FileKey, Range, RangeSet, State};
+
+const QUIET: Duration = Duration::from_secs(1);
+/// More ranges than this are recorded as the whole file.
+const RECORDED_RANGES: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct HoldKey {
+    pub file: FileKey,
+    pub client: Arc<ClientName>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Hold {
+    /// Of the run of the client that holds it.
+    pub verifier: Verifier,
+    pub deny: u32,
+    pub ranges: RangeSet,
+}
+
+impl Hold {
+    pub(super) fn is_empty(&self) -> bool {
+        self.deny == 0 && self.ranges.is_empty()
+    }
+}
+
+/// Changes for the journal. `None` deletes.
+pub(crate) struct HoldBatch {
+    pub changes: Vec<(HoldKey, Option<Hold>)>,
+    version: u64,
+}
+
+pub(super) struct Holds {
+    recorded: HashMap<HoldKey, Hold>,
+    /// Records that may say too much, and when their client last touched the file.
+    unsettled: HashMap<HoldKey, Instant>,
+    /// Records that differ from the journal, and the version at which they last changed.
+    unwritten: HashMap<FileKey, HashMap<Arc<ClientName>, u64>>,
+    version: u64,
+}
+
+impl Holds {
+    pub(super) fn new(recorded: impl Iterator<Item = (HoldKey, Hold)>) -> Self {
+        Self {
+            recorded: recorded.collect(),
+            unsettled: HashMap::new(),
+            unwritten: HashMap::new(),
+            version: 0,
+        }
+    }
+
+    fn set(&mut self, key: HoldKey, hold: Hold) {
+        let changed = if hold.is_empty() {
+            self.recorded.remove(&key).is_some()
+        } else {
+            self.recorded.insert(key.clone(), hold.clone()) != Some(hold)
+        };
+        if changed {
+            self.version += 1;
+            self.unwritten.entry(key.file).or_default().insert(key.client, self.version);
+        }
+    }
+}
+
+impl State {
+    /// Makes the record cover a deny mode and a range. True once the journal has that and every
+    /// other change for the file, such as the end of a revoked client's hold.
+    pub(super) fn record_hold(
+        &mut self,
+        id: ClientId,
+        file: FileKey,
+        deny: u32,
+        range: Option<Range>,
+        now: Instant,
+    ) -> bool {
+        let client = &self.clients[&id];
+        let key = HoldKey { file, client: client.name.clone() };
+        let recorded = self.holds.recorded.get(&key);
+        let covers = |hold: &Hold| range.is_none_or(|range| hold.ranges.covers(range));
+        if !recorded.is_some_and(|hold| hold.deny & deny == deny && covers(hold)) {
+            let mut hold = recorded.cloned().unwrap_or_default();
+            (hold.verifier, hold.deny) = (client.verifier, hold.deny | deny);
+            if let Some(range) = range.filter(|_| !covers(&hold)) {
+                // A client that takes a second range is likely to take more.
+                hold.ranges.insert(if hold.ranges.is_empty() { range } else { Range::ALL }, ());
+            }
+            self.holds.set(key.clone(), hold);
+        }
+        self.holds.unsettled.insert(key, now);
+        !self.holds.unwritten.contains_key(&file)
+    }
+
+    /// The client has changed what it holds on the file in the ordinary way, not by reclaiming.
+    pub(super) fn hold_may_shrink(&mut self, id: ClientId, file: FileKey, now: Instant) {
+        let key = HoldKey { file, client: self.clients[&id].name.clone() };
+        if self.holds.recorded.contains_key(&key) {
+            // 4.0 has no RECLAIM_COMPLETE, but clients reclaim a file's locks before they use it.
+            if !key.client.uses_sessions {
+                self.reclaims.remove(file, &key.client);
+            }
+            self.holds.unsettled.insert(key, now);
+        }
+    }
+
+    /// What the client holds on the file, with what it may still reclaim.
+    pub(super) fn exact_hold(&self, file: FileKey, name: &Arc<ClientName>) -> Hold {
+        let mut hold = self.reclaims.awaited(file, name).cloned().unwrap_or_default();
+        if let (Some(id), Some(state)) = (self.records(name).confirmed, self.files.get(&file)) {
+            hold.verifier = self.clients[&id].verifier;
+            let opens = state
+                .denying
+                .iter()
+                .map(|key| &self.opens[key])
+                .filter(|open| open.holder.client == id);
+            hold.deny = opens.fold(hold.deny, |deny, open| deny | open.share.deny);
+            let sets = state
+                .locks
+                .iter()
+                .map(|key| &self.locks[key])
+                .filter(|set| set.holder.client == id);
+            hold.ranges.add_all(sets.flat_map(|set| set.ranges.iter()));
+        }
+        hold
+    }
+
+    /// Shrinks a record to the truth.
+    pub(super) fn settle_hold(&mut self, file: FileKey, name: &Arc<ClientName>) {
+        let mut hold = self.exact_hold(file, name);
+        if hold.ranges.len() > RECORDED_RANGES {
+            hold.ranges.insert(Range::ALL, ());
+        }
+        let key = HoldKey { file, client: name.clone() };
+        self.holds.unsettled.remove(&key);
+        self.holds.set(key, hold);
+    }
+
+    pub(super) fn settle_quiet_holds(&mut self, now: Instant) {
+        self.settle_holds(|touched| now >= touched + QUIET);
+    }
+
+    pub(crate) fn settle_all_holds(&mut self) {
+        self.settle_holds(|_| true);
+    }
+
+    fn settle_holds(&mut self, is_due: impl Fn(Instant) -> bool) {
+        let due = self.holds.unsettled.iter().filter(|&(_, &touched)| is_due(touched));
+        for key in Vec::from_iter(due.map(|(key, _)| key.clone())) {
+            self.settle_hold(key.file, &key.client);
+        }
+    }
+
+    pub(crate) fn unwritten_holds(&self) -> HoldBatch {
+        let keys = self.holds.unwritten.iter().flat_map(|(&file, clients)| {
+            clients.keys().map(move |client| HoldKey { file, client: client.clone() })
+        });
+        let changes =
+            keys.map(|key| (key.clone(), self.holds.recorded.get(&key).cloned())).collect();
+        HoldBatch { changes, version: self.holds.version }
+    }
+
+    pub(crate) fn holds_written(&mut self, batch: &HoldBatch) {
+        self.holds.unwritten.retain(|_, clients| {
+            clients.retain(|_, &mut version| version > batch.version);
+            !clients.is_empty()
+        });
+    }
+}

@@ -1,0 +1,75 @@
+//! The identifiers that the state machine gives out.
+
+use fileset::{ObjectRef, ObjectSpace};
+
+/// Tells one run of one server from all others in the cell. Every client id and stateid begins with
+/// it, which keeps them unique in the cell and shows which are left from before a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Incarnation(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClientId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct OwnerId(u64);
+
+/// A stateid without its sequence number: the id of the client that it was issued to, and a count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct StateKey(pub [u8; 12]);
+
+/// What opens and locks belong to: the object, whichever handle reached it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FileKey {
+    pub space: ObjectSpace,
+    pub object: ObjectRef,
+}
+
+impl StateKey {
+    pub(super) fn new(client: ClientId, count: u32) -> Self {
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&client.0.to_be_bytes());
+        bytes[8..].copy_from_slice(&count.to_be_bytes());
+        Self(bytes)
+    }
+
+    pub(super) fn issued_to(self) -> ClientId {
+        let [client @ .., _, _, _, _] = self.0;
+        ClientId(u64::from_be_bytes(client))
+    }
+}
+
+pub(super) struct IdSource {
+    incarnation: Incarnation,
+    clients: u32,
+    serials: u64,
+}
+
+impl IdSource {
+    pub(super) fn new(incarnation: Incarnation) -> Self {
+        Self { incarnation, clients: 0, serials: 0 }
+    }
+
+    /// Wraps around, so the caller must pass over those in use.
+    pub(super) fn client(&mut self) -> ClientId {
+        self.clients = self.clients.wrapping_add(1);
+        ClientId(u64::from(self.incarnation.0) << 32 | u64::from(self.clients))
+    }
+
+    pub(super) fn issued(&self, client: ClientId) -> bool {
+        client.0 >> 32 == u64::from(self.incarnation.0)
+    }
+
+    pub(super) fn owner(&mut self) -> OwnerId {
+        OwnerId(self.serial())
+    }
+
+    /// Eight bytes that this run has not given out before.
+    pub(super) fn token(&mut self) -> [u8; 8] {
+        (self.serial() ^ u64::from(self.incarnation.0) << 32).to_be_bytes()
+    }
+
+    fn serial(&mut self) -> u64 {
+        self.serials += 1;
+        self.serials
+    }
+}

@@ -1,0 +1,211 @@
+//! Byte-range locks. They are advisory, and split and merge as POSIX's do.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+use nfs4_proto::{LockDenied, LockType, SHARE_READ, SHARE_WRITE, StateOwner, Stateid, Status};
+
+use super::ids::StateKey;
+use super::owner::{OwnerName, advances_seqid, is_successor};
+use super::ranges::RangeMap;
+use super::stateid::Holder;
+use super::{ClientId, FileKey, Grant, OwnerId, Range, State, Use};
+use crate::status::{Result, require};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LockKind {
+    Shared,
+    Exclusive,
+}
+
+impl From<LockType> for LockKind {
+    fn from(kind: LockType) -> Self {
+        match kind {
+            LockType::Read | LockType::ReadWait => Self::Shared,
+            LockType::Write | LockType::WriteWait => Self::Exclusive,
+        }
+    }
+}
+
+/// One lock owner's locks on one file.
+pub(super) struct LockSet {
+    pub holder: Holder,
+    pub open: StateKey,
+    pub ranges: RangeMap<LockKind>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct LockRequest<'a> {
+    /// An open's stateid with `new_owner`, and otherwise a lock's.
+    pub used: Use,
+    pub new_owner: Option<&'a [u8]>,
+    pub kind: LockKind,
+    pub range: Range,
+    pub is_reclaim: bool,
+}
+
+impl State {
+    pub(crate) fn lock(
+        &mut self,
+        request: LockRequest,
+        now: Instant,
+    ) -> Result<Grant<std::result::Result<Stateid, LockDenied>>> {
+        let LockRequest { kind, range, is_reclaim, .. } = request;
+        let presented = self.validate(request.used, now)?;
+        let Holder { client, file, .. } = presented;
+        let (open, name) = self.locker(presented, request.new_owner)?;
+        let needed = if kind == LockKind::Shared { SHARE_READ } else { SHARE_WRITE };
+        require(self.open_mut(open)?.share.access & needed != 0, Status::Openmode)?;
+        self.check_reclaim_phase(client, is_reclaim, now)?;
+        self.check_room(client)?;
+        if let Some(denied) =
+            self.lock_conflict(file, self.find_owner(client, &name), kind, range, now)
+        {
+            require(!is_reclaim, Status::ReclaimConflict)?;
+            return Ok(Grant::Decided(Err(denied)));
+        }
+        if is_reclaim {
+            self.check_lock_reclaim(client, file, range)?;
+        } else {
+            self.check_awaited_range(file, client, range, now)?;
+        }
+        if !self.record_hold(client, file, 0, Some(range), now) {
+            return Ok(Grant::Unrecorded);
+        }
+        let owner = self.find_or_add_owner(client, name, now);
+        let existing = self.owners[&owner].held.get(&file).copied();
+        let key = existing.unwrap_or_else(|| self.add_lock_set(owner, open, file));
+        let stateid = self.change_locks(key, |ranges| ranges.insert(range, kind))?;
+        if is_reclaim {
+            self.reclaimed(client, file, 0, Some(range));
+        } else {
+            self.hold_may_shrink(client, file, now);
+        }
+        Ok(Grant::Decided(Ok(stateid)))
+    }
+
+    /// The open under which a lock is taken, and who takes it.
+    fn locker(&self, presented: Holder, new_owner: Option<&[u8]>) -> Result<(StateKey, OwnerName)> {
+        match (new_owner, self.locks.get(&presented.key)) {
+            (Some(name), None) => Ok((presented.key, OwnerName::Lock(name.into()))),
+            (None, Some(set)) => Ok((set.open, self.owners[&presented.owner].name.clone())),
+            _ => Err(Status::BadStateid),
+        }
+    }
+
+    /// On 4.0, a LOCK that presents an open's stateid also carries the lock owner's number.
+    pub(crate) fn check_lock_seqid(
+        &self,
+        open: Stateid,
+        owner: &StateOwner,
+        seqid: u32,
+    ) -> Result<()> {
+        let client = self.holder(None, StateKey(open.other))?.client;
+        let named = ClientId(owner.client_id);
+        require(named == client || self.ids.issued(named), Status::StaleClientid)?;
+        require(named == client, Status::BadStateid)?;
+        let known = self.find_owner(client, &OwnerName::Lock(owner.name[..].into()));
+        require(
+            known.is_none_or(|id| is_successor(self.owners[&id].seqid, seqid)),
+            Status::BadSeqid,
+        )
+    }
+
+    pub(crate) fn advance_lock_seqid(&mut self, owner: &StateOwner, seqid: u32, status: Status) {
+        let known =
+            self.find_owner(ClientId(owner.client_id), &OwnerName::Lock(owner.name[..].into()));
+        if let Some(id) = known.filter(|_| advances_seqid(status)) {
+            let owner = self.owner_mut(id);
+            (owner.seqid, owner.last) = (seqid, None);
+        }
+    }
+
+    pub(crate) fn test_lock(
+        &mut self,
+        client: ClientId,
+        owner: &[u8],
+        file: FileKey,
+        (kind, range): (LockKind, Range),
+        now: Instant,
+    ) -> Result<Option<LockDenied>> {
+        self.renew(client, now)?;
+        let owner = self.find_owner(client, &OwnerName::Lock(owner.into()));
+        let denied = self.lock_conflict(file, owner, kind, range, now);
+        if denied.is_none() {
+            self.check_awaited_range(file, client, range, now)?;
+        }
+        Ok(denied)
+    }
+
+    pub(crate) fn unlock(&mut self, used: Use, range: Range, now: Instant) -> Result<Stateid> {
+        let holder = self.validate(used, now)?;
+        let set = self.locks.get(&holder.key).ok_or(Status::BadStateid)?;
+        let splits =
+            |(held, _): (Range, LockKind)| held.first < range.first && range.last < held.last;
+        if set.ranges.overlapping(range).next().is_some_and(splits) {
+            self.check_room(holder.client)?;
+        }
+        let stateid = self.change_locks(holder.key, |ranges| ranges.remove(range))?;
+        self.hold_may_shrink(holder.client, holder.file, now);
+        Ok(stateid)
+    }
+
+    fn lock_conflict(
+        &mut self,
+        file: FileKey,
+        own: Option<OwnerId>,
+        kind: LockKind,
+        range: Range,
+        now: Instant,
+    ) -> Option<LockDenied> {
+        let excludes = |held| held == LockKind::Exclusive || kind == LockKind::Exclusive;
+        self.live_conflict(now, |state| {
+            let sets = state.files.get(&file)?.locks.iter().map(|key| &state.locks[key]);
+            sets.filter(|set| Some(set.holder.owner) != own).find_map(|set| {
+                let (range, kind) =
+                    set.ranges.overlapping(range).find(|&(_, held)| excludes(held))?;
+                Some((set.holder.client, state.denial(set.holder, range, kind)))
+            })
+        })
+    }
+
+    fn denial(&self, holder: Holder, range: Range, kind: LockKind) -> LockDenied {
+        let (OwnerName::Lock(name) | OwnerName::Open(name)) = &self.owners[&holder.owner].name;
+        LockDenied {
+            offset: range.first,
+            length: range.wire_length(),
+            kind: if kind == LockKind::Shared { LockType::Read } else { LockType::Write },
+            owner: StateOwner { client_id: holder.client.0, name: Bytes::copy_from_slice(name) },
+        }
+    }
+
+    fn change_locks(
+        &mut self,
+        key: StateKey,
+        change: impl FnOnce(&mut RangeMap<LockKind>),
+    ) -> Result<Stateid> {
+        let set = self.locks.get_mut(&key).ok_or(Status::BadStateid)?;
+        let before = set.ranges.len();
+        change(&mut set.ranges);
+        let (client, after, stateid) = (set.holder.client, set.ranges.len(), set.holder.advance());
+        self.reweigh(client, before, after);
+        Ok(stateid)
+    }
+
+    fn add_lock_set(&mut self, owner: OwnerId, open: StateKey, file: FileKey) -> StateKey {
+        let holder = self.add_holder(owner, file);
+        self.locks.insert(holder.key, LockSet { holder, open, ranges: RangeMap::default() });
+        self.files.entry(file).or_default().locks.insert(holder.key);
+        self.opens.get_mut(&open).map(|open| open.lock_sets.insert(holder.key));
+        holder.key
+    }
+
+    pub(super) fn remove_lock_set(&mut self, key: StateKey) {
+        let Some(set) = self.locks.remove(&key) else { return };
+        let Holder { client, owner, file, .. } = set.holder;
+        self.opens.get_mut(&set.open).map(|open| open.lock_sets.remove(&key));
+        self.files.get_mut(&file).map(|file| file.locks.remove(&key));
+        self.reweigh(client, 1 + set.ranges.len(), 0);
+        self.drop_held(owner, file);
+    }
+}

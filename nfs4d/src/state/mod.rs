@@ -1,0 +1,118 @@
+//! What clients hold: client ids, sessions, opens and locks.
+//!
+//! This is a state machine. It does no I/O and reads no clock: `now` is an argument, and what must
+//! happen outside comes back as data ([`State::unwritten_holds`], [`State::take_released`]).
+
+mod client;
+mod exchange;
+mod holds;
+mod ids;
+mod lock;
+mod open;
+mod owner;
+mod ranges;
+mod reclaim;
+mod session;
+mod setclientid;
+mod stateid;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
+
+use nfs4_proto::SessionId;
+
+pub use client::ClientSummary;
+pub(crate) use client::{ClientName, Origin, Principal};
+pub(crate) use holds::{Hold, HoldBatch, HoldKey};
+pub use ids::Incarnation;
+pub(crate) use ids::{ClientId, FileKey, OwnerId};
+pub(crate) use lock::LockRequest;
+pub(crate) use open::{OpenRequest, Share};
+pub(crate) use owner::{Replay, Turn, TurnRequest};
+pub(crate) use ranges::{Range, RangeSet};
+pub(crate) use reclaim::PreviousRun;
+pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
+pub(crate) use stateid::Use;
+
+use ids::{IdSource, StateKey};
+
+/// Keeps an open file alive until it is dropped.
+pub(crate) type Retainer = Box<dyn Send>;
+
+/// The answer to a request for something that must survive a restart.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Grant<T> {
+    Decided(T),
+    /// Nothing was granted. Write the journal and ask again.
+    Unrecorded,
+}
+
+pub(crate) struct State {
+    lease: Duration,
+    ids: IdSource,
+    clients: HashMap<ClientId, client::Client>,
+    names: HashMap<std::sync::Arc<ClientName>, client::Records>,
+    sessions: HashMap<SessionId, session::Session>,
+    owners: HashMap<OwnerId, owner::Owner>,
+    opens: HashMap<StateKey, open::Open>,
+    /// The open that each 4.0 owner closed last, whose CLOSE may be sent again.
+    closed: HashMap<StateKey, OwnerId>,
+    locks: HashMap<StateKey, lock::LockSet>,
+    files: HashMap<FileKey, FileState>,
+    holds: holds::Holds,
+    reclaims: reclaim::Reclaims,
+    /// The sum of all clients' weights.
+    weight: usize,
+    slot_count: usize,
+    released: Vec<Retainer>,
+}
+
+/// Exists while the file is open.
+#[derive(Default)]
+struct FileState {
+    opens: HashSet<StateKey>,
+    /// The few opens that deny anything: all that an ordinary open need be compared with.
+    denying: HashSet<StateKey>,
+    locks: HashSet<StateKey>,
+}
+
+impl State {
+    pub(crate) fn new(
+        incarnation: Incarnation,
+        lease: Duration,
+        previous: Option<PreviousRun>,
+        now: Instant,
+    ) -> Self {
+        Self {
+            lease,
+            ids: IdSource::new(incarnation),
+            clients: HashMap::new(),
+            names: HashMap::new(),
+            sessions: HashMap::new(),
+            owners: HashMap::new(),
+            opens: HashMap::new(),
+            closed: HashMap::new(),
+            locks: HashMap::new(),
+            files: HashMap::new(),
+            holds: holds::Holds::new(previous.iter().flat_map(|run| run.holds.iter().cloned())),
+            reclaims: reclaim::Reclaims::new(previous, lease, now),
+            weight: 0,
+            slot_count: 0,
+            released: Vec::new(),
+        }
+    }
+
+    pub(crate) fn tick(&mut self, now: Instant) {
+        self.forget_silent_clients(now);
+        self.forget_idle_owners(now);
+        self.give_up_on_absent_holders(now);
+        self.settle_quiet_holds(now);
+    }
+
+    /// The retainers of the opens that have ended.
+    pub(crate) fn take_released(&mut self) -> Vec<Retainer> {
+        std::mem::take(&mut self.released)
+    }
+}

@@ -1,0 +1,206 @@
+//! After a restart: keeps back what clients held, until they reclaim it.
+//!
+//! There is no grace period for the server as a whole. A request waits (GRACE) only if it conflicts
+//! with a recorded hold that has not been reclaimed, and for one lease at most. After that a hold
+//! gives way to whoever asks, but can still be reclaimed if nobody has. A lock is granted back only
+//! if it is on record, which rules out both edge conditions of RFC 7530, 9.6.3.4.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nfs4_proto::Status;
+
+use super::{ClientId, ClientName, FileKey, Hold, HoldKey, Range, Share, State};
+use crate::limits;
+use crate::status::{Result, require};
+
+/// What the journal held at the start.
+pub(crate) struct PreviousRun {
+    pub lease: Duration,
+    pub holds: Vec<(HoldKey, Hold)>,
+}
+
+#[derive(Default)]
+pub(super) struct Reclaims {
+    /// The longer of the last run's lease and this one's.
+    period: Duration,
+    /// `None` on the first run.
+    period_end: Option<Instant>,
+    by_file: HashMap<FileKey, HashMap<Arc<ClientName>, Hold>>,
+    by_client: HashMap<Arc<ClientName>, HashSet<FileKey>>,
+}
+
+impl Reclaims {
+    pub(super) fn new(previous: Option<PreviousRun>, lease: Duration, now: Instant) -> Self {
+        let Some(previous) = previous else { return Self::default() };
+        let period = previous.lease.max(lease);
+        let mut reclaims = Self { period, period_end: Some(now + period), ..Self::default() };
+        for (HoldKey { file, client }, hold) in previous.holds {
+            reclaims.by_client.entry(client.clone()).or_default().insert(file);
+            reclaims.by_file.entry(file).or_default().insert(client, hold);
+        }
+        reclaims
+    }
+
+    pub(super) fn awaited(&self, file: FileKey, client: &Arc<ClientName>) -> Option<&Hold> {
+        self.by_file.get(&file)?.get(client)
+    }
+
+    pub(super) fn remove(&mut self, file: FileKey, client: &Arc<ClientName>) {
+        if self
+            .by_file
+            .get_mut(&file)
+            .is_some_and(|holds| holds.remove(client).is_some() && holds.is_empty())
+        {
+            self.by_file.remove(&file);
+        }
+        if self
+            .by_client
+            .get_mut(client)
+            .is_some_and(|files| files.remove(&file) && files.is_empty())
+        {
+            self.by_client.remove(client);
+        }
+    }
+
+    fn in_period(&self, now: Instant) -> bool {
+        self.period_end.is_some_and(|end| now < end)
+    }
+}
+
+impl State {
+    /// Decides whether a newly confirmed client may reclaim.
+    pub(super) fn welcome_back(&mut self, id: ClientId, now: Instant) {
+        let (name, verifier) = (self.clients[&id].name.clone(), self.clients[&id].verifier);
+        // A client that has restarted too has forgotten its locks.
+        self.stop_awaiting(&name, |hold| hold.verifier != verifier);
+        if self.reclaims.in_period(now) || self.reclaims.by_client.contains_key(&name) {
+            self.client_mut(id).may_reclaim_until = Some(now + self.reclaims.period);
+        }
+    }
+
+    pub(crate) fn reclaim_complete(&mut self, id: ClientId) -> Result<()> {
+        let client = self.clients.get_mut(&id).ok_or(Status::Badsession)?;
+        require(!client.reclaim_complete, Status::CompleteAlready)?;
+        (client.reclaim_complete, client.may_reclaim_until) = (true, None);
+        let name = client.name.clone();
+        self.stop_awaiting(&name, |_| true);
+        Ok(())
+    }
+
+    pub(super) fn give_up_on_absent_holders(&mut self, now: Instant) {
+        if self.reclaims.period_end.is_some_and(|end| now > end + limits::COURTESY) {
+            for name in Vec::from_iter(self.reclaims.by_client.keys().cloned()) {
+                self.stop_awaiting(&name, |_| true);
+            }
+        }
+    }
+
+    fn stop_awaiting(&mut self, name: &Arc<ClientName>, which: impl Fn(&Hold) -> bool) {
+        for file in self.reclaims.by_client.get(name).cloned().unwrap_or_default() {
+            if self.reclaims.awaited(file, name).is_some_and(&which) {
+                self.reclaims.remove(file, name);
+                self.settle_hold(file, name);
+            }
+        }
+    }
+
+    /// A client with sessions does all its reclaiming first (RFC 8881, 18.51.3).
+    pub(super) fn check_reclaim_phase(
+        &self,
+        id: ClientId,
+        is_reclaim: bool,
+        now: Instant,
+    ) -> Result<()> {
+        let client = &self.clients[&id];
+        if is_reclaim {
+            require(client.may_reclaim_until.is_some_and(|end| now < end), Status::NoGrace)
+        } else {
+            require(client.reclaim_complete || !client.name.uses_sessions, Status::Grace)
+        }
+    }
+
+    pub(super) fn check_deny_reclaim(&self, id: ClientId, file: FileKey, deny: u32) -> Result<()> {
+        let on_record =
+            deny == 0 || self.exact_hold(file, &self.clients[&id].name).deny & deny == deny;
+        require(on_record, Status::ReclaimBad)
+    }
+
+    pub(super) fn check_lock_reclaim(
+        &self,
+        id: ClientId,
+        file: FileKey,
+        range: Range,
+    ) -> Result<()> {
+        let name = &self.clients[&id].name;
+        let is_awaited =
+            self.reclaims.awaited(file, name).is_some_and(|hold| hold.ranges.covers(range));
+        // Several of a client's owners may have shared a range that one has already reclaimed.
+        require(is_awaited || self.exact_hold(file, name).ranges.covers(range), Status::ReclaimBad)
+    }
+
+    /// What has been reclaimed protects itself, and need not be kept back any longer.
+    pub(super) fn reclaimed(
+        &mut self,
+        id: ClientId,
+        file: FileKey,
+        deny: u32,
+        range: Option<Range>,
+    ) {
+        let name = &self.clients[&id].name;
+        let Some(hold) = self.reclaims.by_file.get_mut(&file).and_then(|holds| holds.get_mut(name))
+        else {
+            return;
+        };
+        hold.deny &= !deny;
+        range.into_iter().for_each(|range| hold.ranges.remove(range));
+        if hold.is_empty() {
+            self.reclaims.remove(file, name);
+        }
+    }
+
+    /// A holder has the file open, so a new deny mode may conflict with any hold.
+    pub(super) fn check_awaited_share(
+        &mut self,
+        file: FileKey,
+        asker: Option<ClientId>,
+        share: Share,
+        now: Instant,
+    ) -> Result<()> {
+        self.check_awaited(file, asker, now, |hold| {
+            share.deny != 0 || hold.deny & share.access != 0
+        })
+    }
+
+    pub(super) fn check_awaited_range(
+        &mut self,
+        file: FileKey,
+        asker: ClientId,
+        range: Range,
+        now: Instant,
+    ) -> Result<()> {
+        self.check_awaited(file, Some(asker), now, |hold| {
+            hold.ranges.overlapping(range).next().is_some()
+        })
+    }
+
+    fn check_awaited(
+        &mut self,
+        file: FileKey,
+        asker: Option<ClientId>,
+        now: Instant,
+        conflicts: impl Fn(&Hold) -> bool,
+    ) -> Result<()> {
+        let Some(holds) = self.reclaims.by_file.get(&file) else { return Ok(()) };
+        let own = asker.map(|id| &self.clients[&id].name);
+        let in_the_way = holds.iter().filter(|&(name, hold)| Some(name) != own && conflicts(hold));
+        let in_the_way = Vec::from_iter(in_the_way.map(|(name, _)| name.clone()));
+        require(in_the_way.is_empty() || !self.reclaims.in_period(now), Status::Grace)?;
+        for name in in_the_way {
+            self.reclaims.remove(file, &name);
+            self.settle_hold(file, &name);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! How a 4.0 client gets its id (RFC 7530, 16.33.5 and 16.34.5).
+
+use std::time::Instant;
+
+use bytes::Bytes;
+use nfs4_proto::{
+    ClientConfirmation, NetAddress, SetclientidArgs, SetclientidRes, Status, Verifier,
+};
+
+use super::{ClientId, Origin, Principal, State};
+use crate::status::{Result, require};
+
+/// More than any universal address needs.
+const ADDRESS_BYTES: usize = 128;
+
+/// What one SETCLIENTID proposed.
+pub(super) struct Callback {
+    confirmation: Verifier,
+    address: NetAddress,
+}
+
+impl State {
+    pub(crate) fn set_client_id(
+        &mut self,
+        origin: Origin,
+        args: &SetclientidArgs,
+        now: Instant,
+    ) -> Result<SetclientidRes> {
+        let NetAddress { netid, address } = &args.callback_address;
+        require(netid.len().max(address.len()) <= ADDRESS_BYTES, Status::Inval)?;
+        let address = NetAddress {
+            netid: Bytes::copy_from_slice(netid),
+            address: Bytes::copy_from_slice(address),
+        };
+        let records = self.records(&origin.name(&args.owner));
+        let id = match records.confirmed.map(|id| (id, &self.clients[&id])) {
+            Some((id, client)) if client.origin.principal != origin.principal => {
+                if let Some(callback) = client.callback.as_ref().filter(|_| self.is_in_use(id, now))
+                {
+                    return Ok(SetclientidRes::ClidInuse(callback.address.clone()));
+                }
+                self.add_client(origin, &args.owner, now)?
+            }
+            // The same run of the same client, with a new callback.
+            Some((id, client)) if client.verifier == args.owner.verifier => {
+                records.unconfirmed.into_iter().for_each(|other| self.remove_client(other));
+                id
+            }
+            confirmed => {
+                if let Some((id, _)) = confirmed {
+                    self.client_mut(id).proposed_callback = None;
+                }
+                self.add_client(origin, &args.owner, now)?
+            }
+        };
+        let verifier = self.ids.token();
+        self.client_mut(id).proposed_callback = Some(Callback { confirmation: verifier, address });
+        Ok(SetclientidRes::Ok(ClientConfirmation { client_id: id.0, verifier }))
+    }
+
+    pub(crate) fn confirm_client_id(
+        &mut self,
+        principal: Principal,
+        args: ClientConfirmation,
+        now: Instant,
+    ) -> Result<()> {
+        let id = ClientId(args.client_id);
+        let client = self.clients.get_mut(&id).ok_or(Status::StaleClientid)?;
+        let matches = |callback: &Option<Callback>| {
+            callback.as_ref().is_some_and(|c| c.confirmation == args.verifier)
+        };
+        let (is_new, is_retry) = (matches(&client.proposed_callback), matches(&client.callback));
+        require(is_new || is_retry, Status::StaleClientid)?;
+        require(client.origin.principal == principal, Status::ClidInuse)?;
+        if is_new {
+            client.callback = client.proposed_callback.take();
+        }
+        if !client.confirmed {
+            self.confirm_client(id, now);
+        }
+        Ok(())
+    }
+}
