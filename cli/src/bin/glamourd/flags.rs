@@ -1,0 +1,141 @@
+//! The command line.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::Parser;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use dmserver::{Export, Host, Label, Referral, TextError};
+use nfs4d::Rule;
+
+use crate::listen::Listen;
+
+const EXAMPLES: &str = "\
+Examples:
+  glamourd --export ~/photos
+  glamourd --cell example --export /srv/data --allow 192.0.2.0/24
+
+GLAMOUR_LOG sets how much is logged: error, warn, info (the default), debug or trace.";
+
+/// Serves directories over NFSv4.0, 4.1 and 4.2.
+#[derive(Debug, Default, Parser)]
+#[command(name = "glamourd", version, after_help = EXAMPLES)]
+pub(crate) struct Flags {
+    /// Where identity and keys are kept [default: /var/lib/glamour for root, else ~/.local/state/glamour]
+    #[arg(long, value_name = "DIR", env = "GLAMOUR_STATE")]
+    pub state: Option<PathBuf>,
+
+    /// The cell's name, remembered after the first start [default: local]
+    #[arg(long, value_name = "NAME")]
+    pub cell: Option<Label>,
+
+    /// This server's name, remembered after the first start [default: the host name]
+    #[arg(long, value_name = "SERVER")]
+    pub name: Option<Label>,
+
+    /// Where NFS is served; repeatable [default: loopback, or everywhere if --allow names other hosts; port 2049]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    pub listen: Vec<Listen>,
+
+    /// What referrals call this server [default: the listening address]
+    #[arg(long, value_name = "HOST")]
+    pub advertise: Option<Host>,
+
+    /// Serve DIR in place at /CELL/NAME; repeatable [default NAME: DIR's last component]
+    #[arg(long, value_name = "[NAME=]DIR", value_parser = OsStringValueParser::new().try_map(export_here))]
+    pub export: Vec<Export>,
+
+    /// Who may mount: an address or network, with or without (options) as in exports(5); repeatable [default: loopback]
+    #[arg(long, value_name = "RULE")]
+    pub allow: Vec<Rule>,
+
+    /// A junction at PATH in the cell to another NFS server, as in /far=server://HOST:/PATH; repeatable
+    #[arg(long, value_name = "PATH=REFERENCE", value_parser = referral)]
+    pub refer: Vec<Referral>,
+
+    /// How long a silent client's locks are safe [default: 90]
+    #[arg(long, value_name = "SECONDS", value_parser = lease)]
+    pub lease: Option<u32>,
+
+    /// Read the same settings from a TOML file; flags outrank it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+fn export_here(text: OsString) -> Result<Export, String> {
+    export(&text, Path::new(""))
+}
+
+/// A relative DIR starts at `base`. A DIR with `=` in it needs a slash before that, or a NAME.
+pub(crate) fn export(text: &OsStr, base: &Path) -> Result<Export, String> {
+    let bytes = text.as_bytes();
+    let equals = bytes.iter().position(|byte| b"=/".contains(byte)).filter(|&at| bytes[at] == b'=');
+    let given = OsStr::from_bytes(equals.map_or(bytes, |at| &bytes[at + 1..]));
+    if given.is_empty() {
+        return Err("the directory is missing".into());
+    }
+    let directory = path(Path::new(given), base);
+    let real = directory.canonicalize().unwrap_or_default();
+    let name = equals
+        .map(|at| OsStr::from_bytes(&bytes[..at]))
+        .or(directory.file_name())
+        .or(real.file_name());
+    let name = name.and_then(OsStr::to_str).ok_or("it needs a name in UTF-8; write NAME=DIR")?;
+    let name = name.parse().map_err(|cause| format!("{cause}; choose one with NAME=DIR"))?;
+    Ok(Export { name, directory })
+}
+
+/// No shell expands a `~` that follows `NAME=` or stands in a file.
+pub(crate) fn path(given: &Path, base: &Path) -> PathBuf {
+    match (given.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => base.join(given),
+    }
+}
+
+pub(crate) fn referral(text: &str) -> Result<Referral, String> {
+    let (path, reference) =
+        text.split_once('=').ok_or("write PATH=REFERENCE, as in /far=server://HOST:/PATH")?;
+    let parse =
+        || Ok(Referral { path: path.trim().parse()?, reference: reference.trim().parse()? });
+    parse().map_err(|cause: TextError| cause.to_string())
+}
+
+pub(crate) fn lease(text: &str) -> Result<u32, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|seconds| (1..=3600).contains(seconds))
+        .ok_or("give a number of seconds from 1 to 3600")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_export_is_named_by_its_prefix_or_its_last_component() {
+        for (text, name, directory) in [
+            ("/srv/photos/", "photos", "/srv/photos"),
+            ("pics=photos", "pics", "/base/photos"),
+            ("/srv/a=b", "a=b", "/srv/a=b"),
+            ("/usr/lib/..", "usr", "/usr/lib/.."),
+        ] {
+            let export = export(text.as_ref(), Path::new("/base")).unwrap();
+            assert_eq!(
+                (export.name.as_str(), export.directory.as_path()),
+                (name, Path::new(directory))
+            );
+        }
+    }
+
+    #[test]
+    fn an_export_without_a_usable_name_asks_for_one() {
+        for text in ["/", "/srv/.hidden", "=/srv"] {
+            assert!(
+                export(text.as_ref(), Path::new("")).unwrap_err().contains("NAME=DIR"),
+                "{text}"
+            );
+        }
+    }
+}
