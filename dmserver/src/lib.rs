@@ -5,17 +5,14 @@
 //! not know about command lines, or about NFS beyond the [`nfs4d::Cell`] trait.
 
 mod identity;
-mod names;
 mod namespace;
 mod reference;
 mod standalone;
 mod state_dir;
-mod text;
 
 pub use identity::{Identity, IdentityError};
-pub use names::{CellPath, Host, Label, TextError};
+pub use names::{CellPath, Host, Label, TextError, read_text};
 pub use namespace::Namespace;
 pub use reference::Reference;
 pub use standalone::{Export, Plan, PlanError, Referral};
 pub use state_dir::{StateDir, StateDirError};
-pub use text::read_text;
