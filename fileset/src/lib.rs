@@ -11,6 +11,7 @@ mod attrs;
 mod error;
 mod handle;
 mod ids;
+mod inplace;
 mod name;
 mod skeleton;
 mod store;
@@ -21,6 +22,7 @@ pub use handle::{Handle, HandleKey, SealedHandle};
 pub use ids::{
     Change, FilesetGeneration, FilesetId, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace,
 };
+pub use inplace::{InPlaceStore, OpenError};
 pub use name::{Cookie, Name, NameError};
 pub use skeleton::Skeleton;
 pub use store::{

@@ -1,0 +1,101 @@
+//! What the file system under a store can do.
+
+use std::os::fd::BorrowedFd;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::fs::{self, StatVfsMountFlags};
+use rustix::io::Errno;
+
+use crate::{Abilities, Result, Usage};
+
+/// How long a remount may go unnoticed by [`Backing::abilities`].
+const RECHECK_AFTER: Duration = Duration::from_secs(1);
+
+/// The magic number of statfs(2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct FsType(pub(super) u32);
+
+impl FsType {
+    const BTRFS: Self = Self(0x9123_683e);
+    const EXT: Self = Self(0xef53);
+    const F2FS: Self = Self(0xf2f5_2010);
+    pub(super) const FUSE: Self = Self(0x6573_5546);
+    pub(super) const OVERLAY: Self = Self(0x794c_7630);
+    const TMPFS: Self = Self(0x0102_1994);
+    const XFS: Self = Self(0x5846_5342);
+    const ZFS: Self = Self(0x2fc1_2fc1);
+}
+
+pub(super) struct Backing {
+    pub(super) fs_type: FsType,
+    /// Syncing a directory also saves the inodes that its new entries name.
+    pub(super) journaled: bool,
+    pub(super) file_bytes_max: u64,
+    xattrs: bool,
+    writable: Mutex<(Instant, bool)>,
+}
+
+impl Backing {
+    pub(super) fn probe(root: BorrowedFd<'_>) -> rustix::io::Result<Self> {
+        let stats = fs::fstatfs(root)?;
+        let fs_type = FsType(stats.f_type as u32);
+        let journaled = match fs_type {
+            FsType::EXT => ext_has_journal(fs::fstat(root)?.st_dev),
+            other => matches!(other, FsType::BTRFS | FsType::XFS | FsType::ZFS | FsType::TMPFS),
+        };
+        let file_bytes_max = match fs_type {
+            FsType::EXT => u64::from(u32::MAX) * stats.f_bsize as u64,
+            _ => i64::MAX as u64,
+        };
+        let xattrs = fs::fgetxattr(root, c"user.probe", &mut [0_u8; 0]) != Err(Errno::OPNOTSUPP);
+        let writable = Mutex::new((Instant::now(), is_writable(root)));
+        Ok(Self { fs_type, journaled, file_bytes_max, xattrs, writable })
+    }
+
+    pub(super) fn abilities(&self, root: BorrowedFd<'_>) -> Abilities {
+        let mut writable = self.writable.lock();
+        if writable.0.elapsed() > RECHECK_AFTER {
+            *writable = (Instant::now(), is_writable(root));
+        }
+        Abilities {
+            writable: writable.1,
+            xattrs: self.xattrs,
+            clones: ![FsType::EXT, FsType::F2FS, FsType::FUSE, FsType::TMPFS]
+                .contains(&self.fs_type),
+            verifier_in_times: true,
+            links_max: match self.fs_type {
+                FsType::EXT => 65_000,
+                FsType::BTRFS => 65_535,
+                _ => i32::MAX as u32,
+            },
+            file_bytes_max: self.file_bytes_max,
+        }
+    }
+}
+
+pub(super) fn usage(root: BorrowedFd<'_>) -> Result<Usage> {
+    let stats = fs::fstatvfs(root)?;
+    Ok(Usage {
+        total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
+        free_bytes: stats.f_bfree.saturating_mul(stats.f_frsize),
+        available_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+        total_files: stats.f_files,
+        free_files: stats.f_ffree,
+    })
+}
+
+fn is_writable(root: BorrowedFd<'_>) -> bool {
+    !fs::fstatvfs(root).is_ok_and(|stats| stats.f_flag.contains(StatVfsMountFlags::RDONLY))
+}
+
+/// False when sysfs does not tell, which errs on the side of syncing more.
+fn ext_has_journal(device: fs::Dev) -> bool {
+    let block = format!("/sys/dev/block/{}:{}", fs::major(device), fs::minor(device));
+    let task = std::fs::read_link(block).ok().and_then(|target| {
+        let path = Path::new("/sys/fs/ext4").join(target.file_name()?).join("journal_task");
+        std::fs::read_to_string(path).ok()
+    });
+    task.is_some_and(|task| task.trim() != "<none>")
+}

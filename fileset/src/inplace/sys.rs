@@ -1,0 +1,91 @@
+//! The system calls that rustix lacks. This is the crate's only unsafe code.
+
+#![allow(unsafe_code)]
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use rustix::io::{Errno, Result};
+
+use crate::CopyRange;
+
+const HANDLE_BYTES_MAX: usize = libc::MAX_HANDLE_SZ as usize;
+
+/// `struct file_handle`, with room for the largest handle.
+#[repr(C)]
+struct RawHandle {
+    length: u32,
+    kind: i32,
+    bytes: [u8; HANDLE_BYTES_MAX],
+}
+
+/// The kernel's own name for an inode: the handle's type, big-endian, and then its bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct KernelHandle(pub(super) Box<[u8]>);
+
+pub(super) fn name_to_handle(fd: BorrowedFd<'_>, flags: i32) -> Result<KernelHandle> {
+    let mut raw = RawHandle { length: HANDLE_BYTES_MAX as u32, kind: 0, bytes: [0; _] };
+    let mut mount_id = 0_i32;
+    // SAFETY: the path is terminated, `raw` has the room that it declares, and both out-parameters
+    // outlive the call.
+    check(unsafe {
+        libc::syscall(
+            libc::SYS_name_to_handle_at,
+            fd.as_raw_fd(),
+            c"".as_ptr(),
+            &raw mut raw,
+            &raw mut mount_id,
+            flags | libc::AT_EMPTY_PATH,
+        )
+    })?;
+    let bytes = raw.bytes.get(..raw.length as usize).ok_or(Errno::OVERFLOW)?;
+    Ok(KernelHandle([&raw.kind.to_be_bytes(), bytes].concat().into()))
+}
+
+/// Gives an `O_PATH` descriptor. Needs `CAP_DAC_READ_SEARCH`.
+pub(super) fn open_by_handle(mount: BorrowedFd<'_>, handle: &KernelHandle) -> Result<OwnedFd> {
+    let (kind, bytes) = handle.0.split_first_chunk().ok_or(Errno::INVAL)?;
+    let mut raw =
+        RawHandle { length: bytes.len() as u32, kind: i32::from_be_bytes(*kind), bytes: [0; _] };
+    raw.bytes.get_mut(..bytes.len()).ok_or(Errno::INVAL)?.copy_from_slice(bytes);
+    let flags = libc::O_PATH | libc::O_CLOEXEC;
+    // SAFETY: `raw` holds as many bytes as it declares, and outlives the call.
+    let fd = check(unsafe {
+        libc::syscall(libc::SYS_open_by_handle_at, mount.as_raw_fd(), &raw const raw, flags)
+    })?;
+    // SAFETY: the call succeeded, so this is a new descriptor that nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+pub(super) fn clone_range(
+    source: BorrowedFd<'_>,
+    target: BorrowedFd<'_>,
+    range: &CopyRange,
+) -> Result<()> {
+    let request = libc::file_clone_range {
+        src_fd: source.as_raw_fd().into(),
+        src_offset: range.source_offset,
+        src_length: range.length,
+        dest_offset: range.target_offset,
+    };
+    // SAFETY: FICLONERANGE only reads one `file_clone_range`, which outlives the call.
+    let result = unsafe { libc::ioctl(target.as_raw_fd(), libc::FICLONERANGE, &raw const request) };
+    check(result.into()).map(drop)
+}
+
+/// Sets the ids with which this thread alone creates files. Returns whether it now has them.
+pub(super) fn set_file_system_ids(uid: u32, gid: u32) -> bool {
+    // SAFETY: these calls take and return plain numbers. They report no errors, but return the
+    // previous id, so the second of each pair tells whether the first worked.
+    unsafe {
+        libc::setfsgid(gid);
+        libc::setfsuid(uid);
+        libc::setfsgid(gid) as u32 == gid && libc::setfsuid(uid) as u32 == uid
+    }
+}
+
+fn check(result: libc::c_long) -> Result<libc::c_long> {
+    match result {
+        -1 => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)),
+        _ => Ok(result),
+    }
+}
