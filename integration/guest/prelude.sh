@@ -1,5 +1,5 @@
 #!/bin/bash
-# What every script in a guest can use. The functions are exported, so workloads have them too.
+# What every script in a guest can use.
 
 # Ends the script at the first command that fails, and says which that was.
 strict() {
@@ -38,5 +38,3 @@ forget() {
     sync
     echo 3 >/proc/sys/vm/drop_caches
 }
-
-export -f strict fail same refused as forget

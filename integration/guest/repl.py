@@ -7,10 +7,15 @@ the program.
 import errno
 import fcntl
 import os
+import struct
 import sys
 
+FLOCK = struct.Struct("hhqqi4x")
 
-def lock(fd: int, start: int = 0, length: int = 0, *, shared: bool = False, wait: bool = False) -> None:
+
+def lock(
+    fd: int, start: int = 0, length: int = 0, *, shared: bool = False, wait: bool = False
+) -> None:
     """Takes a POSIX lock. A length of 0 reaches to the end of the file."""
     kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
     fcntl.lockf(fd, kind if wait else kind | fcntl.LOCK_NB, length, start)
@@ -18,6 +23,15 @@ def lock(fd: int, start: int = 0, length: int = 0, *, shared: bool = False, wait
 
 def unlock(fd: int, start: int = 0, length: int = 0) -> None:
     fcntl.lockf(fd, fcntl.LOCK_UN, length, start)
+
+
+def conflict(fd: int, start: int = 0, length: int = 0) -> tuple[str, int, int] | None:
+    """The kind, start and length of a lock that stands in the way of an exclusive one."""
+    query = FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, start, length, 0)
+    kind, _, start, length, _ = FLOCK.unpack(fcntl.fcntl(fd, fcntl.F_GETLK, query))
+    if kind == fcntl.F_UNLCK:
+        return None
+    return "shared" if kind == fcntl.F_RDLCK else "exclusive", start, length
 
 
 def answer(line: str, scope: dict[str, object]) -> str:
@@ -32,7 +46,7 @@ def answer(line: str, scope: dict[str, object]) -> str:
 
 
 def main() -> None:
-    scope: dict[str, object] = {"fcntl": fcntl, "os": os, "lock": lock, "unlock": unlock}
+    scope: dict[str, object] = dict(globals())
     for line in sys.stdin:
         print(answer(line.strip(), scope), flush=True)
 

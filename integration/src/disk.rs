@@ -44,6 +44,16 @@ impl Disk {
         self.mount_point.join(relative)
     }
 
+    /// Mounts a loop disk again under another device number, as a reboot may. It must be idle.
+    pub fn change_device(&self) {
+        let script = r#"device=$(losetup --find --show "$1")
+            trap 'losetup --detach "$device"' EXIT
+            umount "$2"
+            mount "$device" "$2""#;
+        let image = self.scratch.join("image");
+        output_of(Command::new("sh").args(["-ec", script, "sh"]).arg(image).arg(&self.mount_point));
+    }
+
     fn formatted(size_mib: u64, mkfs: &mut Command) -> Self {
         let disk = Self::unmounted();
         let image = disk.scratch.join("image");

@@ -28,6 +28,7 @@ pub use disk::Disk;
 pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
 pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};
+pub use rustix::process::Signal;
 pub use scratch::Scratch;
 pub use wait::{PATIENCE, wait_until};
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ChildStdin, ChildStdout, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -117,6 +117,12 @@ impl Machine {
 
     pub(super) fn job_file(&self, id: JobId, extension: &str) -> PathBuf {
         self.io.join(format!("{id}.{extension}"))
+    }
+
+    pub(super) fn share(&self, file: &Path) -> String {
+        let name = format!("given-{}", file.file_name().expect("not a file").display());
+        fs::copy(file, self.io.join(&name)).expect("cannot copy a file to the guest");
+        format!("/io/{name}")
     }
 
     /// What QEMU and the guest's kernel have had to say.

@@ -5,6 +5,7 @@ mod machine;
 mod python;
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 use std::{fmt, thread};
@@ -70,7 +71,7 @@ pub fn quote(text: impl AsRef<OsStr>) -> String {
 ///
 /// Scripts have the functions of `guest/prelude.sh`, end at the first command that fails, and
 /// start in an empty directory of the guest's own. The guest reads this machine's files at their
-/// usual paths, but caches them: it may miss later changes.
+/// usual paths, but caches them: what a test makes goes through [`give`](Self::give).
 ///
 /// Drop a guest before its servers, so that it can unmount and serve another test. A test that
 /// changes more than `/mnt` and its own directory calls [`never_reuse`](Self::never_reuse).
@@ -133,8 +134,18 @@ impl Guest {
     /// Mounts `source`, which is `HOST:/PATH`, at the directory `target`, which is made if need be.
     #[track_caller]
     pub fn mount(&self, version: Version, source: &str, target: &str) {
-        let (source, target) = (quote(source), quote(target));
-        self.run(&format!("mount --mkdir -t nfs4 -o vers={version},retry=0 {source} {target}"));
+        self.mount_with(&format!("vers={version}"), source, target);
+    }
+
+    #[track_caller]
+    pub fn mount_with(&self, options: &str, source: &str, target: &str) {
+        let (options, source, target) = (quote(options), quote(source), quote(target));
+        self.run(&format!("mount --mkdir -t nfs4 -o retry=0,{options} {source} {target}"));
+    }
+
+    /// Copies a file to the guest, past its caches. Returns the copy's path there.
+    pub fn give(&self, file: &Path) -> String {
+        self.machine().share(file)
     }
 
     /// How many times the mount at `target` has sent the operation and had no error for an answer.

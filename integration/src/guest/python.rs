@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Job;
 
-/// A Python interpreter with `os`, `fcntl`, and the `lock` and `unlock` of `guest/repl.py`.
+/// A Python interpreter with `os`, `fcntl`, and the lock functions of `guest/repl.py`.
 /// It keeps its variables, descriptors and locks from one line to the next.
 pub struct Python<'guest>(pub(super) Job<'guest>);
 
