@@ -1,0 +1,124 @@
+//! Clients that go on working while the daemon dies and returns.
+//!
+//! The lease is several times as long as any step may take, so none of these can pass by waiting
+//! for one to end.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use integration::{Guest, Job, Version, package_file, quote, wait_until};
+
+use crate::rig::{Rig, opener};
+
+/// `workloads/records.py`, in one of its roles.
+struct Records<'guest>(Job<'guest>);
+
+impl<'guest> Records<'guest> {
+    #[track_caller]
+    fn start(guest: &'guest Guest, role: &str, path: &str) -> Self {
+        let program = quote(package_file("workloads/records.py"));
+        let mut records =
+            Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")));
+        records.goes_on();
+        records
+    }
+
+    #[track_caller]
+    fn goes_on(&mut self) {
+        self.0.tell("progress");
+        self.0.read_line();
+    }
+
+    /// The final count.
+    #[track_caller]
+    fn stop(mut self) -> String {
+        self.0.tell("stop");
+        let count = self.0.read_line();
+        self.0.finish();
+        count
+    }
+}
+
+on_every_version!(a_locked_writer_loses_nothing_to_kill_9, open_files_outlive_a_clean_stop);
+
+fn a_locked_writer_loses_nothing_to_kill_9(version: Version) {
+    let mut rig = Rig::new(version);
+    let second = rig.another_client(version);
+    let mut writer = Records::start(&rig.client, "write", "/mnt/records");
+    let mut contender = Records::start(&second, "contend", "/mnt/records");
+
+    rig.daemon.restart();
+    writer.goes_on();
+    contender.goes_on();
+
+    // This time the contender is back well before the holder.
+    rig.client.port().unplug();
+    rig.daemon.restart();
+    second.run("echo at once >/mnt/other; flock --nonblock /mnt/other true");
+    sleep(Duration::from_secs(1));
+    rig.client.port().plug();
+    writer.goes_on();
+
+    contender.stop();
+    let verify = format!("seq -f %0511.0f {} | cmp - records", writer.stop());
+    rig.on_server(&verify);
+    second.run(&format!("cd /mnt; flock records true; {verify}"));
+}
+
+fn open_files_outlive_a_clean_stop(version: Version) {
+    let mut rig = Rig::new(version);
+    let mut process = opener(&rig.client, "/mnt/f");
+    process.run("lock(f); os.write(f, b'before ')");
+
+    assert!(rig.daemon.terminate().success());
+    rig.daemon.start();
+
+    process.run("os.write(f, b'after'); os.fsync(f)");
+    assert_eq!(rig.on_server("cat f"), "before after");
+    let second = rig.another_client(version);
+    assert_eq!(opener(&second, "/mnt/f").errno("lock(f)"), "EAGAIN");
+}
+
+#[test]
+fn only_its_locked_file_waits_for_an_idle_4_0_client() {
+    let mut rig = Rig::new(Version::V4_0);
+    let (mut holder, mut reader) =
+        (opener(&rig.client, "/mnt/locked"), opener(&rig.client, "/mnt/open"));
+    holder.run("lock(f)");
+    rig.client.port().unplug();
+    rig.daemon.restart();
+
+    let second = rig.another_client(Version::V4_2);
+    second.run(
+        "cd /mnt; mkdir d; echo new >d/f; mv d/f d/g; flock --nonblock open echo shared >open",
+    );
+    let mut contender = second.python();
+    contender.begin("f = os.open('/mnt/locked', os.O_RDWR); lock(f)");
+    // The server may refuse, or have the contender wait.
+    let early_answer = contender.answer_within(Duration::from_secs(2));
+
+    rig.client.port().plug();
+    holder.run("os.write(f, b'still mine'); os.fsync(f)");
+    assert_eq!(early_answer.unwrap_or_else(|| contender.answer()), Err("EAGAIN".to_owned()));
+    assert_eq!(reader.run("lock(f); os.read(f, 6)"), "b'shared'");
+
+    holder.run("unlock(f)");
+    contender.run("lock(f)");
+}
+
+/// The harness cannot empty the machine's page cache, so it takes the data away by hand.
+#[test]
+fn uncommitted_writes_are_sent_again_after_a_restart() {
+    let mut rig = Rig::new(Version::V4_2);
+    let mut writer = opener(&rig.client, "/mnt/f");
+    writer.run("os.write(f, b'x' * 2**22); os.posix_fadvise(f, 0, 0, os.POSIX_FADV_DONTNEED)");
+    wait_until("the writes have arrived", || rig.on_server("tr -cd x <f | wc -c") == "4194304");
+    assert_eq!(rig.client.successes("/mnt", "COMMIT"), 0);
+
+    rig.daemon.kill();
+    rig.on_server("truncate -s 0 f");
+    rig.daemon.start();
+
+    writer.run("os.fsync(f)");
+    assert_eq!(rig.on_server("tr -cd x <f | wc -c"), "4194304");
+}
