@@ -14,6 +14,8 @@ use crate::{Server, limits};
 const MINOR_VERSION_MAX: u32 = 2;
 /// No operation that changes something has a longer result, a lock's denial aside.
 const UPDATE_RESULT_BYTES: usize = 96;
+/// Enough to cover everything but the bulk of a WRITE.
+const FINGERPRINT_BYTES: usize = 1024;
 
 /// An operation, or why the one at this position cannot be run.
 type Step = std::result::Result<Op, (Opcode, Status)>;
@@ -30,8 +32,11 @@ pub(crate) fn run(server: &Server, call: &Call) -> std::result::Result<Encoder, 
     let steps = decode_steps(&header, input)?;
     let must_not_repeat = header.minor_version == 0
         && steps.iter().flatten().any(|op| !catalog::is_idempotent(op.discriminant()));
-    let execute = || Compound::new(server, call, &header).execute(steps);
-    Ok(if must_not_repeat { server.replays.run_once(call, execute) } else { execute() })
+    let compound = Compound::new(server, call, &header);
+    // A host that is refused must not push others' replies out of the cache.
+    let is_kept = must_not_repeat && compound.check_host().is_ok();
+    let execute = || compound.execute(steps);
+    Ok(if is_kept { server.replays.run_once(call, execute) } else { execute() })
 }
 
 /// Stops after the first operation that cannot be run, since nothing behind it will be.
@@ -64,36 +69,31 @@ fn opcode_of(step: &Step) -> Opcode {
 
 struct Compound<'a> {
     request: Request<'a>,
-    count: u32,
+    header: &'a CompoundHeader,
     reply: Reply,
 }
 
 impl<'a> Compound<'a> {
-    fn new(server: &'a Server, call: &'a Call, header: &CompoundHeader) -> Self {
+    fn new(server: &'a Server, call: &'a Call, header: &'a CompoundHeader) -> Self {
         let request = Request::new(server, call, header.minor_version);
-        Self { request, count: header.count, reply: Reply::new(header.tag.clone()) }
+        Self { request, header, reply: Reply::new(header.tag.clone()) }
     }
 
     fn execute(mut self, steps: Vec<Step>) -> Encoder {
-        let opcodes: Vec<Opcode> = steps.iter().map(opcode_of).collect();
-        for (position, step) in steps.into_iter().enumerate() {
-            let opcode = opcodes[position];
-            self.request.is_last = position + 1 == self.count as usize;
-            self.request.negotiating =
-                opcodes[position..].iter().take(2).enumerate().any(|(ahead, &next)| {
-                    catalog::is_secinfo(next) && (ahead == 0 || catalog::is_put(opcode))
-                });
+        let mut steps = steps.into_iter().enumerate().peekable();
+        while let Some((position, step)) = steps.next() {
+            let (opcode, next) = (opcode_of(&step), steps.peek().map(|(_, next)| next));
+            self.request.is_last = position + 1 == self.header.count as usize;
+            self.request.negotiating = catalog::is_secinfo(opcode)
+                || catalog::is_put(opcode) && next.map(opcode_of).is_some_and(catalog::is_secinfo);
             let outcome = match self.admit(step, position) {
-                Ok(Op::Sequence(args)) => {
-                    match ops::sequence(&mut self.request, args, &opcodes, self.count) {
-                        Ok(Sequenced::Replay(reply)) => return raw(reply),
-                        Ok(Sequenced::Fresh(ok, _)) => Ok(OpResult::Sequence(Ok(ok).into())),
-                        Ok(Sequenced::Uncached(ok)) => {
-                            return self.uncached(ok, opcodes.get(1).copied());
-                        }
-                        Err(status) => Err(status),
-                    }
-                }
+                Ok(Op::Sequence(args)) => match ops::sequence(&mut self.request, args, self.header)
+                {
+                    Ok(Sequenced::Replay(reply)) => return raw(reply),
+                    Ok(Sequenced::Uncached(ok)) => return self.uncached(ok, next),
+                    Ok(Sequenced::Fresh(ok, _)) => Ok(OpResult::Sequence(Ok(ok).into())),
+                    Err(status) => Err(status),
+                },
                 Ok(op) => ops::execute(&mut self.request, op),
                 Err(status) => Err(status),
             };
@@ -139,7 +139,9 @@ impl<'a> Compound<'a> {
             (Opcode::Sequence, _) => Err(Status::SequencePos),
             (Opcode::BindConnToSession, 1..) => Err(Status::NotOnlyOp),
             (_, 1..) => Ok(()),
-            _ if catalog::needs_no_session(opcode) => require(self.count == 1, Status::NotOnlyOp),
+            _ if catalog::needs_no_session(opcode) => {
+                require(self.header.count == 1, Status::NotOnlyOp)
+            }
             _ => Err(Status::OpNotInSession),
         }
     }
@@ -167,11 +169,19 @@ impl<'a> Compound<'a> {
     }
 
     /// The answer to a retry whose reply was not kept (RFC 8881, 2.10.6.1.3).
-    fn uncached(&mut self, ok: nfs4_proto::SequenceOk, next: Option<Opcode>) -> Encoder {
+    fn uncached(&mut self, ok: nfs4_proto::SequenceOk, next: Option<&Step>) -> Encoder {
         let mut reply = std::mem::take(&mut self.reply);
         reply.push(&OpResult::Sequence(Ok(ok).into()));
-        if let Some(opcode) = next {
-            reply.push(&catalog::failure(opcode, Status::RetryUncachedRep));
+        if let Some(step) = next {
+            // An operation that can never run gets the answer that it got the first time.
+            let status = match step {
+                Err((_, status)) => *status,
+                Ok(op) if matches!(op, Op::Other(_)) || catalog::is_retired(op.discriminant()) => {
+                    Status::Notsupp
+                }
+                Ok(_) => Status::RetryUncachedRep,
+            };
+            reply.push(&catalog::failure(opcode_of(step), status));
         }
         reply.finish()
     }
@@ -188,6 +198,16 @@ impl Drop for Compound<'_> {
     fn drop(&mut self) {
         self.release_slot(None);
     }
+}
+
+/// The length of a COMPOUND, or of its reply, without any operation.
+pub(crate) fn header_bytes(tag: &[u8]) -> usize {
+    3 * size_of::<u32>() + tag.len().next_multiple_of(4)
+}
+
+/// As much of a request as it takes to tell a retry from another request.
+pub(crate) fn fingerprint(args: &[u8]) -> (usize, &[u8]) {
+    (args.len(), &args[..args.len().min(FINGERPRINT_BYTES)])
 }
 
 /// A copy that shares no buffer with the request or the store.
@@ -215,7 +235,7 @@ impl Reply {
     }
 
     fn len(&self) -> usize {
-        3 * size_of::<u32>() + self.tag.len().next_multiple_of(4) + self.results.len()
+        header_bytes(&self.tag) + self.results.len()
     }
 
     fn push(&mut self, result: &OpResult) -> Status {

@@ -155,3 +155,44 @@ fn read_hold(row: &Row) -> rusqlite::Result<(HoldKey, Hold)> {
     }
     Ok((key, Hold { verifier: row.get("verifier")?, deny: row.get("deny")?, ranges }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEASE: Duration = Duration::from_secs(90);
+
+    #[test]
+    fn the_next_run_reads_exactly_what_was_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("locks.db");
+        let object = ObjectRef { id: ObjectId(u64::MAX), generation: ObjectGeneration(1 << 63) };
+        let (service, owner) = (Arc::from(&b"s"[..]), Box::from(&b"'\0\xff"[..]));
+        let client = Arc::new(ClientName { service, uses_sessions: true, owner });
+        let key = HoldKey { file: FileKey { space: ObjectSpace(3), object }, client };
+        let mut hold = Hold { verifier: [7; 8], deny: 2, ..Hold::default() };
+        hold.ranges.insert(Range { first: 1, last: 2 }, ());
+        hold.ranges.insert(Range { first: 9, last: u64::MAX }, ());
+        // Each run gives what it found, and leaves `hold`.
+        let run = |lease, hold| {
+            let (mut journal, previous) = Journal::open(&path, lease).unwrap();
+            let transaction = journal.connection.transaction().unwrap();
+            put(&transaction, &key, hold).and_then(|()| transaction.commit()).unwrap();
+            previous.map(|run| (run.lease, run.holds))
+        };
+        let awaited = Some((LEASE, vec![(key.clone(), hold.clone())]));
+        assert_eq!(run(LEASE, Some(&hold)), None);
+        assert_eq!(run(LEASE / 2, Some(&hold)), awaited);
+        assert_eq!(run(LEASE / 2, None), awaited);
+        assert_eq!(run(LEASE / 2, None), Some((LEASE, Vec::new())));
+    }
+
+    #[test]
+    fn a_journal_from_a_newer_version_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("locks.db");
+        Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 99").unwrap();
+        let error = Journal::open(&path, LEASE).err().unwrap().to_string();
+        assert!(error.ends_with("locks.db: a newer glamourd wrote it"), "{error}");
+    }
+}

@@ -13,11 +13,9 @@ use onc_rpc::{Call, Credential};
 use parking_lot::{Condvar, Mutex};
 use xdr_codec::Encoder;
 
-use crate::compound::{copy_of, raw};
+use crate::compound::{copy_of, fingerprint, raw};
 use crate::limits;
 
-/// Enough to cover everything but the bulk of a WRITE.
-const DIGESTED_BYTES: usize = 1024;
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// A client that reconnects uses the same port again.
@@ -63,8 +61,7 @@ impl ReplayCache {
             Credential::Sys(sys) => Some(sys.uid),
             Credential::None => None,
         };
-        let head = &call.args[..call.args.len().min(DIGESTED_BYTES)];
-        let digest = self.hasher.hash_one((uid, call.args.len(), head));
+        let digest = self.hasher.hash_one((uid, fingerprint(&call.args)));
         Key { peer: call.connection.peer, xid: call.xid, digest }
     }
 

@@ -14,7 +14,6 @@ use crate::status::{Result, require};
 
 const CLIENT_FLAGS: u32 = EXCHANGE_MOVED_REFER
     | EXCHANGE_MOVED_MIGRATE
-    | EXCHANGE_FENCE_OPS
     | EXCHANGE_BIND_PRINCIPAL
     | EXCHANGE_PNFS_MASK
     | EXCHANGE_UPDATE;
@@ -33,7 +32,8 @@ pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
 }
 
 pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<ExchangeIdOk> {
-    require(args.flags & !CLIENT_FLAGS == 0, Status::Inval)?;
+    let since_4_2 = if request.minor_version >= 2 { EXCHANGE_FENCE_OPS } else { 0 };
+    require(args.flags & !(CLIENT_FLAGS | since_4_2) == 0, Status::Inval)?;
     // Both kinds of protection need RPCSEC_GSS with integrity (RFC 8881, 18.35.3).
     match args.protection {
         Protection::None => {}

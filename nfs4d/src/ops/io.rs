@@ -32,7 +32,7 @@ fn check(
     permission: u32,
 ) -> Result<()> {
     let used = stateid_use(request, node, stateid)?;
-    let opener = request.server.with_state(|state, now| state.check_io(used, access, now));
+    let opener = request.server.grant(|state, now| state.check_io(used, access, now));
     if opener == Ok(Some(node.caller.uid)) {
         return Ok(());
     }

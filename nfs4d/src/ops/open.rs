@@ -47,7 +47,9 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
     let (node, file) = (&target.node, target.node.file_key()?);
     check_permission(&target, opener)?;
     if target.truncate {
-        server.with_state(|state, now| state.check_open(opener, file, now))?;
+        // Truncating is writing, even for an open that asks only to read.
+        let share = Share { access: opener.share.access | SHARE_WRITE, ..opener.share };
+        server.grant(|state, now| state.check_open(OpenRequest { share, ..opener }, file, now))?;
         setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
     }
     let store = node.store()?;

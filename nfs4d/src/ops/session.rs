@@ -1,29 +1,38 @@
 //! SEQUENCE, and the operations that make, bind and destroy sessions.
 
 use nfs4_proto::{
-    CallbackParameters, ConnectionBinding, CreateSessionArgs, CreateSessionOk, Direction, Opcode,
-    SequenceArgs, SessionId, Status,
+    CallbackParameters, CompoundHeader, ConnectionBinding, CreateSessionArgs, CreateSessionOk,
+    Direction, SequenceArgs, SessionId, Status,
 };
+use onc_rpc::REPLY_HEADER_BYTES;
 
 use super::turn::digest;
+use crate::compound::{fingerprint, header_bytes};
 use crate::request::Request;
 use crate::state::{SequenceRequest, Sequenced};
 use crate::status::{Result, require};
 
-/// `opcodes` are the COMPOUND's as far as they could be read, and `count` is how many it claims.
+/// SEQUENCE's arguments and its result, each with the operation's number.
+const ARGS_BYTES: usize = 36;
+const RESULT_BYTES: usize = 44;
+
 pub(crate) fn sequence(
     request: &mut Request,
     args: SequenceArgs,
-    opcodes: &[Opcode],
-    count: u32,
+    header: &CompoundHeader,
 ) -> Result<Sequenced> {
+    // A COMPOUND and its reply have headers of one length.
+    let header_bytes = header_bytes(&header.tag);
+    // SEQUENCE's own arguments are left out: a retry may report another highest slot.
+    let rest = request.call.args.get(header_bytes + ARGS_BYTES..).unwrap_or_default();
     let wanted = SequenceRequest {
         args,
         connection: request.call.connection.id,
         request_bytes: request.call.record_bytes,
-        operations: count,
-        // A retry from another user must not be given this one's reply (RFC 8881, 2.10.6.1.3.1).
-        digest: digest(&(request.principal(), opcodes)),
+        operations: header.count,
+        reply_bytes: REPLY_HEADER_BYTES + header_bytes + RESULT_BYTES,
+        // Another request, or another user, must not be given this reply (RFC 8881, 2.10.6.1.3.1).
+        digest: digest(&(request.principal(), fingerprint(rest))),
     };
     let sequenced = request.server.with_state(|state, now| state.sequence(&wanted, now))?;
     if let Sequenced::Fresh(_, slot) = &sequenced {

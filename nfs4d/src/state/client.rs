@@ -236,8 +236,11 @@ impl State {
     }
 
     pub(super) fn forget_silent_clients(&mut self, now: Instant) {
-        let patience =
-            |client: &Client| if client.confirmed { limits::COURTESY } else { Duration::ZERO };
+        // Room in the tables is also something that another client can need.
+        let is_crowded = self.weight > limits::STATE / 2;
+        let patience = |client: &Client| {
+            if client.confirmed && !is_crowded { limits::COURTESY } else { Duration::ZERO }
+        };
         let silent =
             self.clients.iter().filter(|(_, c)| now > c.renewed + self.lease + patience(c));
         for id in Vec::from_iter(silent.map(|(&id, _)| id)) {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use nfs4_proto::Verifier;
 
-use super::{ClientId, ClientName, FileKey, Range, RangeSet, State};
+use super::{ClientId, ClientName, FileKey, Grant, Range, RangeSet, State};
 
 const QUIET: Duration = Duration::from_secs(1);
 /// More ranges than this are recorded as the whole file.
@@ -48,6 +48,8 @@ pub(super) struct Holds {
     unsettled: HashMap<HoldKey, Instant>,
     /// Records that differ from the journal, and the version at which they last changed.
     unwritten: HashMap<FileKey, HashMap<Arc<ClientName>, u64>>,
+    /// Files on which the journal still shows a deny mode that has ended, with the version likewise.
+    lifted: HashMap<FileKey, u64>,
     version: u64,
 }
 
@@ -57,11 +59,13 @@ impl Holds {
             recorded: recorded.collect(),
             unsettled: HashMap::new(),
             unwritten: HashMap::new(),
+            lifted: HashMap::new(),
             version: 0,
         }
     }
 
     fn set(&mut self, key: HoldKey, hold: Hold) {
+        let lifts = self.recorded.get(&key).is_some_and(|old| old.deny & !hold.deny != 0);
         let changed = if hold.is_empty() {
             self.recorded.remove(&key).is_some()
         } else {
@@ -71,6 +75,15 @@ impl Holds {
             self.version += 1;
             self.unwritten.entry(key.file).or_default().insert(key.client, self.version);
         }
+        if lifts {
+            self.lifted.insert(key.file, self.version);
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        let Self { recorded, unsettled, unwritten, lifted, version: _ } = self;
+        recorded.is_empty() && unsettled.is_empty() && unwritten.is_empty() && lifted.is_empty()
     }
 }
 
@@ -89,7 +102,9 @@ impl State {
         let key = HoldKey { file, client: client.name.clone() };
         let recorded = self.holds.recorded.get(&key);
         let covers = |hold: &Hold| range.is_none_or(|range| hold.ranges.covers(range));
-        if !recorded.is_some_and(|hold| hold.deny & deny == deny && covers(hold)) {
+        // A record from before the client's own restart would be thrown away at ours.
+        let is_current = |hold: &Hold| hold.verifier == client.verifier;
+        if !recorded.is_some_and(|h| is_current(h) && h.deny & deny == deny && covers(h)) {
             let mut hold = recorded.cloned().unwrap_or_default();
             (hold.verifier, hold.deny) = (client.verifier, hold.deny | deny);
             if let Some(range) = range.filter(|_| !covers(&hold)) {
@@ -100,6 +115,25 @@ impl State {
         }
         self.holds.unsettled.insert(key, now);
         !self.holds.unwritten.contains_key(&file)
+    }
+
+    /// Grants access to a file once the journal shows no ended deny mode on it. Before that, a
+    /// restart would give the reservation back as if nobody had used the file in between.
+    pub(super) fn once_lifted<T>(&self, file: FileKey, outcome: T) -> Grant<T> {
+        if self.holds.lifted.contains_key(&file) {
+            Grant::Unrecorded
+        } else {
+            Grant::Decided(outcome)
+        }
+    }
+
+    /// The client has closed or narrowed an open whose deny mode was `deny`.
+    pub(super) fn open_shrank(&mut self, id: ClientId, file: FileKey, deny: u32, now: Instant) {
+        self.hold_may_shrink(id, file, now);
+        // At once, because a recorded deny mode stops others from reclaiming their opens.
+        if deny != 0 {
+            self.settle_hold(file, &self.clients[&id].name.clone());
+        }
     }
 
     /// The client has changed what it holds on the file in the ordinary way, not by reclaiming.
@@ -171,6 +205,7 @@ impl State {
     }
 
     pub(crate) fn holds_written(&mut self, batch: &HoldBatch) {
+        self.holds.lifted.retain(|_, &mut version| version > batch.version);
         self.holds.unwritten.retain(|_, clients| {
             clients.retain(|_, &mut version| version > batch.version);
             !clients.is_empty()

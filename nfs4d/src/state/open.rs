@@ -81,7 +81,7 @@ impl State {
         request: OpenRequest,
         file: FileKey,
         now: Instant,
-    ) -> Result<()> {
+    ) -> Result<Grant<()>> {
         let OpenRequest { client, share, is_reclaim, .. } = request;
         self.check_opener(request, now)?;
         let owner = self.find_owner(client, &OwnerName::Open(request.owner.into()));
@@ -89,10 +89,11 @@ impl State {
         // An owner is bound by its own reservations too (RFC 7530, 9.9), but may reclaim them in parts.
         require(!self.share_conflicts(file, owner.filter(|_| is_reclaim), share, now), refusal)?;
         if is_reclaim {
-            self.check_deny_reclaim(client, file, share.deny)
+            self.check_share_reclaim(client, file, share)?;
         } else {
-            self.check_awaited_share(file, Some(client), share, now)
+            self.check_awaited_share(file, Some(client), share, now)?;
         }
+        Ok(self.once_lifted(file, ()))
     }
 
     pub(crate) fn open(
@@ -103,8 +104,9 @@ impl State {
         now: Instant,
     ) -> Result<Grant<Opened>> {
         let OpenRequest { client, share, .. } = request;
-        self.check_open(request, file, now)?;
-        if share.deny != 0 && !self.record_hold(client, file, share.deny, None, now) {
+        let checked = self.check_open(request, file, now)?;
+        let is_recorded = share.deny == 0 || self.record_hold(client, file, share.deny, None, now);
+        if checked == Grant::Unrecorded || !is_recorded {
             return Ok(Grant::Unrecorded);
         }
         let owner = self.find_or_add_owner(client, OwnerName::Open(request.owner.into()), now);
@@ -190,16 +192,19 @@ impl State {
             Vec::from_iter(open.asked.iter().copied().filter(|asked| asked.union(share) == share));
         require(kept.iter().copied().fold(Share::default(), Share::union) == share, Status::Inval)?;
         open.asked = kept;
-        self.hold_may_shrink(holder.client, holder.file, now);
-        self.set_share(holder.key, share)
+        let deny = open.share.deny;
+        let stateid = self.set_share(holder.key, share)?;
+        self.open_shrank(holder.client, holder.file, deny, now);
+        Ok(stateid)
     }
 
     /// Also ends the locks that were taken under the open.
     pub(crate) fn close(&mut self, used: Use, now: Instant) -> Result<Stateid> {
         let holder = self.validate(used, now)?;
-        let stateid = self.open_mut(holder.key)?.holder.advance();
+        let open = self.open_mut(holder.key)?;
+        let (stateid, deny) = (open.holder.advance(), open.share.deny);
         self.remove_open(holder.key);
-        self.hold_may_shrink(holder.client, holder.file, now);
+        self.open_shrank(holder.client, holder.file, deny, now);
         if used.session_client.is_none() {
             let earlier = self.owner_mut(holder.owner).last_closed.replace(holder.key);
             earlier.and_then(|key| self.closed.remove(&key));

@@ -125,6 +125,15 @@ impl State {
         self.reweigh(owner.client, 1, 0);
     }
 
+    /// Ends an open owner without its client's word, and the record of what it denied.
+    fn void_owner(&mut self, id: OwnerId) {
+        let Some(owner) = self.owners.get(&id) else { return };
+        let name = self.clients[&owner.client].name.clone();
+        let files = Vec::from_iter(owner.held.keys().copied());
+        self.remove_owner(id);
+        files.into_iter().for_each(|file| self.settle_hold(file, &name));
+    }
+
     /// A 4.0 open owner stays for a while, to answer a repeated CLOSE and to spare an OPEN_CONFIRM.
     pub(super) fn drop_held(&mut self, id: OwnerId, file: FileKey) {
         let owner = self.owner_mut(id);
@@ -141,7 +150,7 @@ impl State {
         let idle =
             self.owners.iter().filter(|(_, owner)| is_idle(owner) && now > owner.used + self.lease);
         for id in Vec::from_iter(idle.map(|(&id, _)| id)) {
-            self.remove_owner(id);
+            self.void_owner(id);
         }
     }
 
@@ -161,7 +170,7 @@ impl State {
                 return self.begin_turn(id, request);
             }
             // The client never confirmed the earlier OPEN, which is void (RFC 7530, 16.18.5).
-            self.remove_owner(id);
+            self.void_owner(id);
         }
         self.check_room(client)?;
         let id = self.find_or_add_owner(client, name, now);

@@ -64,6 +64,11 @@ impl Reclaims {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_file.is_empty() && self.by_client.is_empty()
+    }
+
     fn in_period(&self, now: Instant) -> bool {
         self.period_end.is_some_and(|end| now < end)
     }
@@ -121,9 +126,18 @@ impl State {
         }
     }
 
-    pub(super) fn check_deny_reclaim(&self, id: ClientId, file: FileKey, deny: u32) -> Result<()> {
-        let on_record =
-            deny == 0 || self.exact_hold(file, &self.clients[&id].name).deny & deny == deny;
+    /// Plain opens are not on record. One that another's record denies was lost before the restart.
+    pub(super) fn check_share_reclaim(
+        &self,
+        id: ClientId,
+        file: FileKey,
+        share: Share,
+    ) -> Result<()> {
+        let (own, Share { access, deny }) = (&self.clients[&id].name, share);
+        let mut awaited = self.reclaims.by_file.get(&file).into_iter().flatten();
+        let is_denied = awaited.any(|(name, hold)| name != own && hold.deny & access != 0);
+        require(!is_denied, Status::ReclaimConflict)?;
+        let on_record = deny == 0 || self.exact_hold(file, own).deny & deny == deny;
         require(on_record, Status::ReclaimBad)
     }
 

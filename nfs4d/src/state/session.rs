@@ -59,6 +59,8 @@ pub(crate) struct SequenceRequest {
     pub connection: ConnectionId,
     pub request_bytes: usize,
     pub operations: u32,
+    /// The length of a reply that ends after SEQUENCE.
+    pub reply_bytes: usize,
     /// Equal for a request and its retry.
     pub digest: u64,
 }
@@ -210,6 +212,13 @@ impl State {
         let session = self.session_mut(&args.session)?;
         require(request.operations <= session.fore.operations, Status::TooManyOps)?;
         require(request.request_bytes <= session.fore.request_bytes as usize, Status::ReqTooBig)?;
+        // Checked here, because a SEQUENCE that fails must leave its slot as it was.
+        let fits = |limit_bytes: u32| request.reply_bytes <= limit_bytes as usize;
+        require(fits(session.fore.response_bytes), Status::RepTooBig)?;
+        require(
+            !args.cache_this || fits(session.fore.cached_response_bytes),
+            Status::RepTooBigToCache,
+        )?;
         let highest_slot = session.fore.slots - 1;
         let ok = SequenceOk {
             session: args.session,

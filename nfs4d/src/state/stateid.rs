@@ -6,7 +6,7 @@ use std::time::Instant;
 use nfs4_proto::{SHARE_READ, Stateid, Status};
 
 use super::ids::StateKey;
-use super::{ClientId, FileKey, OwnerId, Share, State};
+use super::{ClientId, FileKey, Grant, OwnerId, Share, State};
 use crate::status::{Result, require};
 
 const ANONYMOUS: Stateid = Stateid { seqid: 0, other: [0; 12] };
@@ -110,26 +110,31 @@ impl State {
 
     /// Checks a stateid for reading or writing. If it stands for an open with that access, returns
     /// the user whose permission was checked then.
-    pub(crate) fn check_io(&mut self, used: Use, access: u32, now: Instant) -> Result<Option<u32>> {
+    pub(crate) fn check_io(
+        &mut self,
+        used: Use,
+        access: u32,
+        now: Instant,
+    ) -> Result<Grant<Option<u32>>> {
         let share = Share { access, deny: 0 };
         if used.stateid == READ_BYPASS && access == SHARE_READ {
-            return Ok(None);
+            return Ok(Grant::Decided(None));
         }
         if used.stateid == ANONYMOUS || used.stateid == READ_BYPASS {
             require(!self.share_conflicts(used.file, None, share, now), Status::Locked)?;
             self.check_awaited_share(used.file, None, share, now)?;
-            return Ok(None);
+            return Ok(self.once_lifted(used.file, None));
         }
         let holder = self.validate(used, now)?;
         let open = &self.opens[&self.locks.get(&holder.key).map_or(holder.key, |set| set.open)];
         if open.share.access & access != 0 {
-            return Ok(open.user_with(access));
+            return Ok(Grant::Decided(open.user_with(access)));
         }
         // To write part of a page, a client may have to read it (RFC 7530, 9.1.6).
         require(access == SHARE_READ, Status::Openmode)?;
         let own = Some(open.holder.owner);
         require(!self.share_conflicts(used.file, own, share, now), Status::Locked)?;
-        Ok(None)
+        Ok(self.once_lifted(used.file, None))
     }
 
     pub(crate) fn test_stateid(&self, client: ClientId, stateid: Stateid) -> Result<()> {
