@@ -227,3 +227,59 @@ impl Export {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::inplace::chores;
+    use crate::{InPlaceStore, ObjectSpace, Store};
+
+    /// A store with the directories `a` and `b`, and the file `a/dir/file`, which has no hint.
+    fn unhinted() -> (InPlaceStore, ObjectId, TempDir) {
+        let temporary = tempfile::tempdir().unwrap();
+        let (export, index) = (temporary.path().join("export"), temporary.path().join("index"));
+        std::fs::create_dir_all(export.join("a/dir")).unwrap();
+        std::fs::create_dir_all(export.join("b")).unwrap();
+        let file = std::fs::File::create(export.join("a/dir/file")).unwrap();
+        let store = InPlaceStore::open(&export, &index, ObjectSpace(1)).unwrap();
+        (store, ObjectId(file.metadata().unwrap().ino()), temporary)
+    }
+
+    #[test]
+    fn a_scan_goes_on_after_its_caller_is_told_to_come_back() {
+        let (store, file, _temporary) = unhinted();
+        assert_eq!(store.export.scan_for(file, Instant::now() - TURN), Err(Error::Busy));
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while store.export.scan.is_wanted(file) && Instant::now() < deadline {
+            std::thread::sleep(TURN);
+        }
+        assert!(store.export.follow_hints(file).unwrap().is_some());
+    }
+
+    #[test]
+    fn a_lap_finds_what_we_keep_moving_out_of_its_way() {
+        let (store, file, _temporary) = unhinted();
+        let (export, name) = (&store.export, |text: &str| Name::new(text).unwrap());
+        chores::withdraw(export.key);
+        let mut homes =
+            ["a", "b"].map(|dir| store.lookup(store.root(), &name(dir)).unwrap().object);
+        export.scan.want(file).unwrap();
+        let (mut lap, mut foothold) = (export.scan.begin_lap(store.root().id), Foothold::default());
+        let wanted = HashSet::from([file]);
+        while !lap.walk.is_done() {
+            if lap.walk.trail().any(|(dir, _)| dir == homes[0].id) {
+                store.rename((homes[0], &name("dir")), (homes[1], &name("dir"))).unwrap();
+                homes.reverse();
+            }
+            assert_eq!(export.look_further(&mut lap, &mut foothold, &wanted), Ok(false));
+        }
+        while !(lap.walk.is_done() && export.end_lap(&mut lap)) {
+            export.look_further(&mut lap, &mut foothold, &wanted).unwrap();
+        }
+        assert!(export.follow_hints(file).unwrap().is_some());
+    }
+}
