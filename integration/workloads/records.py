@@ -32,7 +32,7 @@ def write(path: str) -> Iterator[int]:
             os.fsync(fd)
             yield number
         elif number % RECORDS_PER_ROUND == RECORDS_PER_ROUND // 2:
-            # Starts write-back, so that some of the round is on the server but not committed.
+            # Starts write-back, so that unstable writes are in flight as well as commits.
             os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
 

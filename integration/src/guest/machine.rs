@@ -127,7 +127,7 @@ impl Machine {
 
     /// What QEMU and the guest's kernel have had to say.
     pub(super) fn log(&self) -> String {
-        read_log(&self.io.join("qemu.log")) + &read_log(&self.io.join("console.log"))
+        read_log(&self.io.join("console.log")) + &read_log(&self.io.join("qemu.log"))
     }
 }
 

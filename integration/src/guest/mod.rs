@@ -80,6 +80,8 @@ pub struct Guest {
     machine: Option<Machine>,
     port: Port,
     reusable: bool,
+    /// How much of the machine's log belongs to earlier tests.
+    old_log_lines: usize,
 }
 
 impl Guest {
@@ -90,7 +92,8 @@ impl Guest {
         machine.connect(&port);
         // Clients with one host name would present one owner, and evict each other.
         let name = format!("client-{}", GUESTS.fetch_add(1, Ordering::Relaxed));
-        let guest = Self { machine: Some(machine), port, reusable: true };
+        let old_log_lines = machine.log().lines().count();
+        let guest = Self { machine: Some(machine), port, reusable: true, old_log_lines };
         guest.run(&guest.port.configuration(&name));
         guest
     }
@@ -166,7 +169,9 @@ impl Drop for Guest {
     fn drop(&mut self) {
         let Some(machine) = self.machine.take() else { return };
         if thread::panicking() {
-            print_log(&format!("kernel of the guest at {}", self.port.ipv4()), &machine.log());
+            let log: String =
+                machine.log().split_inclusive('\n').skip(self.old_log_lines).collect();
+            print_log(&format!("kernel of the guest at {}", self.port.ipv4()), &log);
         } else if self.reusable
             && Job::start(&machine, "run", RESET).wait(RESET_PATIENCE) == Some(0)
         {

@@ -6,9 +6,9 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use integration::{Guest, Job, Version, package_file, quote, wait_until};
+use integration::{Guest, Job, Scratch, Version, package_file, quote, wait_until};
 
-use crate::rig::{Rig, opener};
+use crate::rig::{Rig, opener, trusting};
 
 /// `workloads/records.py`, in one of its roles.
 struct Records<'guest>(Job<'guest>);
@@ -100,18 +100,21 @@ fn only_its_locked_file_waits_for_an_idle_4_0_client() {
     rig.client.port().plug();
     holder.run("os.write(f, b'still mine'); os.fsync(f)");
     assert_eq!(early_answer.unwrap_or_else(|| contender.answer()), Err("EAGAIN".to_owned()));
-    assert_eq!(reader.run("lock(f); os.read(f, 6)"), "b'shared'");
+    reader.run("lock(f)");
+    assert_eq!(reader.run("os.read(f, 6)"), "b'shared'");
 
     holder.run("unlock(f)");
     contender.run("lock(f)");
 }
 
-/// The harness cannot empty the machine's page cache, so it takes the data away by hand.
+/// Killing the daemon loses nothing from the machine's page cache, so the test plays the power cut.
 #[test]
 fn uncommitted_writes_are_sent_again_after_a_restart() {
-    let mut rig = Rig::new(Version::V4_2);
+    let mut rig = Rig::start(Scratch::new(), trusting);
+    // With this option the client sends writes at once, and commits them only when it has to.
+    rig.client.mount_with("write=eager", &rig.source("/local/data"), "/mnt");
     let mut writer = opener(&rig.client, "/mnt/f");
-    writer.run("os.write(f, b'x' * 2**22); os.posix_fadvise(f, 0, 0, os.POSIX_FADV_DONTNEED)");
+    writer.run("os.write(f, b'x' * 2**22)");
     wait_until("the writes have arrived", || rig.on_server("tr -cd x <f | wc -c") == "4194304");
     assert_eq!(rig.client.successes("/mnt", "COMMIT"), 0);
 
