@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, fs, io};
 
-use integration::{Disk, Host, Network, PATIENCE, Process, output_of, wait_until};
+use integration::{Daemon, Disk, Host, Network, PATIENCE, Process, output_of, wait_until};
 
 fn reaches(from: &Host, to: &Host, address: impl Into<IpAddr>) -> bool {
     let address = address.into();
@@ -44,6 +44,21 @@ fn an_unplugged_host_is_out_of_reach_until_it_is_plugged_in() {
     assert!(!reaches(&a, &b, b.ipv4()));
     b.port().plug();
     wait_until("a reaches b", || reaches(&a, &b, b.ipv4()));
+}
+
+#[test]
+fn a_daemon_is_measured_and_returns_at_the_same_address() {
+    let mut daemon = Daemon::on_loopback().start();
+    let (first_pid, idle_descriptors) = (daemon.pid(), daemon.open_descriptors());
+    let _connection = TcpStream::connect(daemon.address()).unwrap();
+    wait_until("the connection is counted", || daemon.open_descriptors() > idle_descriptors);
+    assert!((1 << 20..1 << 30).contains(&daemon.peak_rss_bytes()));
+
+    daemon.kill();
+    assert!(!daemon.is_running() && TcpStream::connect(daemon.address()).is_err());
+    daemon.start();
+    assert_ne!(daemon.pid(), first_pid);
+    TcpStream::connect(daemon.address()).unwrap();
 }
 
 #[test]
