@@ -35,7 +35,7 @@ pub use locks::{Lock, WHOLE_FILE};
 pub use names::{Entry, walk};
 pub use reply::Reply;
 pub use session::{CHANNEL, Session};
-pub use socket::connect_from_reserved_port;
+pub use socket::{connect_from, connect_from_reserved_port};
 
 /// A copy of a name or of data, as operations hold it.
 pub fn bytes(value: impl AsRef<[u8]>) -> Bytes {

@@ -1,6 +1,7 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::ops::Range;
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
@@ -11,19 +12,21 @@ pub fn connect_from_reserved_port(server: SocketAddr) -> io::Result<TcpStream> {
     let taken = |error: &io::Error| {
         matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable)
     };
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     RESERVED_PORTS
-        .map(|port| connect_from(port, server))
+        .map(|port| connect_from((any, port).into(), server))
         .find(|attempt| !attempt.as_ref().is_err_and(taken))
         .unwrap_or_else(|| Err(io::Error::new(ErrorKind::AddrInUse, "no reserved port is free")))
 }
 
-fn connect_from(port: u16, server: SocketAddr) -> io::Result<TcpStream> {
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+/// Connects from a chosen address. Closing resets the connection, so `local` is free again at once.
+pub fn connect_from(local: SocketAddr, server: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(server), Type::STREAM, None)?;
     // Without this, connections in TIME_WAIT use up the few ports that there are.
     socket.set_reuse_address(true)?;
-    socket.bind(&SocketAddr::new(any, port).into())?;
+    socket.set_linger(Some(Duration::ZERO))?;
+    socket.bind(&local.into())?;
     socket.connect(&server.into())?;
     Ok(socket.into())
 }

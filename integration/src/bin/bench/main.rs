@@ -1,0 +1,26 @@
+//! Benchmarks of the release build. `./bench NAME` builds what is needed, and runs one.
+
+mod big_directory;
+mod report;
+
+use std::env;
+use std::process::ExitCode;
+
+use report::Report;
+
+type Scenario = fn(&mut Report);
+
+const SCENARIOS: &[(&str, Scenario)] = &[("big-directory", big_directory::run)];
+
+fn main() -> ExitCode {
+    let arguments = Vec::from_iter(env::args().skip(1));
+    let scenario = SCENARIOS.iter().find(|(name, _)| arguments == [*name]);
+    let (Some((_, run)), Some(_)) = (scenario, env::var_os("GLAMOUR_BIN_DIR")) else {
+        let names = Vec::from_iter(SCENARIOS.iter().map(|(name, _)| *name));
+        eprintln!("usage: ./bench {}", names.join("|"));
+        return ExitCode::from(2);
+    };
+    let mut report = Report::default();
+    run(&mut report);
+    report.exit_code()
+}

@@ -1,0 +1,29 @@
+//! Prints figures as they come, and remembers whether one missed its target.
+
+use std::process::ExitCode;
+
+#[derive(Default)]
+pub(crate) struct Report {
+    missed: bool,
+}
+
+impl Report {
+    pub(crate) fn figure(&self, name: &str, value: f64, unit: &str) {
+        println!("{}", line(name, value, unit));
+    }
+
+    pub(crate) fn at_most(&mut self, name: &str, value: f64, unit: &str, limit: f64) {
+        self.missed |= value > limit;
+        let verdict = if value > limit { "MISSED" } else { "met" };
+        println!("{:<54} at most {limit}: {verdict}", line(name, value, unit));
+    }
+
+    pub(crate) fn exit_code(&self) -> ExitCode {
+        if self.missed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+    }
+}
+
+fn line(name: &str, value: f64, unit: &str) -> String {
+    let decimals = if value.fract() == 0.0 { 0 } else { 3 };
+    format!("{name:<34}{value:>12.decimals$} {unit}")
+}
