@@ -13,7 +13,7 @@ const PROC_COMPOUND = 1;
 
 const HANDLE_BYTES_MAX = 128;
 const OWNER_BYTES_MAX = 1024;
-const BITMAP_WORDS_MAX = 16;
+const BITMAP_WORDS_MAX = 64;
 
 enum status {
     OK = 0, PERM = 1, NOENT = 2, IO = 5, NXIO = 6, ACCESS = 13, EXIST = 17, XDEV = 18,

@@ -83,8 +83,8 @@ fn the_bounds_of_typedefs_hold_where_they_are_used() {
     let handle = |length| Decoder::new(Op::Putfh(vec![0; length].into()).to_bytes()).get::<Op>();
     assert!(handle(128).is_ok());
     assert_eq!(handle(129), Err(Error::TooLong { length: 129, bound: 128 }));
-    let bitmap = Decoder::new(Op::Getattr(vec![0; 17]).to_bytes()).get::<Op>();
-    assert_eq!(bitmap, Err(Error::TooLong { length: 17, bound: 16 }));
+    let bitmap = Decoder::new(Op::Getattr(vec![0; 65]).to_bytes()).get::<Op>();
+    assert_eq!(bitmap, Err(Error::TooLong { length: 65, bound: 64 }));
 }
 
 #[test]
