@@ -13,23 +13,27 @@
 mod binaries;
 mod daemon;
 mod disk;
+mod dnsmasq;
 mod guest;
 mod janitor;
 mod namespace;
 mod network;
 mod process;
 mod scratch;
+mod slapd;
 mod wait;
 pub mod wire;
 
 pub use binaries::binary;
 pub use daemon::{Daemon, DaemonBuilder};
 pub use disk::Disk;
+pub use dnsmasq::Dnsmasq;
 pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
 pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};
 pub use rustix::process::Signal;
 pub use scratch::Scratch;
+pub use slapd::Slapd;
 pub use wait::{PATIENCE, wait_until};
 
 /// The path of one of this package's files, which is the same inside a guest.

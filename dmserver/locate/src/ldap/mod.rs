@@ -99,11 +99,19 @@ fn listing(
         [Entry { dn, values }] if values.is_empty() => {
             Err(LocateError::Unusable(format!("{dn:?} has no fslocations that may be read")))
         }
-        [Entry { values, .. }] => {
-            let values = values.iter().enumerate();
-            Listing::new(values.map(|(index, it)| Ok(Location::nth(index, target(it)?))), ttl)
-        }
+        [Entry { values, .. }] => locations(values, ttl),
     }
+}
+
+fn locations(values: &[Vec<u8>], ttl: Duration) -> Result<Listing, LocateError> {
+    let records =
+        values.iter().enumerate().map(|(index, it)| Ok(Location::nth(index, target(it)?)));
+    let mut listing = Listing::new(records, ttl)?;
+    // What looks like an option may be the rest of a path that needed quotes.
+    let option = |value: &Vec<u8>| words::split(str::from_utf8(value).ok()?).nth(1)?.ok();
+    let remark = |word| format!("{word:?} is taken for mount options, and ignored");
+    listing.remarks.extend(values.iter().find_map(option).map(remark));
+    Ok(listing)
 }
 
 /// A value is `HOST:/PATH [OPTIONS]`. A referral cannot carry mount options, so they are dropped.
