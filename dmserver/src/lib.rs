@@ -1,18 +1,35 @@
-//! What each server does for its cell: keeps its state directory, opens its filesets, and tells
-//! the NFS server where everything is.
+//! What each server does for its cells: keeps its state directory, opens its filesets, watches its
+//! peers, carries out its steps of jobs, and tells the NFS server where everything is.
 //!
-//! It acts and does not decide: what the cell should look like comes to it as a description. It may
-//! not know about command lines, or about NFS beyond the [`nfs4d::Cell`] trait.
+//! It acts and does not decide. It is given each new version of a cell's database and works toward
+//! it, so a server that was away catches up like any other, and one without a quorum goes on with
+//! the last version that it had. It may not know how that version was agreed on, or about commands.
 
+mod declaration;
+mod directories;
+mod health;
 mod identity;
+mod load;
+mod member;
+mod membership;
+mod messages;
 mod namespace;
-mod reference;
-mod standalone;
+mod node;
+mod ranking;
 mod state_dir;
+mod steps;
+mod stores;
+mod tree;
+mod watched;
 
-pub use identity::{Identity, IdentityError};
-pub use names::{CellPath, Host, Label, TextError, read_text};
-pub use namespace::Namespace;
-pub use reference::Reference;
-pub use standalone::{Export, Plan, PlanError, Referral};
-pub use state_dir::{StateDir, StateDirError};
+pub use declaration::{DeclarationError, ExportFlag, Flags};
+pub use health::Health;
+pub use identity::Identity;
+pub use load::Metered;
+pub use member::Member;
+pub use membership::{CellKeys, Membership, Roster};
+pub use messages::{AwaitServed, ClientInfo, Details, Fault, GetDetails, PoolUsage};
+pub use node::Node;
+pub use state_dir::{StateDir, StateError};
+pub use steps::Reporter;
+pub use watched::Watched;

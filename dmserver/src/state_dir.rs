@@ -6,13 +6,43 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use fileset::FilesetId;
+use names::Label;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 #[derive(Debug, thiserror::Error)]
-pub enum StateDirError {
+pub enum StateError {
     #[error("the state directory {} is in use by another glamourd; stop that one, or give another --state", .0.display())]
     InUse(PathBuf),
-    #[error("cannot use the state directory {}: {cause}", .0.display(), cause = .1)]
-    Unusable(PathBuf, io::Error),
+    #[error("cannot use the state directory {}: {cause}", path.display())]
+    Unusable { path: PathBuf, cause: io::Error },
+    #[error("cannot use {}: {cause}", path.display())]
+    File { path: PathBuf, cause: io::Error },
+    #[error("{} is damaged ({cause}); restore it from a backup", path.display())]
+    Damaged { path: PathBuf, cause: String },
+    #[error("{} has format {format}, which only a newer glamourd can read", path.display())]
+    Newer { path: PathBuf, format: u32 },
+    #[error(
+        "{flag} {given} differs from {known}, which this state directory remembers; leave {flag} out, or give another --state"
+    )]
+    Renamed { flag: &'static str, given: Label, known: String },
+}
+
+/// A file of TOML that begins with its format's number.
+pub(crate) trait Stored: Serialize + DeserializeOwned + PartialEq {
+    const FORMAT: u32;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    contents: T,
+}
+
+#[derive(Deserialize)]
+struct Version {
+    format: u32,
 }
 
 /// Held for as long as the daemon runs.
@@ -24,27 +54,23 @@ pub struct StateDir {
 
 impl StateDir {
     /// Makes the directory if need be, for its owner alone.
-    pub fn open(path: &Path) -> Result<Self, StateDirError> {
-        let unusable = |cause| StateDirError::Unusable(path.into(), cause);
-        let lock = Self::prepare(path).map_err(unusable)?;
+    pub fn open(path: &Path) -> Result<Self, StateError> {
+        let unusable = |cause| StateError::Unusable { path: path.into(), cause };
+        ["index", "cells", "pool"]
+            .iter()
+            .try_for_each(|name| make_private_dir(&path.join(name)))
+            .map_err(unusable)?;
+        let lock = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(path.join("lock"))
+            .map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StateDirError::InUse(path.into()),
+            TryLockError::WouldBlock => StateError::InUse(path.into()),
             TryLockError::Error(cause) => unusable(cause),
         })?;
         Ok(Self { path: path.canonicalize().map_err(unusable)?, _lock: lock })
-    }
-
-    fn prepare(path: &Path) -> io::Result<File> {
-        let is_new = !path.exists();
-        DirBuilder::new().recursive(true).mode(0o700).create(path.join("index"))?;
-        if is_new {
-            // Handles are given out on the strength of the key in here.
-            path.canonicalize()?
-                .ancestors()
-                .filter_map(|dir| File::open(dir).ok())
-                .for_each(|dir| drop(dir.sync_all()));
-        }
-        OpenOptions::new().create(true).append(true).mode(0o600).open(path.join("lock"))
     }
 
     pub fn path(&self) -> &Path {
@@ -55,18 +81,71 @@ impl StateDir {
         self.path.join("locks.db")
     }
 
+    /// This server's copy of a cell's database, with its Raft log.
+    pub fn cell_database(&self, cell: FilesetId) -> PathBuf {
+        self.cell_dir(cell).join("cell.db")
+    }
+
+    pub(crate) fn cell_dir(&self, cell: FilesetId) -> PathBuf {
+        self.path.join(format!("cells/{cell}"))
+    }
+
+    pub(crate) fn default_pool(&self) -> PathBuf {
+        self.path.join("pool")
+    }
+
     pub(crate) fn index(&self, fileset: FilesetId) -> PathBuf {
         self.path.join(format!("index/{fileset}.db"))
     }
+}
 
-    /// Replaces a file that only the daemon's user may read. A crash leaves the old one or the new.
-    pub(crate) fn replace(&self, name: &str, contents: &[u8]) -> io::Result<()> {
-        let draft = self.path.join(format!("{name}.new"));
-        let mut file =
-            OpenOptions::new().create(true).write(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(contents)?;
-        file.sync_all()?;
-        fs::rename(&draft, self.path.join(name))?;
-        File::open(&self.path)?.sync_all()
+/// Makes a directory and its missing parents, durably.
+pub(crate) fn make_private_dir(path: &Path) -> io::Result<()> {
+    let missing =
+        path.ancestors().take_while(|dir| !dir.as_os_str().is_empty() && !dir.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    path.canonicalize()?
+        .ancestors()
+        .skip(1)
+        .take(missing)
+        .try_for_each(|parent| File::open(parent)?.sync_all())
+}
+
+pub(crate) fn read<T: Stored>(path: &Path) -> Result<Option<T>, StateError> {
+    let text = match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        result => result.map_err(|cause| StateError::File { path: path.into(), cause })?,
+    };
+    let damaged = |error: toml::de::Error| StateError::Damaged {
+        path: path.into(),
+        cause: error.message().into(),
+    };
+    let Version { format } = toml::from_str(&text).map_err(damaged)?;
+    if format > T::FORMAT {
+        return Err(StateError::Newer { path: path.into(), format });
     }
+    Ok(Some(toml::from_str::<Versioned<T>>(&text).map_err(damaged)?.contents))
+}
+
+/// Writes only what has changed, so that a server can start on a full disk.
+pub(crate) fn write<T: Stored>(path: &Path, contents: &T) -> Result<(), StateError> {
+    if read::<T>(path)?.as_ref() == Some(contents) {
+        return Ok(());
+    }
+    let text =
+        toml::to_string(&Versioned { format: T::FORMAT, contents }).map_err(io::Error::other);
+    text.and_then(|text| replace(path, &text))
+        .map_err(|cause| StateError::File { path: path.into(), cause })
+}
+
+/// Replaces a file that only the daemon's user may read. A crash leaves the old one or the new.
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    let (dir, draft) = (path.parent().unwrap_or(path), path.with_extension("new"));
+    make_private_dir(dir)?;
+    let mut file =
+        OpenOptions::new().create(true).write(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    File::open(dir)?.sync_all()
 }

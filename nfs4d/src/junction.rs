@@ -5,20 +5,25 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
+use std::sync::Arc;
 
 use fileset::{Change, Cookie, FilesetId, Name, ObjectId, ObjectRef};
 
 /// The junctions inside one fileset.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Junctions {
     revision: u64,
+    /// The directories that have a junction in them or below them.
     dirs: HashMap<ObjectRef, Overlay>,
 }
 
-#[derive(Clone, Debug, Default)]
+/// Chooses a fileset for any name.
+pub type Fallback = Arc<dyn Fn(&Name) -> FilesetId + Send + Sync>;
+
+#[derive(Clone, Default)]
 struct Overlay {
     named: BTreeMap<Cookie, Junction>,
-    fallback: Option<FilesetId>,
+    fallback: Option<Fallback>,
 }
 
 #[derive(Clone, Debug)]
@@ -41,19 +46,29 @@ impl Junctions {
         Self { revision, dirs: HashMap::new() }
     }
 
-    pub fn insert(&mut self, dir: ObjectRef, name: Name, target: FilesetId) {
+    /// `path` is the junction's directory, after those above it that clients must not move.
+    pub fn insert(&mut self, path: &[ObjectRef], name: Name, target: FilesetId) {
+        let Some((&dir, above)) = path.split_last() else { return };
+        above.iter().for_each(|&dir| _ = self.dirs.entry(dir).or_default());
         self.dirs.entry(dir).or_default().named.insert(name.cookie(), Junction { name, target });
     }
 
-    /// Makes every other name in `dir` lead to `target`, unlisted.
-    pub fn insert_fallback(&mut self, dir: ObjectRef, target: FilesetId) {
-        self.dirs.entry(dir).or_default().fallback = Some(target);
+    /// Makes every other name in `dir` lead to a fileset too, unlisted.
+    pub fn insert_fallback(&mut self, dir: ObjectRef, fallback: Fallback) {
+        self.dirs.entry(dir).or_default().fallback = Some(fallback);
     }
 
     pub(crate) fn target(&self, dir: ObjectRef, name: &Name) -> Option<FilesetId> {
         let overlay = self.dirs.get(&dir)?;
         let named = overlay.named.get(&name.cookie()).filter(|junction| junction.name == *name);
-        named.map(|junction| junction.target).or(overlay.fallback)
+        named
+            .map(|junction| junction.target)
+            .or_else(|| overlay.fallback.as_ref().map(|choose| choose(name)))
+    }
+
+    /// Whether a junction's path leads through the directory.
+    pub(crate) fn lie_under(&self, dir: ObjectRef) -> bool {
+        self.dirs.contains_key(&dir)
     }
 
     pub(crate) fn count_in(&self, dir: ObjectRef) -> usize {

@@ -27,7 +27,7 @@ mod status;
 
 pub use cell::{Cell, Fileset, Location, ServiceIdentity, Unlocatable};
 pub use journal::JournalError;
-pub use junction::{Junctions, MountPoint};
+pub use junction::{Fallback, Junctions, MountPoint};
 pub use rules::{Rule, RuleError, Rules};
 pub use server::{Server, Settings};
 pub use state::{ClientSummary, Incarnation};

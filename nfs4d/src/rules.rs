@@ -65,8 +65,22 @@ impl Rules {
         self.0.iter().all(|rule| is_loopback(rule.network))
     }
 
-    pub fn as_slice(&self) -> &[Rule] {
-        &self.0
+    /// Admits whatever any of the sets admits. For directories that only lead to filesets, where
+    /// nothing but admission matters.
+    pub fn union<'a>(sets: impl Iterator<Item = &'a Self>) -> Self {
+        let mut distinct: Vec<&Self> = Vec::new();
+        sets.for_each(|set| distinct.extend((!distinct.contains(&set)).then_some(set)));
+        let widen = |rule: &Rule| {
+            let around = distinct
+                .iter()
+                .flat_map(|set| &set.0)
+                .filter(|other| other.network.contains(&rule.network));
+            around.fold(rule.clone(), Rule::widened_by)
+        };
+        match distinct[..] {
+            [only] => only.clone(),
+            _ => Self(distinct.iter().flat_map(|set| &set.0).map(widen).collect()),
+        }
     }
 
     pub(crate) fn for_address(&self, address: IpAddr) -> Option<&Rule> {
@@ -87,6 +101,19 @@ impl Rule {
             secure: true,
             flavors: DEFAULT_FLAVORS.to_vec(),
         }
+    }
+
+    /// The first address that it admits.
+    pub fn first_host(&self) -> IpAddr {
+        self.network.hosts().next().unwrap_or(self.network.addr())
+    }
+
+    fn widened_by(mut self, other: &Self) -> Self {
+        self.secure &= other.secure;
+        self.flavors.extend(Vec::from_iter(
+            other.flavors.iter().filter(|flavor| !self.flavors.contains(flavor)),
+        ));
+        self
     }
 
     /// The same options, for one address.
@@ -238,6 +265,15 @@ mod tests {
         assert_eq!(applied(&rules, "192.0.2.8").unwrap(), "192.0.2.0/24(ro)");
         assert_eq!(applied(&rules, "127.0.0.1"), None);
         assert!(!rules.admit_only_loopback());
+    }
+
+    #[test]
+    fn a_narrow_rule_of_one_set_does_not_shut_out_what_another_admits() {
+        let sets = [rules(&["192.0.2.0/24(insecure)"]), rules(&["192.0.2.7(sec=sys)", "::1"])];
+        let union = Rules::union(sets.iter());
+        assert_eq!(applied(&union, "192.0.2.7").unwrap(), "192.0.2.7(insecure)");
+        assert_eq!(applied(&union, "::1").unwrap(), "::1");
+        assert_eq!(applied(&union, "198.51.100.1"), None);
     }
 
     #[test]

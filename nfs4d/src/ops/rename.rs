@@ -36,6 +36,8 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
         )?;
         check_no_junctions(to_dir, &replaced)?;
     }
+    // That would rename the junctions below it.
+    require(!from_dir.fileset.junctions.lie_under(moved.object), Status::Access)?;
     // Its `..` will change.
     if moved.kind == Kind::Directory && from_dir.object != to_dir.object {
         from_dir.caller.check(&moved, WRITE)?;

@@ -35,6 +35,7 @@ pub struct Client<S = TcpStream> {
     stream: S,
     credential: Credential,
     next_xid: u32,
+    reply_bytes_max: usize,
 }
 
 impl Client {
@@ -55,7 +56,11 @@ impl<S: Read + Write> Client<S> {
     pub fn new(stream: S) -> Self {
         // Starting from the clock keeps a server from taking a new client's calls for retries.
         let next_xid = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |t| t.subsec_nanos());
-        Self { stream, credential: Credential::None, next_xid }
+        Self { stream, credential: Credential::None, next_xid, reply_bytes_max: REPLY_BYTES_MAX }
+    }
+
+    pub fn with_reply_limit(self, reply_bytes_max: usize) -> Self {
+        Self { reply_bytes_max, ..self }
     }
 
     pub fn credential(&self) -> &Credential {
@@ -120,8 +125,11 @@ impl<S: Read + Write> Client<S> {
             let mut word = [0; 4];
             self.stream.read_exact(&mut word)?;
             let mark = Mark::from(u32::from_be_bytes(word));
-            if record.len() + mark.bytes > REPLY_BYTES_MAX {
-                return Err(record::invalid(format!("a reply is over {REPLY_BYTES_MAX} bytes")));
+            if record.len() + mark.bytes > self.reply_bytes_max {
+                return Err(record::invalid(format!(
+                    "a reply is over {} bytes",
+                    self.reply_bytes_max
+                )));
             }
             if (&mut self.stream).take(mark.bytes as u64).read_to_end(&mut record)? < mark.bytes {
                 return Err(ErrorKind::UnexpectedEof.into());

@@ -23,8 +23,8 @@ use crate::{Call, Connection, Limits, Program, REPLY_HEADER_BYTES, Rejection};
 /// How long a peer gets to close its end after we have closed ours.
 const LINGER: Duration = Duration::from_millis(500);
 
-/// What all connections of a server share.
-pub(crate) struct Service {
+/// What all connections of a server share. With it, a caller can accept connections of its own kind.
+pub struct Service {
     program: Arc<dyn Program>,
     pub(crate) limits: Limits,
     /// Separate from `reply_budget`, because a call keeps its grant while it waits for that one.
@@ -48,7 +48,7 @@ impl Outgoing {
 }
 
 impl Service {
-    pub(crate) fn new(program: Arc<dyn Program>, mut limits: Limits) -> Self {
+    pub fn new(program: Arc<dyn Program>, mut limits: Limits) -> Self {
         limits.record_bytes = limits.record_bytes.min(FRAGMENT_BYTES_MAX);
         let budget = || Budget::new(limits.buffered_bytes / 2, limits.record_bytes);
         let (call_budget, reply_budget) = (budget(), budget());
@@ -60,7 +60,8 @@ impl Service {
         self.stopping.send_replace(true);
     }
 
-    pub(crate) async fn run(
+    /// Answers the calls on one connection until it ends.
+    pub async fn run(
         self: Arc<Self>,
         stream: impl AsyncRead + AsyncWrite,
         connection: Arc<Connection>,

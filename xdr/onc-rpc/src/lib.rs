@@ -18,8 +18,9 @@ mod record;
 mod server;
 
 pub use client::{Client, ClientError, Reply};
+pub use connection::Service;
 pub use credential::{Credential, SysCredential};
 pub use limits::Limits;
 pub use message::{AuthError, Procedure, REPLY_HEADER_BYTES, Rejection};
 pub use program::{Call, Connection, ConnectionId, Program, Refusal};
-pub use server::{bind, serve};
+pub use server::{bind, configure, serve};

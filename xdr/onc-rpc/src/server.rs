@@ -135,7 +135,8 @@ impl Server {
     }
 }
 
-fn configure(stream: &TcpStream) -> io::Result<()> {
+/// Gives an accepted connection the options that [`serve`] gives its own.
+pub fn configure(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE)
 }

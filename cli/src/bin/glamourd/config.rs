@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::flags::{self, Flags};
 
-const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer and lease";
+const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer, join and lease";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {cause}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -38,6 +38,7 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         export: or(given.export, file.export),
         allow: or(given.allow, file.allow),
         refer: or(given.refer, file.refer),
+        join: or(given.join, file.join),
         lease: given.lease.or(file.lease),
         config: given.config,
     })
@@ -45,7 +46,7 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
 
 fn read(path: &Path) -> Result<Flags, ConfigError> {
     let error = |line, cause| ConfigError { path: path.into(), line, cause };
-    let text = dmserver::read_text(path).map_err(|cause| error(None, cause.to_string()))?;
+    let text = names::read_text(path).map_err(|cause| error(None, cause.to_string()))?;
     let line_at = |offset| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
     parse(&text, path.parent().unwrap_or(Path::new("")))
         .map_err(|(offset, cause)| error(Some(line_at(offset)), cause))
@@ -70,6 +71,7 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
             "export" => flags.export = setting.many(|text| flags::export(text.as_ref(), base))?,
             "allow" => flags.allow = setting.many(FromStr::from_str)?,
             "refer" => flags.refer = setting.many(flags::referral)?,
+            "join" => flags.join = setting.many(FromStr::from_str)?,
             "lease" => flags.lease = setting.one(flags::lease)?,
             other => {
                 return Err((

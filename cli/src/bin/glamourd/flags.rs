@@ -4,10 +4,12 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use celldb::{Referral, Rule};
 use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use dmserver::{Export, Host, Label, Referral, TextError};
-use nfs4d::Rule;
+use dmserver::ExportFlag;
+use names::{Host, Label, TextError};
+use peer::Token;
 
 use crate::listen::Listen;
 
@@ -15,6 +17,7 @@ const EXAMPLES: &str = "\
 Examples:
   glamourd --export ~/photos
   glamourd --cell example --export /srv/data --allow 192.0.2.0/24
+  glamourd --name b --listen 192.0.2.2 --join TOKEN
 
 GLAMOUR_LOG sets how much is logged: error, warn, info (the default), debug or trace.";
 
@@ -26,7 +29,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "DIR", env = "GLAMOUR_STATE")]
     pub state: Option<PathBuf>,
 
-    /// The cell's name, remembered after the first start [default: local]
+    /// The cell's name, remembered after the first start; of several, the one that the flags are for [default: local]
     #[arg(long, value_name = "NAME")]
     pub cell: Option<Label>,
 
@@ -34,7 +37,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "SERVER")]
     pub name: Option<Label>,
 
-    /// Where NFS is served; repeatable [default: loopback, or everywhere if --allow names other hosts; port 2049]
+    /// Where NFS is served, with peers on port 2050 of the same address; repeatable [default: loopback, or everywhere if --allow names other hosts; port 2049]
     #[arg(long, value_name = "ADDR[:PORT]")]
     pub listen: Vec<Listen>,
 
@@ -44,7 +47,7 @@ pub(crate) struct Flags {
 
     /// Serve DIR in place at /CELL/NAME; repeatable [default NAME: DIR's last component]
     #[arg(long, value_name = "[NAME=]DIR", value_parser = OsStringValueParser::new().try_map(export_here))]
-    pub export: Vec<Export>,
+    pub export: Vec<ExportFlag>,
 
     /// Who may mount: an address or network, with or without (options) as in exports(5); repeatable [default: loopback]
     #[arg(long, value_name = "RULE")]
@@ -53,6 +56,10 @@ pub(crate) struct Flags {
     /// A junction at PATH in the cell to another NFS server, as in /far=server://HOST:/PATH; repeatable
     #[arg(long, value_name = "PATH=REFERENCE", value_parser = referral)]
     pub refer: Vec<Referral>,
+
+    /// Join a cell, with a token from `glamour-admin server invite`; harmless once joined; repeatable
+    #[arg(long, value_name = "TOKEN")]
+    pub join: Vec<Token>,
 
     /// How long a silent client's locks are safe [default: 90]
     #[arg(long, value_name = "SECONDS", value_parser = lease)]
@@ -63,12 +70,12 @@ pub(crate) struct Flags {
     pub config: Option<PathBuf>,
 }
 
-fn export_here(text: OsString) -> Result<Export, String> {
+fn export_here(text: OsString) -> Result<ExportFlag, String> {
     export(&text, Path::new(""))
 }
 
 /// A relative DIR starts at `base`. A DIR with `=` in it needs a slash before that, or a NAME.
-pub(crate) fn export(text: &OsStr, base: &Path) -> Result<Export, String> {
+pub(crate) fn export(text: &OsStr, base: &Path) -> Result<ExportFlag, String> {
     let bytes = text.as_bytes();
     let equals = bytes.iter().position(|byte| b"=/".contains(byte)).filter(|&at| bytes[at] == b'=');
     let given = OsStr::from_bytes(equals.map_or(bytes, |at| &bytes[at + 1..]));
@@ -83,7 +90,7 @@ pub(crate) fn export(text: &OsStr, base: &Path) -> Result<Export, String> {
         .or(real.file_name());
     let name = name.and_then(OsStr::to_str).ok_or("it needs a name in UTF-8; write NAME=DIR")?;
     let name = name.parse().map_err(|cause| format!("{cause}; choose one with NAME=DIR"))?;
-    Ok(Export { name, directory })
+    Ok(ExportFlag { name, directory })
 }
 
 /// No shell expands a `~` that follows `NAME=` or stands in a file.

@@ -1,10 +1,11 @@
 //! Where the daemon listens.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::str::FromStr;
 
-use nfs4d::Rules;
+use peer::PEER_PORT;
 use rustix::io::Errno;
 
 pub(crate) const NFS_PORT: u16 = 2049;
@@ -44,20 +45,48 @@ impl FromStr for Listen {
     }
 }
 
-pub(crate) fn bind(given: &[Listen], rules: &Rules) -> Result<Vec<TcpListener>, ListenError> {
-    let bind = |address| onc_rpc::bind(address).map_err(|cause| ListenError { address, cause });
+fn bind(address: SocketAddr) -> Result<TcpListener, ListenError> {
+    onc_rpc::bind(address).map_err(|cause| ListenError { address, cause })
+}
+
+/// `serves_others` is asked only if no address is given.
+pub(crate) fn bind_nfs(
+    given: &[Listen],
+    serves_others: impl FnOnce() -> bool,
+) -> Result<Vec<TcpListener>, ListenError> {
     if !given.is_empty() {
         return given.iter().map(|&Listen(address)| bind(address)).collect();
     }
-    let (v4, v6) = match rules.admit_only_loopback() {
-        true => (Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST),
-        false => (Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),
+    let (v4, v6) = match serves_others() {
+        true => (Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),
+        false => (Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST),
     };
     let v4 = bind((v4, NFS_PORT).into())?;
     match bind((v6, NFS_PORT).into()) {
         Err(error) if lacks_ipv6(&error.cause) => Ok(vec![v4]),
         v6 => Ok(vec![v4, v6?]),
     }
+}
+
+/// Peers use one port on each of the NFS addresses. A daemon that is on an unusual NFS port is
+/// likely to share its address with others, so it takes a free port if the usual one is taken.
+pub(crate) fn bind_peers(
+    nfs: &[SocketAddr],
+    remembered: Option<u16>,
+) -> Result<Vec<TcpListener>, ListenError> {
+    let on_port = |port: u16| {
+        let first = bind((nfs[0].ip(), port).into())?;
+        let port = first.local_addr().map_or(port, |address| address.port());
+        let others =
+            BTreeSet::from_iter(nfs.iter().map(SocketAddr::ip).filter(|&ip| ip != nfs[0].ip()));
+        std::iter::once(Ok(first))
+            .chain(others.into_iter().map(|ip| bind((ip, port).into())))
+            .collect()
+    };
+    if nfs[0].port() == NFS_PORT {
+        return on_port(PEER_PORT);
+    }
+    on_port(remembered.unwrap_or(PEER_PORT)).or_else(|_: ListenError| on_port(0))
 }
 
 fn lacks_ipv6(error: &io::Error) -> bool {

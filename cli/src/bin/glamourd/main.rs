@@ -2,8 +2,12 @@
 
 mod config;
 mod daemon;
+mod endpoints;
 mod flags;
 mod listen;
+#[path = "../../shared.rs"]
+mod shared;
+mod startup;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -11,11 +15,12 @@ use std::process::ExitCode;
 use clap::Parser;
 use clap::error::ErrorKind;
 use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use flags::Flags;
+use shared::{WRONG_USAGE, stop};
 
-const WRONG_USAGE: u8 = 2;
+/// Libraries whose logs only their own developers can act on.
+const QUIET: &str = "openraft=off,hickory_resolver=off,hickory_net=off,hickory_proto=off,ldap3=off";
 
 fn main() -> ExitCode {
     let flags = match Flags::try_parse() {
@@ -30,16 +35,10 @@ fn main() -> ExitCode {
         Err(error) => return stop(&error.to_string(), WRONG_USAGE.into()),
     };
     start_logging();
-    match daemon::run(flags) {
+    match daemon::run(&flags) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => stop(&error.to_string(), ExitCode::FAILURE),
     }
-}
-
-/// The cause stays on one line, whatever a path in it contains.
-fn stop(cause: &str, code: ExitCode) -> ExitCode {
-    eprintln!("glamourd: {}", cause.replace(char::is_control, " "));
-    code
 }
 
 fn first_paragraph(message: &str) -> String {
@@ -48,11 +47,9 @@ fn first_paragraph(message: &str) -> String {
 }
 
 fn start_logging() {
-    let filter = EnvFilter::builder()
-        .with_default_directive(LevelFilter::INFO.into())
-        .with_env_var("GLAMOUR_LOG");
+    let wanted = std::env::var("GLAMOUR_LOG").unwrap_or_default();
     tracing_subscriber::fmt()
-        .with_env_filter(filter.from_env_lossy())
+        .with_env_filter(EnvFilter::new(format!("info,{QUIET},{wanted}")))
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)

@@ -1,0 +1,182 @@
+//! What the commands show. As JSON these are `--json`'s output, which scripts depend on: add fields
+//! and values, and never rename or remove one.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use names::{CellPath, Host, Label};
+use peer::Address;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub cell: Label,
+    /// The server that answered.
+    pub server: Label,
+    pub quorum: bool,
+    pub leader: Option<Label>,
+    pub servers: Vec<ServerView>,
+    pub filesets: usize,
+    pub running_jobs: usize,
+    /// In words. Empty if all is well.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerView {
+    pub name: Label,
+    pub state: ServerState,
+    pub role: Role,
+    /// What referrals call it.
+    pub host: Host,
+    pub nfs_port: u16,
+    pub peer_address: Address,
+    pub site: Option<Label>,
+    pub subnets: Vec<IpNet>,
+    pub filesets: usize,
+    /// These three are `None` unless it is up.
+    pub revision: Option<u64>,
+    pub clients: Option<usize>,
+    pub requests_per_second: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerState {
+    Up,
+    /// It answers NFS, but not its peers.
+    CutOff,
+    Down,
+    Leaving,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Leader,
+    Voter,
+    Learner,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FilesetView {
+    /// For an external junction, its reference.
+    pub name: String,
+    pub kind: FilesetKind,
+    pub paths: Vec<CellPath>,
+    pub locations: Vec<LocationView>,
+    /// Empty if the cell's rules apply.
+    pub allow: Vec<String>,
+    /// Those inside it.
+    pub junctions: Vec<JunctionView>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FilesetKind {
+    InPlace,
+    External,
+    /// The cell's own directories, which every server has.
+    Namespace,
+    /// It has no location.
+    Lost,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LocationView {
+    /// A server's name; for an external junction, a host.
+    pub server: String,
+    pub state: LocationState,
+    /// On the server's disk; for an external junction, in its NFS namespace.
+    pub directory: Option<PathBuf>,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LocationState {
+    Serving,
+    /// Its server is up and cannot open it.
+    Failed,
+    Down,
+    Unknown,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JunctionView {
+    /// From the fileset's root.
+    pub path: CellPath,
+    pub target: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Whereabouts {
+    pub path: CellPath,
+    pub kind: FilesetKind,
+    /// A fileset's name or a reference. `None` among the cell's own directories.
+    pub fileset: Option<String>,
+    /// From the fileset's root.
+    pub inner_path: CellPath,
+    pub locations: Vec<LocationView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClientView {
+    pub server: Label,
+    pub address: IpAddr,
+    pub name: String,
+    pub version: String,
+    pub silent_seconds: u64,
+    pub opens: usize,
+    pub locks: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PoolView {
+    pub server: Label,
+    pub name: Label,
+    pub directory: PathBuf,
+    pub total_bytes: Option<u64>,
+    pub available_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CellView {
+    pub name: Label,
+    pub servers: usize,
+    pub filesets: usize,
+    /// Empty for loopback only.
+    pub allow: Vec<String>,
+    pub referrals: u8,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AdminView {
+    pub name: Label,
+    pub read_only: bool,
+    pub subtree: Option<CellPath>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobView {
+    pub id: u64,
+    pub command: String,
+    pub by: String,
+    /// In seconds since 1970.
+    pub started: u64,
+    pub state: JobState,
+    pub steps_done: usize,
+    /// What a running job is doing or waiting for.
+    pub doing: Option<String>,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum JobState {
+    Running,
+    Done,
+    Failed,
+    Cancelled,
+}

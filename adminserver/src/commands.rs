@@ -1,0 +1,230 @@
+//! Carries out an administrator's requests.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use celldb::{Admin, Authority, Change, JobId, RequestId};
+use peer::{Fingerprint, Incoming, Refusal, Reply, Secret, Token};
+
+use crate::api::*;
+use crate::decide::Proposal;
+use crate::looks::Look;
+use crate::{AdminServer, Cell};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+const TOKEN_ADDRESSES: usize = 3;
+
+type Answered<T> = Result<Answer<T>, Refusal>;
+
+pub(crate) struct Operator {
+    pub name: String,
+    pub authority: Authority,
+    /// The cell and key of a remote caller. The local socket reaches every cell.
+    pub credential: Option<(Arc<Cell>, Fingerprint)>,
+}
+
+fn refused(cause: impl ToString) -> Refusal {
+    Refusal::Refused(cause.to_string())
+}
+
+/// One request, and who makes it of which cell.
+struct Session<'a> {
+    server: &'a AdminServer,
+    cell: Arc<Cell>,
+    operator: &'a Operator,
+}
+
+impl AdminServer {
+    pub(crate) fn command(&self, operator: &Operator, call: &Incoming) -> Reply {
+        macro_rules! dispatch {
+            ($($request:ident => $handle:expr,)*) => {
+                match call.procedure {
+                    $($request::PROCEDURE => call.answer(|command: Command<$request>| {
+                        let handle: fn(&Session, $request) -> Answered<_> = $handle;
+                        handle(&self.session(operator, command.cell.as_ref())?, command.request)
+                    }),)*
+                    _ => call.unknown(),
+                }
+            };
+        }
+        dispatch! {
+            WhoAreYou => |session, _| Ok(session.server.node.identity().name.into()),
+            GetStatus => |session, _| Ok(session.look(|look| Ok(look.status()))?.value.into()),
+            List => |session, _| session.look(|look| Ok(look.list())),
+            Show => |session, request| session.look(|look| look.show(&request.name)),
+            WhereIs => |session, request| session.look(|look| look.whereis(request.path)),
+            ListClients => |session, _| session.look(|look| Ok(look.clients())),
+            ListPools => |session, _| session.look(|look| Ok(look.pools())),
+            ListAdmins => |session, _| session.look(|look| Ok(look.admins())),
+            ListJobs => |session, _| session.look(|look| Ok(look.jobs())),
+            ShowJob => |session, request| session.look(|look| look.job(request.id)),
+            ListCells => |session, _| Ok(session.cells().into()),
+            Submit => |session, request| session.submit(request),
+            AwaitJob => |session, request| session.await_job(request.id),
+            Invite => |session, request| session.invite(request.valid_seconds),
+            AddAdmin => |session, request| session.add_admin(request),
+            Renew => |session, request| session.renew(&request),
+            CreateCell => |session, request| session.create_cell(request),
+            Recover => |session, request| session.only_locally().and_then(|()| session.cell.recover(request.dry_run)).map(Answer::from),
+        }
+    }
+
+    fn session<'a>(
+        &'a self,
+        operator: &'a Operator,
+        name: Option<&names::Label>,
+    ) -> Result<Session<'a>, Refusal> {
+        let cell = match &operator.credential {
+            None => self.cell_named(name)?,
+            Some((cell, _)) if name.is_none_or(|name| *name == cell.member.cell.name) => {
+                cell.clone()
+            }
+            Some((cell, _)) => {
+                return Err(refused(format!(
+                    "your credential is for the cell {}",
+                    cell.member.cell.name
+                )));
+            }
+        };
+        Ok(Session { server: self, cell, operator })
+    }
+}
+
+impl Session<'_> {
+    /// Without a quorum, it answers from this server's copy and says so.
+    fn look<T>(&self, look: impl FnOnce(&Look) -> Result<T, String>) -> Answered<T> {
+        let (database, doubt) = match self.cell.read() {
+            Ok(database) => (database, None),
+            Err(cause) => (self.cell.member.database(), Some(cause.to_string())),
+        };
+        let caveat = doubt.as_ref().map(|doubt| format!("this may be out of date: {doubt}"));
+        let value = look(&Look { cell: &self.cell, operator: self.operator, database, doubt })
+            .map_err(refused)?;
+        Ok(Answer { value, caveat })
+    }
+
+    fn own_look(&self) -> Look<'_> {
+        Look {
+            cell: &self.cell,
+            operator: self.operator,
+            database: self.cell.member.database(),
+            doubt: None,
+        }
+    }
+
+    fn cells(&self) -> Vec<CellView> {
+        let cells = if self.operator.credential.is_some() {
+            vec![self.cell.clone()]
+        } else {
+            self.server.cells()
+        };
+        cells.iter().map(|cell| crate::looks::cell(cell)).collect()
+    }
+
+    fn propose(&self, request: RequestId, change: Change) -> Result<JobId, Refusal> {
+        let Operator { name, authority, .. } = self.operator;
+        let text = change.to_string();
+        let job = self.cell.submit(Proposal {
+            request,
+            change,
+            by: name.clone(),
+            authority: authority.clone(),
+        })?;
+        tracing::info!("job {job}, by {name}: {text}");
+        Ok(job)
+    }
+
+    fn submit(&self, Submit { request, change }: Submit) -> Answered<JobView> {
+        match &change {
+            Change::Found { .. } | Change::Join { .. } | Change::Declare(_) => {
+                return Err(refused("only a server can ask for that"));
+            }
+            // It could not see the job through.
+            Change::RemoveServer { name, .. }
+                if *name == self.server.node.identity().name
+                    && !self.cell.member.peers().is_empty() =>
+            {
+                return Err(refused(format!(
+                    "{name} cannot remove itself; run this command on another server"
+                )));
+            }
+            _ => {}
+        }
+        let job = self.propose(request, change)?;
+        self.own_look().job(job).map(Answer::from).map_err(refused)
+    }
+
+    fn await_job(&self, id: JobId) -> Answered<JobView> {
+        let has_ended = |database: &celldb::Database| {
+            database.jobs.get(&id).is_none_or(celldb::Job::is_finished)
+        };
+        let ended = self.cell.member.wait_for_database(PROGRESS_INTERVAL, has_ended);
+        let look = self.own_look();
+        if ended.is_some() || has_ended(&look.database) {
+            self.cell.spread();
+        }
+        look.job(id).map(Answer::from).map_err(refused)
+    }
+
+    fn invite(&self, valid_seconds: u64) -> Answered<Token> {
+        let (secret, member) = (Secret::generate(), &self.cell.member);
+        self.propose(
+            RequestId(peer::random()),
+            Change::Invite { fingerprint: secret.fingerprint(), valid_seconds },
+        )?;
+        let own = &self.server.endpoints.peer;
+        let others = member
+            .peers()
+            .into_iter()
+            .filter(|peer| !member.health(peer.id).is_silent())
+            .map(|peer| peer.endpoints.peer);
+        let servers = std::iter::once(own.clone()).chain(others).take(TOKEN_ADDRESSES).collect();
+        let is_local = matches!(own.host, names::Host::Address(address) if address.is_loopback());
+        let caveat = is_local.then(|| format!("only this machine can reach {own}; for others to join, restart glamourd with --listen"));
+        Ok(Answer {
+            value: Token { anchor: member.cell.authority.anchor(), secret, servers },
+            caveat,
+        })
+    }
+
+    fn add_admin(
+        &self,
+        AddAdmin { name, key, authority }: AddAdmin,
+    ) -> Answered<<AddAdmin as Request>::Reply> {
+        self.propose(
+            RequestId(peer::random()),
+            Change::AddAdmin(Admin { name, key: key.fingerprint(), authority }),
+        )?;
+        self.cell.spread();
+        let issuer = &self.cell.member.cell.authority;
+        Ok((issuer.anchor(), issuer.certify_admin(&key, SystemTime::now()).map_err(refused)?)
+            .into())
+    }
+
+    fn renew(&self, Renew { key }: &Renew) -> Answered<peer::Certificate> {
+        if self.operator.credential.as_ref().is_none_or(|(_, own)| *own != key.fingerprint()) {
+            return Err(refused("that is not the key of your credential"));
+        }
+        self.cell
+            .member
+            .cell
+            .authority
+            .certify_admin(key, SystemTime::now())
+            .map(Answer::from)
+            .map_err(refused)
+    }
+
+    /// The new cell starts with the rules of the one that the command was given in.
+    fn create_cell(&self, CreateCell { name }: CreateCell) -> Answered<()> {
+        self.only_locally()?;
+        self.server.found(name, self.cell.member.database().cell.allow).map_err(refused)?.spread();
+        Ok(().into())
+    }
+
+    fn only_locally(&self) -> Result<(), Refusal> {
+        match self.operator.credential {
+            Some(_) => Err(refused("run this command on the server itself, without --server")),
+            None => Ok(()),
+        }
+    }
+}

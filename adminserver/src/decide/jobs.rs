@@ -1,0 +1,136 @@
+//! The life of a job: submitted, advanced by its steps' reports, perhaps cancelled, and at last forgotten.
+
+use celldb::{
+    Action, Authority, Change, Database, Draft, Job, JobId, Key, Outcome, Record, RequestId, Step,
+    UnixTime, Verdict, Write,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Halt, Plan, Result, forget_server, refuse};
+
+const JOBS_KEPT: usize = 1000;
+const JOBS_RUNNING: usize = 256;
+
+/// A change, and who asks for it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Proposal {
+    pub request: RequestId,
+    pub change: Change,
+    pub by: String,
+    pub authority: Authority,
+}
+
+fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
+    let Proposal { request, change, by, authority } = proposal;
+    let id = JobId(database.jobs.last().map_or(0, |(id, _)| id.0) + 1);
+    Job {
+        id,
+        request,
+        change,
+        by,
+        authority,
+        started: now,
+        done: Vec::new(),
+        pending: Vec::new(),
+        verdict: None,
+    }
+}
+
+/// A change that is refused outright leaves no trace. One that was submitted before gives its job again.
+pub(crate) fn submit(
+    database: &Database,
+    proposal: Proposal,
+    now: UnixTime,
+) -> std::result::Result<(JobId, Vec<Write>), String> {
+    if let Some(job) =
+        database.jobs.values().find(|job| job.request == proposal.request && job.by == proposal.by)
+    {
+        return Ok((job.id, Vec::new()));
+    }
+    let (mut draft, job) = advance(database, new_job(database, proposal, now), now);
+    if let Some(Verdict::Failed(reason)) = job.verdict {
+        return Err(reason);
+    }
+    if !job.is_finished()
+        && database.jobs.values().filter(|job| !job.is_finished()).count() >= JOBS_RUNNING
+    {
+        return Err(format!("{JOBS_RUNNING} jobs are running; wait for some, or cancel them"));
+    }
+    let finished = database.jobs.values().filter(|job| job.is_finished());
+    finished
+        .take((database.jobs.size() + 1).saturating_sub(JOBS_KEPT))
+        .for_each(|old| draft.delete(Key::Job(old.id)));
+    let id = job.id;
+    draft.put(Record::Job(job.into()));
+    Ok((id, draft.into_writes()))
+}
+
+/// False only if submitting it would write nothing but its job.
+pub(crate) fn would_change(database: &Database, proposal: Proposal, now: UnixTime) -> bool {
+    let (draft, job) = advance(database, new_job(database, proposal, now), now);
+    !(draft.is_unchanged() && job.is_finished() && job.verdict == Some(Verdict::Done))
+}
+
+/// A report on a step that is not the one under way is a repeat, and writes nothing.
+pub(crate) fn report(
+    database: &Database,
+    id: JobId,
+    step: Step,
+    outcome: Outcome,
+    now: UnixTime,
+) -> Vec<Write> {
+    let Some(mut job) =
+        database.jobs.get(&id).filter(|job| job.pending.first() == Some(&step)).cloned()
+    else {
+        return Vec::new();
+    };
+    job.pending.remove(0);
+    let leaver = (step.action == Action::Leave).then_some(step.server);
+    job.done.push((step, outcome));
+    let (mut draft, job) = if job.verdict.is_some() {
+        (Draft::new(database.clone()), job)
+    } else {
+        advance(database, job, now)
+    };
+    draft.put(Record::Job(job.into()));
+    leaver.into_iter().for_each(|server| forget_server(&mut draft, server, now));
+    draft.into_writes()
+}
+
+/// The draft has the change's writes only if the job has come to [`Verdict::Done`].
+fn advance(database: &Database, mut job: Job, now: UnixTime) -> (Draft, Job) {
+    let mut plan =
+        Plan { db: Draft::new(database.clone()), job: &job, now, afterwards: Vec::new() };
+    let result = plan.run();
+    let Plan { db, afterwards, .. } = plan;
+    match result {
+        Ok(()) => return (db, Job { verdict: Some(Verdict::Done), pending: afterwards, ..job }),
+        Err(Halt::Needs(step)) => job.pending = vec![step],
+        Err(Halt::Refused(reason)) => abandon(&mut job, Verdict::Failed(reason)),
+    }
+    (Draft::new(database.clone()), job)
+}
+
+pub(super) fn abandon(job: &mut Job, verdict: Verdict) {
+    (job.verdict, job.pending) = (Some(verdict), Vec::new());
+}
+
+impl Plan<'_> {
+    pub(super) fn cancel(&mut self, id: JobId) -> Result<()> {
+        let Some(mut job) = self.db.jobs.get(&id).cloned() else {
+            refuse!("there is no job {id}; `glamour-admin job list` shows them")
+        };
+        if self.job.authority.subtree.is_some() && job.by != self.job.by {
+            refuse!("job {id} is not yours, and your credential is confined to a subtree");
+        }
+        match job.verdict {
+            None => abandon(&mut job, Verdict::Cancelled),
+            Some(_) if job.is_finished() => refuse!("job {id} has ended"),
+            Some(_) => refuse!(
+                "job {id} is past the point where it can be cancelled, and will end by itself"
+            ),
+        }
+        self.db.put(Record::Job(job.into()));
+        Ok(())
+    }
+}

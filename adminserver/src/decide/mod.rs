@@ -1,0 +1,115 @@
+//! Turns a change into writes, or into the reason why not. Nothing here has I/O or a clock.
+//!
+//! A change that needs a server's help is planned again from the top each time that a step
+//! reports. [`Plan::step`] returns what the step found if it has been done, and otherwise ends the
+//! attempt by asking for it. So a plan reads as straight-line code, and every check holds for the
+//! database into which the change is finally written.
+
+mod authority;
+mod declare;
+mod filesets;
+mod jobs;
+mod junctions;
+mod servers;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use celldb::{
+    Action, Change, Draft, Fileset, Job, Outcome, Server, ServerId, Standing, Step, UnixTime,
+};
+use names::Label;
+
+pub(crate) use authority::{covers_fileset, covers_path};
+pub(crate) use jobs::{Proposal, report, submit, would_change};
+pub(crate) use servers::forget_server;
+
+/// Why a plan did not reach its end.
+#[derive(Debug)]
+enum Halt {
+    Refused(String),
+    Needs(Step),
+}
+
+impl From<String> for Halt {
+    fn from(reason: String) -> Self {
+        Self::Refused(reason)
+    }
+}
+
+type Result<T> = std::result::Result<T, Halt>;
+
+macro_rules! refuse {
+    ($($reason:tt)*) => { return Err(format!($($reason)*).into()) };
+}
+use refuse;
+
+struct Plan<'a> {
+    db: Draft,
+    job: &'a Job,
+    now: UnixTime,
+    /// What servers are to do once the writes are made.
+    afterwards: Vec<Step>,
+}
+
+impl Plan<'_> {
+    fn run(&mut self) -> Result<()> {
+        self.check_kind_of_change()?;
+        match &self.job.change {
+            Change::Invite { fingerprint, valid_seconds } => {
+                self.invite(*fingerprint, *valid_seconds)
+            }
+            Change::Found { server, allow } => self.found(server, allow),
+            Change::Join { invitation, server } => self.join(*invitation, server),
+            Change::Declare(declaration) => self.declare(declaration),
+            Change::SetServer { name, settings } => self.set_server(name, settings),
+            Change::RemoveServer { name, force } => self.remove_server(name, *force),
+            Change::AddPool { name, directory, on } => self.add_pool(name, directory, on),
+            Change::RemovePool { name, on } => self.remove_pool(name, on),
+            Change::SetCell { settings } => self.set_cell(settings),
+            Change::AddAdmin(admin) => self.add_admin(admin),
+            Change::RemoveAdmin { name } => self.remove_admin(name),
+            Change::PromoteDirectory { name, directory, on, at } => {
+                self.promote_directory(name, directory, on, at.as_ref())
+            }
+            Change::Destroy { name } => self.destroy(name),
+            Change::Set { name, settings } => self.set_fileset(name, settings),
+            Change::Mount { name, at } => self.mount_fileset(name, at),
+            Change::MountExternal { reference, at } => self.mount_external(reference, at),
+            Change::Unmount { at } => self.unmount(at),
+            Change::Cancel(job) => self.cancel(*job),
+        }
+    }
+
+    fn step(&self, server: ServerId, action: Action) -> Result<Outcome> {
+        let step = Step { server, action };
+        match self.job.done.iter().find(|(done, _)| *done == step) {
+            None => Err(Halt::Needs(step)),
+            Some((_, Outcome::Failed(cause))) => {
+                refuse!("on {}: {cause}", self.db.server_name(server))
+            }
+            Some((_, outcome)) => Ok(outcome.clone()),
+        }
+    }
+
+    fn server(&self, name: &Label) -> Result<Server> {
+        match self.db.member_named(name) {
+            Some(server) if server.standing == Standing::Member => Ok(server.clone()),
+            Some(_) => refuse!("the server {name} is being removed"),
+            None => refuse!("there is no server {name}; `glamour-admin server list` shows them"),
+        }
+    }
+
+    /// A fileset that the administrator may change.
+    fn fileset(&self, name: &Label) -> Result<Fileset> {
+        let Some(fileset) = self.db.fileset_named(name) else {
+            refuse!("{}", no_such_fileset(name))
+        };
+        self.check_fileset_authority(fileset)?;
+        Ok(fileset.clone())
+    }
+}
+
+pub(crate) fn no_such_fileset(name: &Label) -> String {
+    format!("there is no fileset {name}; `glamour-admin list` shows them")
+}

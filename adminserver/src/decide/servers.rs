@@ -1,0 +1,200 @@
+//! Servers coming and going, and their pools.
+
+use std::path::Path;
+
+use celldb::{
+    Action, CellSettings, Directory, Draft, Invitation, Key, Outcome, Record, Rule, Server,
+    ServerId, Standing, Step, UnixTime, Verdict, default_pool,
+};
+use names::Label;
+use peer::Fingerprint;
+
+use super::jobs::abandon;
+use super::{Plan, Result, refuse};
+
+/// An expired invitation is kept this long, so that its bearer is told what is wrong.
+const INVITATION_MEMORY_SECONDS: u64 = 7 * 86_400;
+const INVITATIONS: usize = 1000;
+const NEW_TOKEN: &str = "get another with `glamour-admin server invite`";
+
+impl Plan<'_> {
+    pub(super) fn found(&mut self, server: &Server, allow: &[Rule]) -> Result<()> {
+        if self.db.servers.is_empty() {
+            self.db.put(Record::Cell(CellSettings {
+                allow: allow.into(),
+                layout_changed: self.now,
+                ..CellSettings::default()
+            }));
+            self.db.put(Record::Server(server.clone()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn invite(&mut self, fingerprint: Fingerprint, valid_seconds: u64) -> Result<()> {
+        let is_old = |old: &&Invitation| {
+            old.expires.0.saturating_add(INVITATION_MEMORY_SECONDS) < self.now.0
+        };
+        for old in
+            Vec::from_iter(self.db.invitations.values().filter(is_old).map(|old| old.fingerprint))
+        {
+            self.db.delete(Key::Invitation(old));
+        }
+        if self
+            .db
+            .invitations
+            .values()
+            .filter(|open| open.used_by.is_none() && open.expires > self.now)
+            .count()
+            >= INVITATIONS
+        {
+            refuse!("{INVITATIONS} invitations are open; wait for some to expire");
+        }
+        let expires = UnixTime(self.now.0.saturating_add(valid_seconds));
+        self.db.put(Record::Invitation(Invitation { fingerprint, expires, used_by: None }));
+        Ok(())
+    }
+
+    pub(super) fn join(&mut self, invitation: Fingerprint, server: &Server) -> Result<()> {
+        let Some(invitation) = self.db.invitations.get(&invitation).cloned() else {
+            refuse!("the cell does not know this token; {NEW_TOKEN}")
+        };
+        let is_retry =
+            self.db.members().any(|known| (known.id, known.key) == (server.id, server.key));
+        match &invitation.used_by {
+            Some(user) if *user != server.name || !is_retry => {
+                refuse!("this token has been used, by {user}; {NEW_TOKEN}")
+            }
+            _ if invitation.expires <= self.now => refuse!("this token has expired; {NEW_TOKEN}"),
+            _ if is_retry => return Ok(()),
+            _ => self.check_newcomer(server)?,
+        }
+        self.db.put(Record::Invitation(Invitation {
+            used_by: Some(server.name.clone()),
+            ..invitation
+        }));
+        self.db.put(Record::Server(Server::new(
+            server.id,
+            server.name.clone(),
+            server.key,
+            server.endpoints.clone(),
+        )));
+        Ok(())
+    }
+
+    fn check_newcomer(&self, server: &Server) -> Result<()> {
+        let name = &server.name;
+        if self.db.member_named(name).is_some() {
+            refuse!(
+                "the cell has a server {name} already; give another --name, or first run `glamour-admin server remove {name}`"
+            );
+        }
+        if self.db.servers.values().any(|known| known.id == server.id || known.key == server.key) {
+            refuse!("this server's key has been in the cell before; empty its state directory");
+        }
+        self.check_address(server.id, &server.endpoints.peer)
+    }
+
+    pub(super) fn check_address(&self, id: ServerId, address: &peer::Address) -> Result<()> {
+        match self.db.members().find(|other| other.id != id && other.endpoints.peer == *address) {
+            Some(other) => refuse!(
+                "the server {} is at {address}; give another --listen, or remove that server first",
+                other.name
+            ),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn remove_server(&mut self, name: &Label, force: bool) -> Result<()> {
+        let server = self.server(name)?;
+        if self
+            .db
+            .members()
+            .all(|other| other.id == server.id || other.standing != Standing::Member)
+        {
+            refuse!("{name} is the cell's last server");
+        }
+        let held =
+            Vec::from_iter(self.db.filesets_on(server.id).map(|fileset| fileset.name.as_str()));
+        if !held.is_empty() && !force {
+            let (some, more) = (
+                held[..held.len().min(5)].join(", "),
+                if held.len() > 5 { " and more" } else { "" },
+            );
+            refuse!(
+                "{name} holds {some}{more}; destroy them first, or give --force to leave them without a server"
+            );
+        }
+        self.afterwards.push(Step { server: server.id, action: Action::Leave });
+        self.db.put(Record::Server(Server { standing: Standing::Leaving, ..server }));
+        Ok(())
+    }
+
+    pub(super) fn add_pool(&mut self, name: &Label, path: &Path, on: &Label) -> Result<()> {
+        let mut server = self.server(on)?;
+        if *name == default_pool() || server.pools.contains_key(name) {
+            refuse!("{on} has a pool {name} already; choose another name");
+        }
+        let directory = self.directory(server.id, path, Action::PreparePool(path.into()))?;
+        server.pools.insert(name.clone(), directory);
+        self.db.put(Record::Server(server));
+        Ok(())
+    }
+
+    /// Has a server look at a directory, and checks that nothing else uses it.
+    pub(super) fn directory(
+        &self,
+        server: ServerId,
+        path: &Path,
+        action: Action,
+    ) -> Result<Directory> {
+        if !path.is_absolute() {
+            refuse!(
+                "{path:?} is a directory on {}, so it must begin with a slash",
+                self.db.server_name(server)
+            );
+        }
+        let Outcome::Directory(directory) = self.step(server, action)? else {
+            refuse!("the server did not find {path:?}")
+        };
+        self.db.check_unused(server, &directory)?;
+        Ok(directory)
+    }
+
+    pub(super) fn remove_pool(&mut self, name: &Label, on: &Label) -> Result<()> {
+        let mut server = self.server(on)?;
+        if *name == default_pool() {
+            refuse!("the pool {name} is part of the state directory, and cannot be removed");
+        }
+        if server.pools.remove(name).is_none() {
+            refuse!("{on} has no pool {name}; `glamour-admin pool list` shows them");
+        }
+        self.db.put(Record::Server(server));
+        Ok(())
+    }
+}
+
+/// Marks a server removed, with its locations, and ends the jobs that wait for it.
+pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
+    let Some(server) = db.servers.get(&id).cloned() else { return };
+    for mut fileset in Vec::from_iter(db.filesets_on(id).cloned()) {
+        fileset.locations.retain(|location| location.server != id);
+        db.put(Record::Fileset(fileset));
+    }
+    // What its flags made now belongs to the administrators.
+    for junction in Vec::from_iter(
+        db.junctions.values().filter(|junction| junction.declared_by == Some(id)).cloned(),
+    ) {
+        db.put(Record::Junction(celldb::Junction { declared_by: None, ..junction }));
+    }
+    for mut job in Vec::from_iter(
+        db.jobs.values().filter(|job| job.pending.iter().any(|step| step.server == id)).cloned(),
+    ) {
+        if job.verdict.is_none() {
+            abandon(&mut job, Verdict::Failed(format!("the server {} was removed", server.name)));
+        }
+        job.pending.retain(|step| step.server != id);
+        db.put(Record::Job(job.into()));
+    }
+    db.put(Record::Server(Server { standing: Standing::Removed, ..server }));
+    super::junctions::touch_layout(db, None, now);
+}

@@ -1,0 +1,91 @@
+//! `KEY=VALUE` for filesets, servers and the cell.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use celldb::{Record, Rule, Setting};
+use ipnet::IpNet;
+use names::Label;
+
+use super::{Plan, Result, refuse};
+
+/// Linux reads no more.
+const REFERRALS_MAX: u8 = 10;
+const LIST_ITEMS_MAX: usize = 1024;
+
+impl Plan<'_> {
+    pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
+        let mut fileset = self.fileset(name)?;
+        for Setting { key, .. } in settings {
+            match key.as_str() {
+                "allow" => fileset.allow = rules(settings)?,
+                _ => refuse!("a fileset has no setting {key:?}; there is allow"),
+            }
+        }
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
+    pub(super) fn set_server(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
+        let mut server = self.server(name)?;
+        for setting @ Setting { key, value } in settings {
+            match key.as_str() {
+                "site" => {
+                    server.site = (!value.is_empty()).then(|| parse(setting, value)).transpose()?
+                }
+                "subnets" => {
+                    server.subnets = list::<IpNet>(settings, key, &[',', ' '])?
+                        .iter()
+                        .map(IpNet::trunc)
+                        .collect()
+                }
+                _ => refuse!("a server has no setting {key:?}; there are site and subnets"),
+            }
+        }
+        self.db.put(Record::Server(server));
+        Ok(())
+    }
+
+    pub(super) fn set_cell(&mut self, settings: &[Setting]) -> Result<()> {
+        let mut cell = self.db.cell.clone();
+        for Setting { key, value } in settings {
+            match (key.as_str(), value.parse()) {
+                ("allow", _) => cell.allow = rules(settings)?,
+                ("referrals", Ok(count @ 1..=REFERRALS_MAX)) => cell.referrals = count,
+                ("referrals", _) => refuse!("referrals must be a number from 1 to {REFERRALS_MAX}"),
+                _ => refuse!("a cell has no setting {key:?}; there are allow and referrals"),
+            }
+        }
+        self.db.put(Record::Cell(cell));
+        Ok(())
+    }
+}
+
+fn rules(settings: &[Setting]) -> Result<Vec<Rule>> {
+    list(settings, "allow", &[' '])
+}
+
+/// The items of every value that `key` is given.
+fn list<T: FromStr<Err: Display>>(
+    settings: &[Setting],
+    key: &str,
+    separators: &[char],
+) -> Result<Vec<T>> {
+    let values = settings.iter().filter(|setting| setting.key == key);
+    let items = values.flat_map(|setting| {
+        setting
+            .value
+            .split(separators)
+            .filter(|item| !item.is_empty())
+            .map(move |item| parse(setting, item))
+    });
+    let items: Vec<T> = items.collect::<Result<_>>()?;
+    if items.len() > LIST_ITEMS_MAX {
+        refuse!("{key} can have at most {LIST_ITEMS_MAX} items");
+    }
+    Ok(items)
+}
+
+fn parse<T: FromStr<Err: Display>>(setting: &Setting, text: &str) -> Result<T> {
+    text.parse().map_err(|cause| format!("cannot set {} to {text:?}: {cause}", setting.key).into())
+}

@@ -1,0 +1,197 @@
+//! Founding a cell, and both ends of joining one.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+use celldb::{Change, Endpoints, Rule, Server};
+use dmserver::{AwaitServed, CellKeys, Membership, Roster};
+use fileset::FilesetId;
+use names::Label;
+use peer::{CallError, Link, Message, Refusal, Secret, Token};
+use serde::{Deserialize, Serialize};
+
+use crate::raft::Storage;
+use crate::voters::wanted_count;
+use crate::{AdminServer, Cell, Failure};
+
+const JOIN_TIMEOUT: Duration = Duration::from_secs(25);
+const FIRST_DATABASE_TIMEOUT: Duration = Duration::from_secs(20);
+const VOTE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// The one message that needs no certificate.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Join {
+    secret: Secret,
+    server: Server,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    cell: CellKeys,
+    roster: Roster,
+}
+
+impl Message for Join {
+    const PROCEDURE: u32 = 121;
+    type Reply = Welcome;
+}
+
+impl Cell {
+    pub(crate) fn admit(&self, join: Join) -> Result<Welcome, Refusal> {
+        let name = join.server.name.clone();
+        self.submit(self.own_proposal(Change::Join {
+            invitation: join.secret.fingerprint(),
+            server: join.server.into(),
+        }))?;
+        tracing::info!("{name} has joined the cell {}", self.member.cell.name);
+        Ok(Welcome { cell: self.member.cell.clone(), roster: (*self.member.roster()).clone() })
+    }
+
+    /// Waits until a newcomer has the database and, if it is to have one, its vote.
+    pub fn settle_in(&self, endpoints: &Endpoints) -> Result<(), Failure> {
+        let joined_at = self.member.roster().revision;
+        if self.member.database().servers.contains_key(&self.member.id) {
+            return Ok(());
+        }
+        let database = self
+            .member
+            .wait_for_database(FIRST_DATABASE_TIMEOUT, |database| database.revision >= joined_at);
+        let database = database.ok_or_else(|| {
+            format!("this server has joined, but the cell does not reach it at {}; open that port, and start it again", endpoints.peer)
+        })?;
+        let (wanted, since) = (wanted_count(database.members().count()), Instant::now());
+        while Some(self.consensus.view())
+            .is_some_and(|view| view.voters.len() < wanted || view.is_joint)
+            && since.elapsed() < VOTE_TIMEOUT
+        {
+            thread::sleep(VOTE_TIMEOUT / 100);
+        }
+        Ok(())
+    }
+}
+
+impl AdminServer {
+    /// Makes a new cell with this server as its only one.
+    pub fn found(&self, name: Label, allow: Vec<Rule>) -> Result<Arc<Cell>, Failure> {
+        self.check_cell_name(&name)?;
+        let keys = CellKeys::generate(name)?;
+        let membership = self.node.record(&keys, Membership::generate()?)?;
+        self.resume(keys, membership, allow)
+    }
+
+    /// Starts acting for a cell that is on disk, and finishes founding it if that was cut short.
+    pub(crate) fn resume(
+        &self,
+        keys: CellKeys,
+        membership: Membership,
+        allow: Vec<Rule>,
+    ) -> Result<Arc<Cell>, Failure> {
+        let (path, is_unfounded) =
+            (self.node.state.cell_database(keys.id), membership.roster.servers.is_empty());
+        // A voter that has forgotten its log could undo what it helped to agree on.
+        if !is_unfounded && !path.exists() {
+            let path = path.display();
+            return Err(format!("the cell's database {path} is missing; restore it, or remove this server from the cell and join again with an empty state directory").into());
+        }
+        let cell = Cell::start(
+            self.node.clone(),
+            self.node.add_member(keys, membership.clone())?,
+            self.runtime.clone(),
+        )?;
+        self.cells.write().push(cell.clone());
+        if is_unfounded {
+            cell.consensus.initialize()?;
+            cell.submit(cell.own_proposal(Change::Found {
+                server: self.own_record(&membership)?.into(),
+                allow,
+            }))?;
+            Membership { roster: (*cell.member.roster()).clone(), ..membership }
+                .save(&self.node.state, cell.member.cell.id)?;
+        }
+        Ok(cell)
+    }
+
+    fn own_record(&self, membership: &Membership) -> Result<Server, Failure> {
+        let key = membership.key.public()?.fingerprint();
+        Ok(Server::new(membership.server, self.node.identity().name, key, self.endpoints.clone()))
+    }
+
+    fn check_cell_name(&self, name: &Label) -> Result<(), Failure> {
+        let memberships = self.node.memberships()?;
+        if memberships.iter().any(|(keys, membership)| keys.name == *name && !membership.removed) {
+            return Err(format!(
+                "this server is in a cell called {name} already, and the two would both be /{name}"
+            )
+            .into());
+        }
+        Ok(())
+    }
+
+    /// Joins the token's cell, unless this server is in it. Call it before [`AdminServer::resume_cells`].
+    pub fn join(&self, token: &Token) -> Result<(), Failure> {
+        let (state, id) = (&self.node.state, FilesetId(token.anchor.cell()));
+        let membership = match Membership::load(state, id)? {
+            Some(known) if known.cell.is_some() && !was_removed(&known, token) => {
+                return self.node.confirm(id);
+            }
+            // The key is on disk before the cell hears of it, so that a crash does not waste the token.
+            Some(unanswered) if unanswered.cell.is_none() => unanswered,
+            _ => {
+                let fresh = Membership::generate()?;
+                Membership::discard(state, id)?;
+                fresh.save(state, id).map(|()| fresh)?
+            }
+        };
+        let join = Join { secret: token.secret, server: self.own_record(&membership)? };
+        let welcome = first_answer(token, |address| Link::anonymous(address, token.anchor), &join);
+        let Welcome { cell, roster } = welcome.map_err(|cause| format!("cannot join: {cause}"))?;
+        self.check_cell_name(&cell.name).map_err(|cause| {
+            format!("cannot join: {cause}; remove this server from the new cell")
+        })?;
+        Storage::open(&state.cell_database(id))?;
+        self.node
+            .record(
+                &cell,
+                Membership { invitation: Some(token.secret.fingerprint()), roster, ..membership },
+            )
+            .map(drop)
+    }
+}
+
+/// A server that was down when it was removed finds out when it is started with a new token.
+fn was_removed(known: &Membership, token: &Token) -> bool {
+    let ask = || {
+        let credential =
+            known.cell.as_ref()?.authority.certify_server(&known.key, SystemTime::now()).ok()?;
+        first_answer(
+            token,
+            |address| Link::remote(address, &credential, None),
+            &AwaitServed { revision: 0 },
+        )
+        .err()
+    };
+    known.removed
+        || known.invitation != Some(token.secret.fingerprint()) && ask() == Some(Refusal::Removed)
+}
+
+fn first_answer<M: Message>(
+    token: &Token,
+    link: impl Fn(peer::Address) -> Result<Link, peer::KeyError>,
+    message: &M,
+) -> Result<M::Reply, Refusal> {
+    let mut causes = Vec::new();
+    for address in &token.servers {
+        match link(address.clone())
+            .map_err(|cause| Refusal::Refused(cause.to_string()))?
+            .call(message, JOIN_TIMEOUT)
+        {
+            Ok(reply) => return Ok(reply),
+            Err(CallError::Refused(refusal @ (Refusal::Refused(_) | Refusal::Removed))) => {
+                return Err(refusal);
+            }
+            Err(cause) => causes.push(cause.to_string()),
+        }
+    }
+    Err(Refusal::Unavailable(causes.join("; ")))
+}

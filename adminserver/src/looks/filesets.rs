@@ -1,0 +1,169 @@
+//! The cell's filesets and junctions.
+
+use celldb::{Fileset, Junction, Location, Resolved, Target};
+use locate::Reference;
+use names::{CellPath, Label};
+
+use super::{Look, Reports};
+use crate::api::{
+    FilesetKind, FilesetView, JunctionView, LocationState, LocationView, Whereabouts,
+};
+use crate::decide::{covers_fileset, covers_path, no_such_fileset};
+
+impl Look<'_> {
+    /// A confined administrator sees what shows in their subtree, and what is kept for it.
+    fn may_see_fileset(&self, fileset: &Fileset) -> bool {
+        let authority = &self.operator.authority;
+        covers_fileset(authority, &self.database, fileset)
+            || self
+                .database
+                .paths_of(fileset.id)
+                .iter()
+                .flatten()
+                .any(|path| covers_path(authority, path))
+    }
+
+    pub(crate) fn list(&self) -> Vec<FilesetView> {
+        let reports = self.reports(false);
+        let filesets =
+            self.database.filesets_by_name().filter(|fileset| self.may_see_fileset(fileset));
+        let external =
+            self.database.junctions.values().filter_map(|junction| self.external_view(junction));
+        filesets.map(|fileset| self.fileset_view(fileset, &reports)).chain(external).collect()
+    }
+
+    pub(crate) fn show(&self, name: &Label) -> Result<FilesetView, String> {
+        let fileset =
+            self.database.fileset_named(name).filter(|fileset| self.may_see_fileset(fileset));
+        Ok(self.fileset_view(fileset.ok_or_else(|| no_such_fileset(name))?, &self.reports(false)))
+    }
+
+    fn fileset_view(&self, fileset: &Fileset, reports: &Reports) -> FilesetView {
+        let junction_view = |j: &Junction| JunctionView {
+            path: j.place.path.clone(),
+            target: self.database.target_name(&j.target),
+        };
+        FilesetView {
+            name: fileset.name.to_string(),
+            kind: kind(fileset),
+            paths: self.database.paths_of(fileset.id).unwrap_or_default(),
+            locations: fileset
+                .locations
+                .iter()
+                .map(|location| self.location_view(fileset, location, reports))
+                .collect(),
+            allow: fileset.allow.iter().map(ToString::to_string).collect(),
+            junctions: self.database.junctions_in(Some(fileset.id)).map(junction_view).collect(),
+        }
+    }
+
+    fn location_view(
+        &self,
+        fileset: &Fileset,
+        location: &Location,
+        reports: &Reports,
+    ) -> LocationView {
+        let report = reports.get(&location.server);
+        let faults = report
+            .into_iter()
+            .flat_map(|report| &report.faults)
+            .filter(|fault| fault.fileset == fileset.id);
+        let (fault, health) =
+            (faults.max_by_key(|fault| fault.is_outage), self.cell.member.health(location.server));
+        LocationView {
+            server: self.database.server_name(location.server),
+            state: match report {
+                Some(_) if fault.is_some_and(|fault| fault.is_outage) => LocationState::Failed,
+                Some(_) => LocationState::Serving,
+                None if health.is_silent() && !health.is_down => LocationState::Unknown,
+                None => LocationState::Down,
+            },
+            directory: location.backing.directory().map(|directory| directory.path.clone()),
+            problem: fault.map(|fault| fault.cause.clone()),
+        }
+    }
+
+    /// Without locations: looking each one up could take long.
+    fn external_view(&self, junction: &Junction) -> Option<FilesetView> {
+        let Target::External(reference) = &junction.target else { return None };
+        let paths = self.database.paths_to(&junction.place).filter(|paths| !paths.is_empty());
+        let paths = paths.unwrap_or_else(|| vec![self.database.path_to(&junction.place)]);
+        let (name, kind, (locations, allow, junctions)) =
+            (reference.to_string(), FilesetKind::External, Default::default());
+        let is_visible = paths.iter().any(|path| covers_path(&self.operator.authority, path));
+        is_visible.then_some(FilesetView { name, kind, paths, locations, allow, junctions })
+    }
+
+    pub(crate) fn whereis(&self, path: CellPath) -> Result<Whereabouts, String> {
+        if let Some(subtree) =
+            self.operator.authority.subtree.as_ref().filter(|subtree| !path.starts_with(subtree))
+        {
+            return Err(format!("your credential is confined to {subtree}"));
+        }
+        let Resolved { place, junction, beyond } = self.database.resolve(&path);
+        let (fileset, inner_path) = match (junction.map(|junction| &junction.target), place.within)
+        {
+            (Some(Target::External(reference)), _) => {
+                return self.whereis_external(path, reference, beyond);
+            }
+            (Some(Target::Fileset(id)), _) => (*id, beyond),
+            (None, Some(id)) => (id, place.path),
+            (None, None) => return self.whereis_own(path, &place),
+        };
+        let view = self.fileset_view(&self.database.filesets[&fileset], &self.reports(false));
+        Ok(Whereabouts {
+            path,
+            kind: view.kind,
+            fileset: Some(view.name),
+            inner_path,
+            locations: view.locations,
+        })
+    }
+
+    fn whereis_external(
+        &self,
+        path: CellPath,
+        reference: &Reference,
+        inner_path: CellPath,
+    ) -> Result<Whereabouts, String> {
+        let targets = self
+            .cell
+            .node
+            .locator()
+            .locate(reference)
+            .map_err(|cause| format!("{path} is behind {reference}: {cause}"))?;
+        let locations = targets.into_iter().map(|target| LocationView {
+            server: target.host.to_string(),
+            state: LocationState::Unknown,
+            directory: Some(target.path.to_string().into()),
+            problem: None,
+        });
+        Ok(Whereabouts {
+            path,
+            kind: FilesetKind::External,
+            fileset: Some(reference.to_string()),
+            inner_path,
+            locations: locations.collect(),
+        })
+    }
+
+    fn whereis_own(&self, path: CellPath, place: &celldb::Place) -> Result<Whereabouts, String> {
+        let is_built_in = path.names().is_empty() || path.names() == [celldb::filesets_dir()];
+        if !is_built_in && self.database.junctions_under(place).next().is_none() {
+            return Err(format!(
+                "there is nothing at {path}; paths start inside the cell, and `glamour-admin list` shows them"
+            ));
+        }
+        Ok(Whereabouts {
+            inner_path: path.clone(),
+            path,
+            kind: FilesetKind::Namespace,
+            fileset: None,
+            locations: Vec::new(),
+        })
+    }
+}
+
+fn kind(fileset: &Fileset) -> FilesetKind {
+    if fileset.locations.is_empty() { FilesetKind::Lost } else { FilesetKind::InPlace }
+}

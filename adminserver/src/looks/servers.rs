@@ -1,0 +1,177 @@
+//! The cell's servers, their clients and pools, and what is wrong.
+
+use celldb::{Server, Standing};
+use names::Host;
+
+use super::{Look, Reports};
+use crate::api::{ClientView, PoolView, Role, ServerState, ServerView, Status};
+use crate::decide::covers_fileset;
+use crate::raft::View;
+
+const NFS_PORT: u16 = 2049;
+const FILESET_PROBLEMS_SHOWN: usize = 20;
+
+impl Look<'_> {
+    fn servers(&self) -> Vec<&Server> {
+        let mut servers = Vec::from_iter(self.database.members());
+        servers.sort_by_key(|server| &server.name);
+        servers
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let (reports, mut view) = (self.reports(false), self.cell.consensus.view());
+        view.leader = view.leader.filter(|_| self.doubt.is_none());
+        let servers = Vec::from_iter(
+            self.servers().into_iter().map(|server| self.server_view(server, &reports, &view)),
+        );
+        let mut problems = Vec::from_iter(self.doubt.clone());
+        problems.extend(servers.iter().filter_map(|server| server_problem(server, servers.len())));
+        problems.extend(self.fileset_problems(&reports));
+        Status {
+            cell: self.cell.member.cell.name.clone(),
+            server: self.cell.node.identity().name,
+            quorum: self.doubt.is_none(),
+            leader: servers
+                .iter()
+                .find(|server| server.role == Role::Leader)
+                .map(|server| server.name.clone()),
+            servers,
+            filesets: self.database.filesets.size(),
+            running_jobs: self.database.jobs.values().filter(|job| !job.is_finished()).count(),
+            problems,
+        }
+    }
+
+    fn server_view(&self, server: &Server, reports: &Reports, view: &View) -> ServerView {
+        let (report, health) = (reports.get(&server.id), self.cell.member.health(server.id));
+        ServerView {
+            name: server.name.clone(),
+            state: match report {
+                _ if server.standing == Standing::Leaving => ServerState::Leaving,
+                Some(_) => ServerState::Up,
+                None if health.is_silent() && !health.is_down => ServerState::CutOff,
+                None => ServerState::Down,
+            },
+            role: match view.voters.contains(&server.id) {
+                _ if view.leader == Some(server.id) => Role::Leader,
+                true => Role::Voter,
+                false => Role::Learner,
+            },
+            host: server.endpoints.advertise.clone(),
+            nfs_port: server.endpoints.nfs_port,
+            peer_address: server.endpoints.peer.clone(),
+            site: server.site.clone(),
+            subnets: server.subnets.clone(),
+            filesets: self
+                .database
+                .filesets
+                .values()
+                .filter(|fileset| fileset.location_on(server.id).is_some())
+                .count(),
+            revision: report.map(|report| report.revision),
+            clients: report.map(|report| report.client_count),
+            requests_per_second: report.map(|report| report.requests_per_second),
+        }
+    }
+
+    fn fileset_problems(&self, reports: &Reports) -> Vec<String> {
+        let is_visible = |fileset: &&celldb::Fileset| {
+            covers_fileset(&self.operator.authority, &self.database, fileset)
+        };
+        let lost = self
+            .database
+            .filesets_by_name()
+            .filter(|fileset| fileset.locations.is_empty())
+            .filter(is_visible);
+        let lost = lost.map(|f| {
+            format!(
+                "{} has no server; bring back its --export, or run `glamour-admin destroy {}`",
+                f.name, f.name
+            )
+        });
+        let faults = reports
+            .iter()
+            .flat_map(|(&server, report)| report.faults.iter().map(move |fault| (server, fault)));
+        let faults = faults.filter_map(|(server, fault)| {
+            let fileset = self.database.filesets.get(&fault.fileset).filter(is_visible)?;
+            Some(format!(
+                "{} on {}: {}",
+                fileset.name,
+                self.database.server_name(server),
+                fault.cause
+            ))
+        });
+        let mut problems = Vec::from_iter(lost.chain(faults));
+        let hidden = problems.split_off(problems.len().min(FILESET_PROBLEMS_SHOWN)).len();
+        problems.extend((hidden > 0).then(|| {
+            format!("{hidden} more filesets have problems; `glamour-admin list` shows them")
+        }));
+        problems
+    }
+
+    pub(crate) fn clients(&self) -> Vec<ClientView> {
+        let mut reports = self.reports(true);
+        let of_server = |server: &Server| {
+            let clients =
+                reports.remove(&server.id).map(|report| report.clients).unwrap_or_default();
+            Vec::from_iter(clients.into_iter().map(|client| ClientView {
+                server: server.name.clone(),
+                address: client.address,
+                name: client.name,
+                version: format!("4.{}", client.minor_version),
+                silent_seconds: client.silent_seconds,
+                opens: client.opens,
+                locks: client.locks,
+            }))
+        };
+        let mut clients = Vec::from_iter(self.servers().into_iter().flat_map(of_server));
+        clients
+            .sort_by(|a, b| (&a.server, a.address, &a.name).cmp(&(&b.server, b.address, &b.name)));
+        clients
+    }
+
+    /// Of a server that does not answer, only what the database knows.
+    pub(crate) fn pools(&self) -> Vec<PoolView> {
+        let reports = self.reports(false);
+        let of_server = |server: &Server| {
+            let view = |name, directory, total_bytes, available_bytes| PoolView {
+                server: server.name.clone(),
+                name,
+                directory,
+                total_bytes,
+                available_bytes,
+            };
+            match reports.get(&server.id).map(|report| report.pools.iter().cloned()) {
+                Some(pools) => Vec::from_iter(
+                    pools.map(|p| view(p.name, p.directory, p.total_bytes, p.available_bytes)),
+                ),
+                None => server
+                    .pools
+                    .iter()
+                    .map(|(name, dir)| view(name.clone(), dir.path.clone(), None, None))
+                    .collect(),
+            }
+        };
+        self.servers().into_iter().flat_map(of_server).collect()
+    }
+}
+
+fn server_problem(server: &ServerView, server_count: usize) -> Option<String> {
+    let ServerView { name, filesets, peer_address, nfs_port, .. } = server;
+    let held = if *filesets == 1 { "1 fileset".into() } else { format!("{filesets} filesets") };
+    Some(match server.state {
+        ServerState::Down => format!("{name} is down, with {held}"),
+        ServerState::CutOff => {
+            format!("{name} answers NFS but not its peers; check the way to {peer_address}")
+        }
+        _ if server_count > 1 && *nfs_port != NFS_PORT => {
+            format!(
+                "{name} serves NFS on port {nfs_port}, but clients follow referrals only to port {NFS_PORT}"
+            )
+        }
+        _ if matches!(server.host, Host::Address(address) if address.is_unspecified()) => {
+            format!("{name} has no address for referrals; restart it with --advertise")
+        }
+        _ => return None,
+    })
+}

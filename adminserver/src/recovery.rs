@@ -1,0 +1,59 @@
+//! Brings a cell back when a majority of its voters is lost for good.
+
+use celldb::Draft;
+use names::Label;
+use peer::Refusal;
+
+use crate::decide::forget_server;
+use crate::{Cell, now};
+
+impl Cell {
+    /// Removes the voters that do not answer, and goes on from this server's copy of the database.
+    /// They must be removed: if they came back they would be a majority, and a second cell.
+    pub(crate) fn recover(&self, dry_run: bool) -> Result<Vec<Label>, Refusal> {
+        let refuse = |reason: String| Err(Refusal::Refused(reason));
+        if self.read().is_ok() {
+            return refuse("the cell has a quorum; take a lost server out with `glamour-admin server remove NAME`".into());
+        }
+        let (voters, own_revision) =
+            (self.consensus.view().voters, self.member.database().revision);
+        let peers = Vec::from_iter(
+            self.member.peers().into_iter().map(|peer| (self.member.check_health(&peer), peer)),
+        );
+        if let Some((_, ahead)) =
+            peers.iter().find(|(health, _)| !health.is_silent() && health.revision > own_revision)
+        {
+            return refuse(format!(
+                "{} has a newer copy of the cell's database; run this command there",
+                ahead.name
+            ));
+        }
+        let lost = Vec::from_iter(
+            peers.iter().filter(|(health, peer)| health.is_silent() && voters.contains(&peer.id)),
+        );
+        if lost.len() * 2 < voters.len() {
+            return refuse(
+                "a majority of the voters answers; wait for them to elect a leader".into(),
+            );
+        }
+        if !dry_run {
+            let amend = |database: &celldb::Database| {
+                let mut draft = Draft::new(database.clone());
+                lost.iter().for_each(|(_, peer)| forget_server(&mut draft, peer.id, now()));
+                draft.into_writes()
+            };
+            self.consensus
+                .seize(amend)
+                .map_err(|cause| Refusal::Refused(format!("cannot recover the cell: {cause}")))?;
+            tracing::warn!(
+                "recovered the cell {} from this server's copy of its database",
+                self.member.cell.name
+            );
+            self.read()?;
+            self.spread();
+        }
+        let mut names = Vec::from_iter(lost.iter().map(|(_, peer)| peer.name.clone()));
+        names.sort();
+        Ok(names)
+    }
+}

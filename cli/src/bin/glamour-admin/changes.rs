@@ -1,0 +1,100 @@
+//! Submits a change, and sees its job through.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use adminserver::Failure;
+use adminserver::api::{AwaitJob, JobState, JobView, Submit, WhoAreYou};
+use celldb::{Change, JobId, RequestId};
+use indicatif::{ProgressBar, ProgressStyle};
+use names::Label;
+
+use crate::arguments::On;
+use crate::session::Session;
+use crate::shared::printable;
+
+/// Where there is no bar to watch, a job that takes longer than this says what it is waiting for.
+const QUIET_TIME: Duration = Duration::from_secs(3);
+
+impl Session {
+    pub(crate) fn change(&self, change: Change) -> Result<(), Failure> {
+        let job = self.ask(Submit { request: RequestId(peer::random()), change })?;
+        if self.options.no_wait {
+            return self.show(&job, |job| format!("job {}\n", job.id));
+        }
+        let job = self.follow(job)?;
+        self.show(&job, |_| String::new())?;
+        match job.state {
+            JobState::Done => Ok(()),
+            _ => Err(job.error.unwrap_or_else(|| format!("job {} was cancelled", job.id)).into()),
+        }
+    }
+
+    fn follow(&self, submitted: JobView) -> Result<JobView, Failure> {
+        let (id, started, mut told) = (submitted.id, Instant::now(), None);
+        let bar = ProgressBar::new(1).with_style(
+            ProgressStyle::with_template("{spinner} job {prefix} [{bar:20}] {elapsed} {wide_msg}")?
+                .progress_chars("=> "),
+        );
+        bar.set_prefix(id.to_string());
+        loop {
+            let lost = |cause| {
+                format!("{cause}. Job {id} goes on; `glamour-admin job show {id}` says how it ends")
+            };
+            let job = self
+                .ask(AwaitJob { id: JobId(id) })
+                .map_err(lost)
+                .inspect_err(|_| bar.finish_and_clear())?;
+            let Some(doing) = job.doing.as_deref().map(printable) else {
+                bar.finish_and_clear();
+                return Ok(job);
+            };
+            if bar.is_hidden() && started.elapsed() > QUIET_TIME && told.as_ref() != Some(&doing) {
+                eprintln!("job {id} is {doing}; `glamour-admin job cancel {id}` stops it");
+                told = Some(doing.clone());
+            }
+            bar.set_length(job.steps_done as u64 + 1);
+            bar.set_position(job.steps_done as u64);
+            bar.set_message(doing);
+        }
+    }
+
+    pub(crate) fn confirm(&self, consequence: &str) -> Result<(), Failure> {
+        if self.options.yes {
+            return Ok(());
+        }
+        if !io::stdin().is_terminal() {
+            return Err(format!("{consequence} Give --yes to go ahead").into());
+        }
+        eprint!("{consequence} Go ahead? [y/N] ");
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        if ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+            Ok(())
+        } else {
+            Err("nothing was changed".into())
+        }
+    }
+
+    pub(crate) fn server(&self, On { on }: On) -> Result<Label, Failure> {
+        on.map_or_else(|| self.ask(WhoAreYou {}), Ok)
+    }
+
+    /// A relative directory means something only on this machine.
+    pub(crate) fn directory_on(
+        &self,
+        directory: PathBuf,
+        on: On,
+    ) -> Result<(PathBuf, Label), Failure> {
+        let on = self.server(on)?;
+        let is_here = directory.is_relative()
+            && self.options.server.is_none()
+            && on == self.ask(WhoAreYou {})?;
+        let directory = if is_here { std::path::absolute(directory)? } else { directory };
+        if directory.to_str().is_none() {
+            return Err(format!("cannot use {}: its path is not UTF-8", directory.display()).into());
+        }
+        Ok((directory, on))
+    }
+}

@@ -1,0 +1,203 @@
+//! How each answer is shown to a person.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use adminserver::api::{
+    AdminView, CellView, ClientView, FilesetView, JobView, LocationState, LocationView, PoolView,
+    ServerView, Status, Whereabouts,
+};
+
+use crate::output::{columns, joined, size, table, word};
+use crate::shared::printable;
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn status(status: &Status) -> String {
+    let verdict = if status.problems.is_empty() {
+        "healthy".into()
+    } else {
+        counted(status.problems.len(), "problem")
+    };
+    let counts = [
+        counted(status.servers.len(), "server"),
+        counted(status.filesets, "fileset"),
+        counted(status.running_jobs, "running job"),
+    ];
+    let problems = String::from_iter(
+        status.problems.iter().map(|problem| format!("  - {}\n", printable(problem))),
+    );
+    format!(
+        "cell {}: {verdict}; {}\n{problems}\n{}",
+        status.cell,
+        joined(counts),
+        servers(&status.servers)
+    )
+}
+
+pub(crate) fn servers(servers: &[ServerView]) -> String {
+    let row = |server: &ServerView| {
+        let site = server
+            .site
+            .iter()
+            .map(ToString::to_string)
+            .chain(server.subnets.iter().map(ToString::to_string));
+        let (name, host, filesets) =
+            (server.name.to_string(), server.host.to_string(), server.filesets.to_string());
+        [
+            name,
+            word(server.state),
+            word(server.role),
+            host,
+            filesets,
+            joined(server.clients),
+            joined(server.requests_per_second),
+            joined(site),
+        ]
+    };
+    table(
+        ["SERVER", "STATE", "ROLE", "ADDRESS", "FILESETS", "CLIENTS", "REQUESTS/S", "SITE"],
+        servers.iter().map(row),
+    )
+}
+
+pub(crate) fn filesets(filesets: &[FilesetView]) -> String {
+    let server = |location: &LocationView| match location.state {
+        LocationState::Serving => location.server.clone(),
+        state => format!("{} ({})", location.server, word(state)),
+    };
+    let row = |f: &FilesetView| {
+        [f.name.clone(), word(f.kind), joined(f.locations.iter().map(server)), joined(&f.paths)]
+    };
+    table(["NAME", "KIND", "SERVERS", "PATHS"], filesets.iter().map(row))
+}
+
+fn location(location: &LocationView) -> [String; 2] {
+    let directory =
+        location.directory.as_ref().map(|path| format!(":{}", path.display())).unwrap_or_default();
+    let state = (location.state != LocationState::Unknown).then(|| word(location.state));
+    let remarks = joined(state.iter().chain(&location.problem));
+    let remarks = if remarks.is_empty() { remarks } else { format!(" ({remarks})") };
+    ["location".into(), format!("{}{directory}{remarks}", location.server)]
+}
+
+pub(crate) fn fileset(fileset: &FilesetView) -> String {
+    let allow =
+        if fileset.allow.is_empty() { "as the cell".into() } else { fileset.allow.join(" ") };
+    let facts = [
+        ("name", fileset.name.clone()),
+        ("kind", word(fileset.kind)),
+        ("paths", joined(&fileset.paths)),
+        ("allow", allow),
+    ];
+    let junctions = fileset
+        .junctions
+        .iter()
+        .map(|junction| ["junction".into(), format!("{} -> {}", junction.path, junction.target)]);
+    columns(
+        facts
+            .map(|(key, value)| [key.into(), value])
+            .into_iter()
+            .chain(fileset.locations.iter().map(location))
+            .chain(junctions),
+    )
+}
+
+pub(crate) fn whereabouts(found: &Whereabouts) -> String {
+    let Some(fileset) = &found.fileset else {
+        return format!("{} is one of the cell's own directories, on every server\n", found.path);
+    };
+    let facts =
+        [["fileset".into(), fileset.clone()], ["path in it".into(), found.inner_path.to_string()]];
+    columns(facts.into_iter().chain(found.locations.iter().map(location)))
+}
+
+pub(crate) fn clients(clients: &[ClientView]) -> String {
+    let row = |c: &ClientView| {
+        let silence = format!("{}s", c.silent_seconds);
+        [
+            c.server.to_string(),
+            c.address.to_string(),
+            c.version.clone(),
+            c.opens.to_string(),
+            c.locks.to_string(),
+            silence,
+            c.name.clone(),
+        ]
+    };
+    table(["SERVER", "CLIENT", "NFS", "OPENS", "LOCKS", "SILENT", "NAME"], clients.iter().map(row))
+}
+
+pub(crate) fn pools(pools: &[PoolView]) -> String {
+    let row = |p: &PoolView| {
+        [
+            p.server.to_string(),
+            p.name.to_string(),
+            size(p.total_bytes),
+            size(p.available_bytes),
+            p.directory.display().to_string(),
+        ]
+    };
+    table(["SERVER", "POOL", "SIZE", "FREE", "DIRECTORY"], pools.iter().map(row))
+}
+
+pub(crate) fn cells(cells: &[CellView]) -> String {
+    let allow = |cell: &CellView| {
+        if cell.allow.is_empty() { "loopback".into() } else { cell.allow.join(" ") }
+    };
+    let row = |c: &CellView| {
+        [
+            c.name.to_string(),
+            c.servers.to_string(),
+            c.filesets.to_string(),
+            c.referrals.to_string(),
+            allow(c),
+        ]
+    };
+    table(["CELL", "SERVERS", "FILESETS", "REFERRALS", "ALLOW"], cells.iter().map(row))
+}
+
+pub(crate) fn admins(admins: &[AdminView]) -> String {
+    let may = |admin: &AdminView| if admin.read_only { "look" } else { "change" };
+    let row = |a: &AdminView| {
+        [
+            a.name.to_string(),
+            may(a).into(),
+            a.subtree.as_ref().map_or("the cell".into(), ToString::to_string),
+        ]
+    };
+    table(["NAME", "MAY", "WHERE"], admins.iter().map(row))
+}
+
+fn time(seconds: u64) -> String {
+    humantime::format_rfc3339_seconds(
+        UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())),
+    )
+    .to_string()
+}
+
+pub(crate) fn jobs(jobs: &[JobView]) -> String {
+    let row = |job: &JobView| {
+        [
+            job.id.to_string(),
+            word(job.state),
+            time(job.started),
+            job.by.clone(),
+            job.command.clone(),
+        ]
+    };
+    table(["JOB", "STATE", "STARTED", "BY", "COMMAND"], jobs.iter().map(row))
+}
+
+pub(crate) fn job(job: &JobView) -> String {
+    let state = joined(std::iter::once(&word(job.state)).chain(&job.doing).chain(&job.error));
+    let facts = [
+        ("job", job.id.to_string()),
+        ("command", job.command.clone()),
+        ("by", job.by.clone()),
+        ("started", time(job.started)),
+        ("state", state),
+    ];
+    columns(facts.map(|(key, value)| [key.into(), value]))
+}

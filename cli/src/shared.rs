@@ -1,0 +1,30 @@
+//! What both commands do alike.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+pub(crate) const WRONG_USAGE: u8 = 2;
+
+pub(crate) fn state_dir(given: Option<PathBuf>) -> Result<PathBuf, &'static str> {
+    if let Some(given) = given {
+        return Ok(given);
+    }
+    if rustix::process::geteuid().is_root() {
+        return Ok("/var/lib/glamour".into());
+    }
+    let xdg =
+        std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = xdg.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    Ok(base.ok_or("there is no home directory to keep state in; give --state DIR")?.join("glamour"))
+}
+
+/// Other people's text cannot move the cursor or start a line.
+pub(crate) fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}
+
+/// Ends a command with one line that names the cause.
+pub(crate) fn stop(cause: &str, code: ExitCode) -> ExitCode {
+    eprintln!("{}: {}", env!("CARGO_BIN_NAME"), printable(cause));
+    code
+}

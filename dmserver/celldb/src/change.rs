@@ -1,0 +1,150 @@
+//! What can be asked of a cell.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use fileset::FilesetId;
+use locate::Reference;
+use names::{CellPath, Label};
+use peer::Fingerprint;
+use serde::{Deserialize, Serialize};
+
+use crate::{Admin, Directory, Endpoints, JobId, Rule, Server, ServerId};
+
+/// Displays as the command that asks for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Invite {
+        fingerprint: Fingerprint,
+        valid_seconds: u64,
+    },
+    SetServer {
+        name: Label,
+        settings: Vec<Setting>,
+    },
+    RemoveServer {
+        name: Label,
+        force: bool,
+    },
+    AddPool {
+        name: Label,
+        directory: PathBuf,
+        on: Label,
+    },
+    RemovePool {
+        name: Label,
+        on: Label,
+    },
+    SetCell {
+        settings: Vec<Setting>,
+    },
+    AddAdmin(Admin),
+    RemoveAdmin {
+        name: Label,
+    },
+    PromoteDirectory {
+        name: Label,
+        directory: PathBuf,
+        on: Label,
+        at: Option<CellPath>,
+    },
+    Destroy {
+        name: Label,
+    },
+    Set {
+        name: Label,
+        settings: Vec<Setting>,
+    },
+    Mount {
+        name: Label,
+        at: CellPath,
+    },
+    MountExternal {
+        reference: Reference,
+        at: CellPath,
+    },
+    Unmount {
+        at: CellPath,
+    },
+    Cancel(JobId),
+    /// The rest come from servers, never from administrators.
+    Found {
+        server: Box<Server>,
+        allow: Vec<Rule>,
+    },
+    Join {
+        invitation: Fingerprint,
+        server: Box<Server>,
+    },
+    Declare(Box<Declaration>),
+}
+
+/// `KEY=VALUE`, as yet unchecked.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setting {
+    pub key: String,
+    pub value: String,
+}
+
+/// What a server's flags say.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declaration {
+    pub server: ServerId,
+    pub endpoints: Endpoints,
+    pub allow: Vec<Rule>,
+    pub exports: Vec<Export>,
+    pub referrals: Vec<Referral>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Export {
+    /// The same at every start, so that handles work again if the flag is dropped and brought back.
+    pub id: FilesetId,
+    pub name: Label,
+    pub directory: Directory,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Referral {
+    pub path: CellPath,
+    pub reference: Reference,
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pairs = |settings: &[Setting]| {
+            String::from_iter(
+                settings
+                    .iter()
+                    .map(|s| format!(" {}={}", s.key.escape_debug(), s.value.escape_debug())),
+            )
+        };
+        let at_flag =
+            |at: &Option<CellPath>| at.as_ref().map(|at| format!(" --at {at}")).unwrap_or_default();
+        match self {
+            Self::Invite { .. } => write!(f, "server invite"),
+            Self::SetServer { name, settings } => write!(f, "server set {name}{}", pairs(settings)),
+            Self::RemoveServer { name, .. } => write!(f, "server remove {name}"),
+            Self::AddPool { name, directory, on } => {
+                write!(f, "pool add {name} {directory:?} --on {on}")
+            }
+            Self::RemovePool { name, on } => write!(f, "pool remove {name} --on {on}"),
+            Self::SetCell { settings } => write!(f, "cell set{}", pairs(settings)),
+            Self::AddAdmin(admin) => write!(f, "admin add {}", admin.name),
+            Self::RemoveAdmin { name } => write!(f, "admin remove {name}"),
+            Self::PromoteDirectory { name, directory, on, at } => {
+                write!(f, "promote {name} --dir {directory:?} --on {on}{}", at_flag(at))
+            }
+            Self::Destroy { name } => write!(f, "destroy {name}"),
+            Self::Set { name, settings } => write!(f, "set {name}{}", pairs(settings)),
+            Self::Mount { name, at } => write!(f, "mount {name} {at}"),
+            Self::MountExternal { reference, at } => write!(f, "mount --external {reference} {at}"),
+            Self::Unmount { at } => write!(f, "unmount {at}"),
+            Self::Cancel(job) => write!(f, "job cancel {job}"),
+            Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
+            Self::Join { server, .. } => write!(f, "{} joins", server.name),
+            Self::Declare(_) => write!(f, "apply the flags of glamourd"),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The cell's database as values: its records, the writes that change them, and questions about
+//! the namespace that they describe.
+//!
+//! `adminserver` decides what is written and `dmserver` acts on what it reads. This crate has no
+//! I/O and no clock. Records are stored and sent as JSON, so a field's name is a stored format: add
+//! fields with defaults, and never rename one.
+
+mod change;
+mod database;
+mod job;
+mod paths;
+mod records;
+
+pub use change::{Change, Declaration, Export, Referral, Setting};
+pub use database::{Database, Draft, Key, Record, Write};
+pub use job::{Action, Job, JobId, Outcome, RequestId, Step, Verdict};
+pub use paths::{Resolved, filesets_dir};
+pub use records::{
+    Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, Invitation, Junction,
+    Location, Place, Rule, Server, ServerId, Standing, Target, UnixTime, default_pool, rules,
+};

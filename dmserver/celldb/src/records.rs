@@ -1,0 +1,238 @@
+//! What the database holds, jobs apart.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use fileset::{FilesetGeneration, FilesetId};
+use ipnet::IpNet;
+use locate::Reference;
+use names::{CellPath, Host, Label};
+use peer::{Address, Fingerprint};
+use serde::{Deserialize, Serialize};
+
+/// One membership of one server. A server that is removed and joins again gets another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ServerId(pub u64);
+
+/// Seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct UnixTime(pub u64);
+
+impl UnixTime {
+    /// The next value of a counter that must grow and should also tell the time.
+    pub fn after(self, previous: Self) -> Self {
+        self.max(Self(previous.0 + 1))
+    }
+}
+
+/// An `--allow` rule, stored as its text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule(pub nfs4d::Rule);
+
+impl FromStr for Rule {
+    type Err = nfs4d::RuleError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+names::serde_as_text!(Rule);
+
+pub fn rules(list: &[Rule]) -> nfs4d::Rules {
+    nfs4d::Rules::new(list.iter().map(|rule| rule.0.clone()).collect())
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CellSettings {
+    /// Empty for loopback only.
+    pub allow: Vec<Rule>,
+    /// The most locations that one referral lists.
+    pub referrals: u8,
+    /// Grows whenever a fileset, or a junction outside any fileset, comes or goes.
+    pub layout_changed: UnixTime,
+}
+
+impl Default for CellSettings {
+    fn default() -> Self {
+        Self { allow: Vec::new(), referrals: 5, layout_changed: UnixTime::default() }
+    }
+}
+
+/// How a server is reached.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoints {
+    pub peer: Address,
+    /// What referrals call it.
+    pub advertise: Host,
+    pub nfs_port: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Standing {
+    Member,
+    /// Still a peer, until it no longer votes.
+    Leaving,
+    /// The record stays, so that the server can be told why it is refused.
+    Removed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Server {
+    pub id: ServerId,
+    pub name: Label,
+    pub key: Fingerprint,
+    pub standing: Standing,
+    pub endpoints: Endpoints,
+    pub site: Option<Label>,
+    /// Clients in these networks are at the server's site.
+    pub subnets: Vec<IpNet>,
+    /// Beside the one in its state directory.
+    pub pools: BTreeMap<Label, Directory>,
+    /// Its `--allow` flags at its last start. They are applied again only when they change.
+    pub declared_allow: Vec<Rule>,
+}
+
+impl Server {
+    pub fn new(id: ServerId, name: Label, key: Fingerprint, endpoints: Endpoints) -> Self {
+        let (site, subnets, pools, declared_allow) = Default::default();
+        Self {
+            id,
+            name,
+            key,
+            standing: Standing::Member,
+            endpoints,
+            site,
+            subnets,
+            pools,
+            declared_allow,
+        }
+    }
+}
+
+/// The pool in a server's state directory.
+pub fn default_pool() -> Label {
+    "default".parse().expect("a valid name")
+}
+
+/// A directory on a server, without symbolic links in its path.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Directory {
+    /// The highest directory above it on the same file system.
+    pub top: PathBuf,
+    pub path: PathBuf,
+}
+
+impl Directory {
+    /// Whether serving this serves `other` too. An export stops at other file systems.
+    pub fn contains(&self, other: &Self) -> bool {
+        self.top == other.top && other.path.starts_with(&self.path)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other) || other.contains(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Backing {
+    /// A directory that `promote` named.
+    InPlace(Directory),
+    /// A directory that `--export` names. It is served only while the flag is given.
+    Exported(Directory),
+}
+
+impl Backing {
+    pub fn directory(&self) -> Option<&Directory> {
+        match self {
+            Self::InPlace(directory) | Self::Exported(directory) => Some(directory),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Location {
+    pub server: ServerId,
+    pub backing: Backing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fileset {
+    pub id: FilesetId,
+    pub generation: FilesetGeneration,
+    pub name: Label,
+    /// Empty if its server was removed, or no longer exports it.
+    pub locations: Vec<Location>,
+    /// In place of the cell's rules, unless empty.
+    pub allow: Vec<Rule>,
+    /// Grows whenever a junction inside it comes or goes.
+    pub layout_changed: UnixTime,
+    /// While it is mounted nowhere, administrators confined to this subtree may still use it.
+    pub keeper: Option<CellPath>,
+}
+
+impl Fileset {
+    pub fn new(id: FilesetId, name: Label, location: Location, now: UnixTime) -> Self {
+        let (generation, allow, keeper) = Default::default();
+        Self { id, generation, name, locations: vec![location], allow, layout_changed: now, keeper }
+    }
+
+    pub fn location_on(&self, server: ServerId) -> Option<&Location> {
+        self.locations.iter().find(|location| location.server == server)
+    }
+}
+
+/// A path inside a fileset, or inside the cell's own directories if `within` is `None`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place {
+    pub within: Option<FilesetId>,
+    pub path: CellPath,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Target {
+    Fileset(FilesetId),
+    External(Reference),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Junction {
+    pub place: Place,
+    pub target: Target,
+    /// The server whose `--export` or `--refer` flag made it.
+    pub declared_by: Option<ServerId>,
+}
+
+/// What an administrator may do.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Authority {
+    pub read_only: bool,
+    /// `None` for the whole cell.
+    pub subtree: Option<CellPath>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Admin {
+    pub name: Label,
+    pub key: Fingerprint,
+    pub authority: Authority,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Invitation {
+    /// Of the token's secret.
+    pub fingerprint: Fingerprint,
+    pub expires: UnixTime,
+    pub used_by: Option<Label>,
+}

@@ -1,0 +1,112 @@
+//! Checks a server's flags against its own disks, before the cell hears of them.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use celldb::{Declaration, Endpoints, Export, Referral, Rule};
+use names::Label;
+
+use crate::{Member, Node, directories};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ExportFlag {
+    pub name: Label,
+    pub directory: PathBuf,
+}
+
+/// `--allow`, `--export` and `--refer`.
+#[derive(Clone, Debug, Default)]
+pub struct Flags {
+    pub allow: Vec<Rule>,
+    pub exports: Vec<ExportFlag>,
+    pub referrals: Vec<Referral>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DeclarationError {
+    #[error("{0}")]
+    Directory(String),
+    #[error("two exports are called {0}; name one with --export NAME=DIR")]
+    SameName(Label),
+    #[error("cannot export both {} and {}: one contains the other, and locks would not hold between them", .0.display(), .1.display())]
+    Overlap(PathBuf, PathBuf),
+    #[error("cannot refer {path}: {} is not a directory", missing.display())]
+    NoParent { path: names::CellPath, missing: PathBuf },
+}
+
+impl Flags {
+    /// Changes nothing, so it can come before the server founds or joins a cell.
+    pub fn check(&self, node: &Node) -> Result<(), DeclarationError> {
+        let mut directories = self.directories(node)?;
+        directories.sort();
+        if let Some([outer, inner]) =
+            directories.array_windows().find(|[outer, inner]| outer.contains(inner))
+        {
+            return Err(DeclarationError::Overlap(outer.path.clone(), inner.path.clone()));
+        }
+        let mut names = BTreeSet::new();
+        if let Some(export) = self.exports.iter().find(|export| !names.insert(&export.name)) {
+            return Err(DeclarationError::SameName(export.name.clone()));
+        }
+        self.referrals.iter().try_for_each(|referral| self.check_parent(referral))
+    }
+
+    fn directories(&self, node: &Node) -> Result<Vec<celldb::Directory>, DeclarationError> {
+        let inspect =
+            |export: &ExportFlag| directories::inspect_export(&export.directory, node.state.path());
+        self.exports
+            .iter()
+            .map(inspect)
+            .collect::<Result<_, _>>()
+            .map_err(DeclarationError::Directory)
+    }
+
+    /// A flag makes no directories in an export.
+    fn check_parent(&self, referral: &Referral) -> Result<(), DeclarationError> {
+        let [top, between @ .., _] = referral.path.names() else { return Ok(()) };
+        let Some(export) = self.exports.iter().find(|export| export.name.to_name() == *top) else {
+            return Ok(());
+        };
+        let mut dir = export.directory.clone();
+        for name in between {
+            dir.push(String::from_utf8_lossy(name.as_bytes()).as_ref());
+            if !dir.symlink_metadata().is_ok_and(|metadata| metadata.is_dir()) {
+                return Err(DeclarationError::NoParent {
+                    path: referral.path.clone(),
+                    missing: dir,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// What to tell the cell. From now on the server serves these exports of that cell and no others.
+    pub fn declare(
+        self,
+        node: &Node,
+        member: &Member,
+        endpoints: Endpoints,
+    ) -> Result<Declaration, DeclarationError> {
+        let (identity, directories) = (node.identity(), self.directories(node)?);
+        let exports = self.exports.into_iter().zip(directories).map(
+            |(ExportFlag { name, .. }, directory)| Export {
+                id: identity.export_id(member.cell.id, &name),
+                name,
+                directory,
+            },
+        );
+        let exports = Vec::from_iter(exports);
+        for export in &exports {
+            node.check_other_cells(member, &export.directory)
+                .map_err(DeclarationError::Directory)?;
+        }
+        node.permit_exports(&exports);
+        Ok(Declaration {
+            server: member.id,
+            endpoints,
+            allow: self.allow,
+            exports,
+            referrals: self.referrals,
+        })
+    }
+}

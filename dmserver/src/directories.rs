@@ -1,0 +1,41 @@
+//! Looks at this server's own directories.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use celldb::Directory;
+
+pub(crate) fn inspect(path: &Path) -> io::Result<Directory> {
+    let path = path.canonicalize()?;
+    if path.to_str().is_none() {
+        return Err(io::Error::other("its path is not UTF-8"));
+    }
+    let metadata = path.metadata()?;
+    if !metadata.is_dir() {
+        return Err(io::ErrorKind::NotADirectory.into());
+    }
+    let same_device = path
+        .ancestors()
+        .take_while(|above| above.metadata().is_ok_and(|other| other.dev() == metadata.dev()));
+    Ok(Directory { top: same_device.last().unwrap_or(&path).into(), path })
+}
+
+/// As [`inspect`], for a directory that clients are to see. The error is a whole message.
+pub(crate) fn inspect_export(path: &Path, state: &Path) -> Result<Directory, String> {
+    let refuse =
+        |cause: &dyn std::fmt::Display| format!("cannot export {}: {cause}", path.display());
+    let directory = inspect(path).map_err(|cause| refuse(&cause))?;
+    directory.path.read_dir().map_err(|cause| refuse(&cause))?;
+    let state = inspect(state).map_err(|cause| refuse(&cause))?;
+    if directory.contains(&state) {
+        return Err(refuse(
+            &"it contains the state directory, with the cell's keys; give a --state outside it",
+        ));
+    }
+    if ["cells", "index", "pool"].iter().any(|own| directory.path.starts_with(state.path.join(own)))
+    {
+        return Err(refuse(&"it is part of the state directory"));
+    }
+    Ok(directory)
+}

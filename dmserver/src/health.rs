@@ -1,0 +1,107 @@
+//! Which peers are alive. Each server asks the others itself, so this needs no leader.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use celldb::{Server, ServerId};
+use nfs4_proto::{NFS_PROGRAM, NFS_VERSION, PROC_NULL};
+use onc_rpc::{Client, Procedure};
+use peer::Address;
+use xdr_codec::Encoder;
+
+use crate::Member;
+use crate::messages::Ping;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// In a large cell, so that a server sends at most 50 pings a second.
+const INTERVAL_PER_PEER: Duration = Duration::from_millis(20);
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A peer as this server last saw it. One that has not been asked yet is taken to be well.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// Since when, and why, it has not answered its peers.
+    pub silent: Option<(Instant, String)>,
+    /// It does not answer NFS either.
+    pub is_down: bool,
+    /// The revision of the database that it serves.
+    pub revision: u64,
+    pub requests_per_second: u64,
+}
+
+impl Health {
+    pub fn is_silent(&self) -> bool {
+        self.silent.is_some()
+    }
+}
+
+impl Member {
+    pub fn health(&self, server: ServerId) -> Health {
+        self.health.lock().get(&server).cloned().unwrap_or_default()
+    }
+
+    /// Asks a peer now, where the last half second matters.
+    pub fn check_health(&self, peer: &Server) -> Health {
+        let reply = self.call(peer.id, &Ping { roster_revision: self.roster_revision() }, TIMEOUT);
+        let before = self.health(peer.id);
+        let health = match reply {
+            Ok(pong) => {
+                pong.roster.into_iter().for_each(|roster| self.learn(roster));
+                let (revision, requests_per_second) = (pong.revision, pong.requests_per_second);
+                Health { silent: None, is_down: false, revision, requests_per_second }
+            }
+            Err(cause) => {
+                let since = before.silent.as_ref().map_or_else(Instant::now, |&(since, _)| since);
+                Health {
+                    silent: Some((since, cause.to_string())),
+                    is_down: !answers_nfs(peer),
+                    ..before.clone()
+                }
+            }
+        };
+        match (&before.silent, &health.silent) {
+            (None, Some((_, cause))) => {
+                tracing::warn!("server {} does not answer: {cause}", peer.name)
+            }
+            (Some(_), None) => tracing::info!("server {} answers again", peer.name),
+            _ => {}
+        }
+        self.health.lock().entry(peer.id).and_modify(|known| *known = health.clone());
+        health
+    }
+}
+
+/// Gives each peer that has none a thread that watches it.
+pub(crate) fn watch_peers(member: &Arc<Member>) {
+    for id in member.peers().into_iter().map(|peer| peer.id) {
+        if let Entry::Vacant(entry) = member.health.lock().entry(id) {
+            let member = member.clone();
+            if thread::Builder::new().name("ping".into()).spawn(move || watch(&member, id)).is_ok()
+            {
+                entry.insert(Health::default());
+            }
+        }
+    }
+}
+
+fn watch(member: &Member, id: ServerId) {
+    while !member.is_removed() {
+        let peers = member.peers();
+        let Some(peer) = peers.iter().find(|peer| peer.id == id) else { break };
+        member.check_health(peer);
+        thread::sleep(INTERVAL.max(INTERVAL_PER_PEER * peers.len() as u32));
+    }
+    member.forget_peer(id);
+}
+
+/// A server that is cut off from its peers may still be serving its clients.
+fn answers_nfs(server: &Server) -> bool {
+    let address =
+        Address { host: server.endpoints.advertise.clone(), port: server.endpoints.nfs_port };
+    let null = Procedure { program: NFS_PROGRAM, version: NFS_VERSION, number: PROC_NULL };
+    address
+        .connect(TIMEOUT / 2)
+        .is_ok_and(|stream| Client::new(stream).call(null, Encoder::new()).is_ok())
+}

@@ -1,0 +1,74 @@
+//! How busy this server is.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use onc_rpc::{Call, ConnectionId, Program, Refusal};
+use parking_lot::Mutex;
+use xdr_codec::Encoder;
+
+/// After this long, a burst of requests counts for half as much.
+const HALF_LIFE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Load {
+    requests: AtomicU64,
+    /// Requests a second, and when that was worked out.
+    rate: Mutex<(f64, Instant)>,
+}
+
+impl Load {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { requests: AtomicU64::new(0), rate: Mutex::new((0.0, now)) }
+    }
+
+    pub(crate) fn requests_per_second(&self, now: Instant) -> u64 {
+        let (rate, since) = &mut *self.rate.lock();
+        let elapsed = now.saturating_duration_since(*since).as_secs_f64();
+        if elapsed > 0.0 {
+            let kept = 0.5_f64.powf(elapsed / HALF_LIFE.as_secs_f64());
+            let recent = self.requests.swap(0, Ordering::Relaxed) as f64 / elapsed;
+            (*rate, *since) = (*rate * kept + recent * (1.0 - kept), now);
+        }
+        rate.round() as u64
+    }
+}
+
+/// The NFS server, with its requests counted.
+pub struct Metered {
+    pub(crate) server: Arc<nfs4d::Server>,
+    pub(crate) load: Arc<Load>,
+}
+
+impl Program for Metered {
+    fn number(&self) -> u32 {
+        self.server.number()
+    }
+
+    fn version(&self) -> u32 {
+        self.server.version()
+    }
+
+    fn call(&self, call: Call) -> Result<Encoder, Refusal> {
+        self.load.requests.fetch_add(1, Ordering::Relaxed);
+        self.server.call(call)
+    }
+
+    fn disconnected(&self, connection: ConnectionId) {
+        self.server.disconnected(connection);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rate_follows_the_requests_and_then_fades() {
+        let start = Instant::now();
+        let load = Load::new(start);
+        load.requests.store(4000, Ordering::Relaxed);
+        assert_eq!(load.requests_per_second(start + HALF_LIFE), 400);
+        assert_eq!(load.requests_per_second(start + HALF_LIFE * 2), 200);
+    }
+}

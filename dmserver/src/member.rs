@@ -1,0 +1,235 @@
+//! This server as a member of one cell: its copy of the database, and its links to the others.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use celldb::{Database, Server, ServerId, Standing};
+use parking_lot::Mutex;
+use peer::{
+    Address, CallError, Credential, Fingerprint, Gate, KeyError, Link, Message, PrivateKey, Refusal,
+};
+
+use crate::{CellKeys, Health, Roster, Watched};
+
+pub struct Member {
+    pub id: ServerId,
+    pub cell: CellKeys,
+    key: PrivateKey,
+    database: Watched<Database>,
+    /// The revision that clients see.
+    pub(crate) served: Watched<u64>,
+    /// At least as new as the database's, so that a server that has been away can still recognise
+    /// the leader that is to bring it up to date.
+    roster: Mutex<Arc<Roster>>,
+    trust: Mutex<Trust>,
+    pub(crate) health: Mutex<HashMap<ServerId, Health>>,
+    pub(crate) removed: Watched<bool>,
+    /// Tells the node that there is work.
+    pub(crate) wake: Arc<Watched<bool>>,
+}
+
+/// What is made from one certificate.
+struct Trust {
+    credential: Credential,
+    gate: Gate,
+    links: HashMap<ServerId, (Address, Arc<Link>)>,
+}
+
+impl Trust {
+    fn new(cell: &CellKeys, key: &PrivateKey, now: SystemTime) -> Result<Self, KeyError> {
+        let credential = cell.authority.certify_server(key, now)?;
+        Ok(Self {
+            gate: Gate::new(&cell.authority, &credential)?,
+            credential,
+            links: HashMap::new(),
+        })
+    }
+}
+
+impl Member {
+    pub(crate) fn new(
+        id: ServerId,
+        cell: CellKeys,
+        key: PrivateKey,
+        roster: Roster,
+        wake: Arc<Watched<bool>>,
+    ) -> Result<Self, KeyError> {
+        let trust = Mutex::new(Trust::new(&cell, &key, SystemTime::now())?);
+        let (database, served, health, removed) = Default::default();
+        Ok(Self {
+            id,
+            cell,
+            key,
+            database,
+            served,
+            roster: Mutex::new(roster.into()),
+            trust,
+            health,
+            removed,
+            wake,
+        })
+    }
+
+    pub fn database(&self) -> Database {
+        self.database.get()
+    }
+
+    pub fn wait_for_database(
+        &self,
+        timeout: Duration,
+        will_do: impl FnMut(&Database) -> bool,
+    ) -> Option<Database> {
+        self.database.wait(timeout, will_do)
+    }
+
+    /// Whether clients see this revision, after waiting for that if need be.
+    pub fn await_served(&self, revision: u64, timeout: Duration) -> bool {
+        self.served.wait(timeout, |&served| served >= revision).is_some()
+    }
+
+    /// Gives the server a new version of the database to work toward.
+    pub fn publish(&self, database: Database) {
+        let mut roster = self.roster.lock();
+        if database.revision > roster.revision && !database.servers.values().eq(&roster.servers) {
+            let servers = database.servers.values().cloned().collect();
+            *roster = Arc::new(Roster { revision: database.revision, servers });
+        }
+        drop(roster);
+        if database.servers.get(&self.id).is_some_and(|own| own.standing == Standing::Removed) {
+            self.removed.set(true);
+        }
+        self.database.set(database);
+        self.wake.set(true);
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.removed.get()
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.roster.lock().clone()
+    }
+
+    /// The newest revision whose servers this one knows.
+    pub(crate) fn roster_revision(&self) -> u64 {
+        self.roster().revision.max(self.database.get().revision)
+    }
+
+    pub(crate) fn learn(&self, roster: Roster) {
+        let known = self.database.get().revision;
+        let mut current = self.roster.lock();
+        if roster.revision > known.max(current.revision) {
+            *current = Arc::new(roster);
+            self.wake.set(true);
+        }
+    }
+
+    /// The server that holds a key, unless none does.
+    pub fn recognise(&self, key: Fingerprint) -> Option<Result<ServerId, Refusal>> {
+        let roster = self.roster();
+        let server = roster.servers.iter().find(|server| server.key == key)?;
+        Some(if server.standing == Standing::Removed {
+            Err(Refusal::Removed)
+        } else {
+            Ok(server.id)
+        })
+    }
+
+    /// The other servers.
+    pub fn peers(&self) -> Vec<Server> {
+        let is_peer =
+            |server: &&Server| server.id != self.id && server.standing != Standing::Removed;
+        self.roster().servers.iter().filter(is_peer).cloned().collect()
+    }
+
+    pub fn gate(&self) -> Gate {
+        self.trust.lock().gate.clone()
+    }
+
+    pub(crate) fn renew_certificate(&self, now: SystemTime) -> Result<(), KeyError> {
+        let mut trust = self.trust.lock();
+        if trust.credential.certificate.is_due_for_renewal(now) {
+            *trust = Trust::new(&self.cell, &self.key, now)?;
+        }
+        Ok(())
+    }
+
+    pub fn call<M: Message>(
+        &self,
+        server: ServerId,
+        message: &M,
+        timeout: Duration,
+    ) -> Result<M::Reply, CallError> {
+        let result = self.link(server)?.call(message, timeout);
+        if matches!(result, Err(CallError::Refused(Refusal::Removed))) {
+            self.removed.set(true);
+            self.wake.set(true);
+        }
+        result
+    }
+
+    /// Calls all the peers that answer, at once.
+    pub fn call_peers<M>(
+        &self,
+        message: &M,
+        timeout: Duration,
+    ) -> Vec<(ServerId, Result<M::Reply, CallError>)>
+    where
+        M: Message<Reply: Send> + Sync,
+    {
+        let peers =
+            self.peers().into_iter().map(|peer| peer.id).filter(|&id| !self.health(id).is_silent());
+        std::thread::scope(|scope| {
+            let calls = Vec::from_iter(
+                peers.map(|id| scope.spawn(move || (id, self.call(id, message, timeout)))),
+            );
+            calls.into_iter().filter_map(|call| call.join().ok()).collect()
+        })
+    }
+
+    fn link(&self, id: ServerId) -> Result<Arc<Link>, Refusal> {
+        let roster = self.roster();
+        let server = roster
+            .servers
+            .iter()
+            .find(|server| server.id == id && server.standing != Standing::Removed);
+        let server =
+            server.ok_or_else(|| Refusal::Unavailable("that server is not in the cell".into()))?;
+        let (mut trust, address) = (self.trust.lock(), &server.endpoints.peer);
+        if let Some((_, link)) = trust.links.get(&id).filter(|(known, _)| known == address) {
+            return Ok(link.clone());
+        }
+        let link = Link::remote(address.clone(), &trust.credential, Some(server.key));
+        let link = Arc::new(link.map_err(|cause| Refusal::Refused(cause.to_string()))?);
+        trust.links.insert(id, (address.clone(), link.clone()));
+        Ok(link)
+    }
+
+    pub(crate) fn forget_peer(&self, id: ServerId) {
+        self.trust.lock().links.remove(&id);
+        self.health.lock().remove(&id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_renews_its_own_certificate_in_good_time() {
+        let (cell, key) =
+            (CellKeys::generate("c".parse().unwrap()).unwrap(), PrivateKey::generate().unwrap());
+        let member =
+            Member::new(ServerId(1), cell, key, Roster::default(), Arc::default()).unwrap();
+        let certificate_on = |day: u64| {
+            member
+                .renew_certificate(SystemTime::now() + Duration::from_secs(day * 86_400))
+                .unwrap();
+            member.trust.lock().credential.certificate.clone()
+        };
+        let first = certificate_on(0);
+        assert_eq!(certificate_on(5), first);
+        assert_ne!(certificate_on(12), first);
+    }
+}

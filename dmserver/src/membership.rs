@@ -1,0 +1,95 @@
+//! `cells/ID/member.toml`: what a server needs of a cell before it has the cell's database.
+
+use std::path::PathBuf;
+
+use celldb::{Server, ServerId};
+use fileset::FilesetId;
+use names::Label;
+use peer::{Authority, Fingerprint, KeyError, PrivateKey, random};
+use serde::{Deserialize, Serialize};
+
+use crate::state_dir::{self, Stored};
+use crate::{StateDir, StateError};
+
+/// What all of a cell's servers share, and what never changes.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CellKeys {
+    /// The cell's own directories are a fileset, and the cell is known by its id.
+    pub id: FilesetId,
+    pub name: Label,
+    #[serde(with = "hex")]
+    pub(crate) handle_key: [u8; 32],
+    pub authority: Authority,
+}
+
+/// A cell's servers, removed ones too, as of a revision of its database.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    pub revision: u64,
+    pub servers: Vec<Server>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub server: ServerId,
+    pub key: PrivateKey,
+    /// The invitation with which it joined; `None` if it founded the cell.
+    pub invitation: Option<Fingerprint>,
+    pub removed: bool,
+    /// `None` until the cell has accepted it.
+    pub cell: Option<CellKeys>,
+    /// Whom to trust until the database arrives.
+    pub roster: Roster,
+}
+
+impl Stored for Membership {
+    const FORMAT: u32 = 1;
+}
+
+impl CellKeys {
+    pub fn generate(name: Label) -> Result<Self, KeyError> {
+        Self::with(name, FilesetId(u64::from_be_bytes(random())), random())
+    }
+
+    pub(crate) fn with(name: Label, id: FilesetId, handle_key: [u8; 32]) -> Result<Self, KeyError> {
+        Ok(Self { id, name, handle_key, authority: Authority::generate(id.0)? })
+    }
+}
+
+fn path(state: &StateDir, cell: FilesetId) -> PathBuf {
+    state.cell_dir(cell).join("member.toml")
+}
+
+impl Membership {
+    /// A new server id and key, in no cell yet.
+    pub fn generate() -> Result<Self, KeyError> {
+        let (server, key) = (ServerId(u64::from_be_bytes(random()) >> 1), PrivateKey::generate()?);
+        Ok(Self {
+            server,
+            key,
+            invitation: None,
+            removed: false,
+            cell: None,
+            roster: Roster::default(),
+        })
+    }
+
+    pub fn load(state: &StateDir, cell: FilesetId) -> Result<Option<Self>, StateError> {
+        state_dir::read(&path(state, cell))
+    }
+
+    pub fn save(&self, state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
+        state_dir::write(&path(state, cell), self)
+    }
+
+    /// Deletes the cell's database too: a new membership starts with an empty Raft log.
+    pub fn discard(state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
+        let path = state.cell_dir(cell);
+        match std::fs::remove_dir_all(&path) {
+            Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => {
+                Err(StateError::File { path, cause })
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What servers ask of each other's `dmserver`. Procedures 1 to 99.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use fileset::FilesetId;
+use names::Label;
+use peer::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::Roster;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Ping {
+    pub roster_revision: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pong {
+    pub revision: u64,
+    pub requests_per_second: u64,
+    /// If it is newer than the caller's.
+    pub roster: Option<Roster>,
+}
+
+impl Message for Ping {
+    const PROCEDURE: u32 = 1;
+    type Reply = Pong;
+}
+
+/// Answers when the server's clients see this revision, or after a short while if they do not.
+#[derive(Serialize, Deserialize)]
+pub struct AwaitServed {
+    pub revision: u64,
+}
+
+impl Message for AwaitServed {
+    const PROCEDURE: u32 = 2;
+    type Reply = bool;
+}
+
+/// Asks for what only the server itself knows.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct GetDetails {
+    pub with_clients: bool,
+}
+
+impl Message for GetDetails {
+    const PROCEDURE: u32 = 3;
+    type Reply = Details;
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Details {
+    pub revision: u64,
+    pub requests_per_second: u64,
+    pub client_count: usize,
+    pub clients: Vec<ClientInfo>,
+    pub faults: Vec<Fault>,
+    pub pools: Vec<PoolUsage>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClientInfo {
+    /// What the client calls itself, with all but printable ASCII escaped.
+    pub name: String,
+    pub address: IpAddr,
+    pub minor_version: u32,
+    pub silent_seconds: u64,
+    pub opens: usize,
+    pub locks: usize,
+}
+
+/// Something that the database asks of a server and that it cannot do at present.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fault {
+    pub fileset: FilesetId,
+    /// The fileset as a whole is not being served.
+    pub is_outage: bool,
+    pub cause: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PoolUsage {
+    pub name: Label,
+    pub directory: PathBuf,
+    /// `None` if the directory cannot be reached.
+    pub total_bytes: Option<u64>,
+    pub available_bytes: Option<u64>,
+}

@@ -1,0 +1,126 @@
+//! This server as a whole, in however many cells.
+
+mod cells;
+mod details;
+mod reconcile;
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use celldb::{Directory, Export};
+use fileset::{FilesetId, Store};
+use locate::Locator;
+use names::Host;
+use parking_lot::{Mutex, RwLock};
+
+use crate::load::Load;
+use crate::namespace::Namespace;
+use crate::steps::Workers;
+use crate::stores::NOT_EXPORTED;
+use crate::{Identity, Member, Metered, StateDir, Watched};
+
+pub struct Node {
+    pub state: StateDir,
+    identity: Mutex<Identity>,
+    members: RwLock<Vec<Arc<Member>>>,
+    /// The `--export` flags of this run.
+    exports: Mutex<HashMap<FilesetId, Directory>>,
+    /// What each cell has here, as of the last tree.
+    applied: RwLock<HashMap<FilesetId, Arc<reconcile::Applied>>>,
+    /// One pass of reconciling at a time.
+    reconciling: Mutex<()>,
+    namespace: Arc<Namespace>,
+    nfs: OnceLock<Arc<nfs4d::Server>>,
+    pub(crate) workers: Workers,
+    wake: Arc<Watched<bool>>,
+}
+
+impl Node {
+    pub fn new(
+        state: StateDir,
+        identity: Identity,
+        advertise: Option<Host>,
+        locator: Locator,
+    ) -> Self {
+        let load = Arc::new(Load::new(Instant::now()));
+        let namespace = Namespace {
+            tree: RwLock::default(),
+            service: identity.service(),
+            advertise,
+            locator,
+            load,
+        };
+        Self {
+            state,
+            identity: Mutex::new(identity),
+            members: RwLock::default(),
+            exports: Mutex::default(),
+            applied: RwLock::default(),
+            reconciling: Mutex::default(),
+            namespace: Arc::new(namespace),
+            nfs: OnceLock::new(),
+            workers: Workers::default(),
+            wake: Arc::default(),
+        }
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.identity.lock().clone()
+    }
+
+    pub fn locator(&self) -> &Locator {
+        &self.namespace.locator
+    }
+
+    /// Makes the NFS server, which serves whatever this node's cells hold from then on.
+    pub fn start_nfs(
+        &self,
+        settings: &nfs4d::Settings,
+    ) -> Result<(Arc<nfs4d::Server>, Metered), nfs4d::JournalError> {
+        let server = Arc::new(nfs4d::Server::new(self.namespace.clone(), settings)?);
+        let server = self.nfs.get_or_init(|| server).clone();
+        Ok((server.clone(), Metered { server, load: self.namespace.load.clone() }))
+    }
+
+    /// Fails if an `--export` of this run could not be opened.
+    pub fn check_exports(&self) -> Result<(), String> {
+        let (applied, exports) = (self.applied.read(), self.exports.lock());
+        let mut stores = applied
+            .values()
+            .flat_map(|applied| exports.keys().filter_map(|&id| applied.holdings.store(id)));
+        stores
+            .find_map(|store| store.err().filter(|cause| cause != NOT_EXPORTED))
+            .map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn permit_exports(&self, exports: &[Export]) {
+        self.exports
+            .lock()
+            .extend(exports.iter().map(|export| (export.id, export.directory.clone())));
+    }
+
+    pub(crate) fn store(&self, member: &Member, id: FilesetId) -> Result<Arc<dyn Store>, String> {
+        let applied = self.applied.read().get(&member.cell.id).cloned();
+        applied
+            .and_then(|applied| applied.holdings.store(id))
+            .ok_or("the fileset is not on this server")?
+    }
+
+    /// Each cell's database knows only its own directories.
+    pub(crate) fn check_other_cells(
+        &self,
+        member: &Member,
+        directory: &Directory,
+    ) -> Result<(), String> {
+        for other in self.members().iter().filter(|other| other.cell.id != member.cell.id) {
+            if let Some(owner) = other.database().user_of(other.id, directory) {
+                let (path, cell) = (directory.path.display(), &other.cell.name);
+                return Err(format!(
+                    "{path} overlaps {owner} of the cell {cell}; choose a directory outside it"
+                ));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,239 @@
+//! Builds the tree that clients see from the cells' databases: `/`, `/CELL`, the junctions,
+//! `.filesets` and `.domainroot`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use celldb::{Database, Junction, ServerId, Target, UnixTime, filesets_dir};
+use fileset::{
+    FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, ObjectSpace, Skeleton, Store,
+    Timestamp,
+};
+use locate::Reference;
+use nfs4d::{Fileset, Junctions, MountPoint, Rules};
+
+use crate::Member;
+use crate::stores::Holdings;
+
+/// The server's `/`, which is above every cell.
+pub(crate) const ROOT: FilesetId = FilesetId(1);
+
+/// Where clients are told to look for a fileset.
+pub(crate) enum Whereabouts {
+    /// On whichever server they asked, at this path.
+    Everywhere(Vec<Name>),
+    /// At `.filesets/NAME` on these servers.
+    On {
+        name: Name,
+        servers: Vec<ServerId>,
+    },
+    External(Reference),
+}
+
+pub(crate) struct Entry {
+    pub fileset: Arc<Fileset>,
+    pub whereabouts: Whereabouts,
+    /// `None` for the root.
+    pub member: Option<Arc<Member>>,
+}
+
+pub(crate) type Tree = HashMap<FilesetId, Entry>;
+
+/// One cell's share of the input.
+pub(crate) struct CellView<'a> {
+    pub member: &'a Arc<Member>,
+    pub database: &'a Database,
+    pub holdings: &'a Holdings,
+}
+
+pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
+    let mut tree = Tree::new();
+    let Some(first) = cells.first() else { return tree };
+    let mut above = Skeleton::new(ObjectSpace(ROOT.0), timestamp(cells_changed));
+    let top = above.root();
+    let domains = above.add_unlisted(top, &Name::new(".domainroot").expect("a valid name"));
+    let mut junctions = Junctions::new(0);
+    for cell in cells {
+        let (id, name) = (cell.member.cell.id, cell.member.cell.name.to_name());
+        junctions.insert(&[top], name.clone(), id);
+        CellBuilder::new(cell).finish(MountPoint { fileset: ROOT, dir: top, name }, &mut tree);
+    }
+    let names = Vec::from_iter(
+        cells.iter().map(|cell| (cell.member.cell.name.to_name(), cell.member.cell.id)),
+    );
+    junctions.insert_fallback(domains, Arc::new(move |domain| cell_of_domain(&names, domain)));
+    let rules = Rules::union(cells.iter().map(|cell| &*tree[&cell.member.cell.id].fileset.rules));
+    let root = Fileset {
+        id: ROOT,
+        generation: FilesetGeneration::default(),
+        key: HandleKey(first.member.cell.handle_key),
+        rules: Arc::new(rules),
+        store: Some(Arc::new(above)),
+        junctions,
+        mounted_at: None,
+    };
+    tree.insert(
+        ROOT,
+        Entry {
+            fileset: Arc::new(root),
+            whereabouts: Whereabouts::Everywhere(Vec::new()),
+            member: None,
+        },
+    );
+    tree
+}
+
+/// DNS says which domains lead here, so the server need not know them. Among several cells, a
+/// domain means the one with its name, or with its first label, or else the first.
+fn cell_of_domain(cells: &[(Name, FilesetId)], domain: &Name) -> FilesetId {
+    let named =
+        |wanted: &[u8]| cells.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted));
+    let first_label = domain.as_bytes().split(|&byte| byte == b'.').next().unwrap_or_default();
+    named(domain.as_bytes()).or_else(|| named(first_label)).unwrap_or(&cells[0]).1
+}
+
+fn timestamp(time: UnixTime) -> Timestamp {
+    Timestamp { seconds: time.0 as i64, nanos: 0 }
+}
+
+struct CellBuilder<'a> {
+    cell: &'a CellView<'a>,
+    id: FilesetId,
+    rules: Arc<Rules>,
+    /// The cell's own directories.
+    skeleton: Skeleton,
+    filesets: HashMap<FilesetId, (Fileset, Whereabouts)>,
+}
+
+impl<'a> CellBuilder<'a> {
+    fn new(cell: &'a CellView<'a>) -> Self {
+        let (id, settings) = (cell.member.cell.id, &cell.database.cell);
+        let skeleton = Skeleton::new(ObjectSpace(id.0), timestamp(settings.layout_changed));
+        Self {
+            cell,
+            id,
+            rules: Arc::new(celldb::rules(&settings.allow)),
+            skeleton,
+            filesets: HashMap::new(),
+        }
+    }
+
+    fn finish(mut self, at: MountPoint, tree: &mut Tree) {
+        let database = self.cell.database;
+        let path = vec![at.name.clone()];
+        self.add(self.id, Whereabouts::Everywhere(path)).mounted_at = Some(at);
+        database.filesets.values().for_each(|record| self.add_fileset(record));
+        database.junctions.values().for_each(|junction| self.add_junction(junction));
+        let by_name = [self.skeleton.add_unlisted(self.skeleton.root(), &filesets_dir())];
+        database
+            .filesets
+            .values()
+            .for_each(|record| self.mount(record.id, self.id, &by_name, record.name.to_name()));
+        // A host that only one fileset admits must be able to walk to it.
+        let rules = Rules::union(self.filesets.values().map(|(fileset, _)| &*fileset.rules));
+        let (own, _) = self.filesets.get_mut(&self.id).expect("added above");
+        own.rules = Arc::new(rules);
+        own.store = Some(Arc::new(self.skeleton));
+        for (id, (fileset, whereabouts)) in self.filesets {
+            tree.insert(
+                id,
+                Entry {
+                    fileset: Arc::new(fileset),
+                    whereabouts,
+                    member: Some(self.cell.member.clone()),
+                },
+            );
+        }
+    }
+
+    fn add(&mut self, id: FilesetId, whereabouts: Whereabouts) -> &mut Fileset {
+        let fileset = Fileset {
+            id,
+            generation: FilesetGeneration::default(),
+            key: HandleKey(self.cell.member.cell.handle_key),
+            rules: self.rules.clone(),
+            store: None,
+            junctions: Junctions::default(),
+            mounted_at: None,
+        };
+        &mut self.filesets.entry(id).or_insert((fileset, whereabouts)).0
+    }
+
+    fn add_fileset(&mut self, record: &celldb::Fileset) {
+        let servers = record.locations.iter().map(|location| location.server).collect();
+        let store = self.cell.holdings.store_for_clients(record.id);
+        let fileset = self.add(record.id, Whereabouts::On { name: record.name.to_name(), servers });
+        (fileset.generation, fileset.store) = (record.generation, store);
+        fileset.junctions = Junctions::new(record.layout_changed.0);
+        if !record.allow.is_empty() {
+            fileset.rules = Arc::new(celldb::rules(&record.allow));
+        }
+    }
+
+    fn add_junction(&mut self, junction: &Junction) {
+        let Junction { place, target, .. } = junction;
+        let Some((name, parents)) = place.path.names().split_last() else { return };
+        let (within, chain) = match place.within {
+            None => (
+                self.id,
+                vec![
+                    parents
+                        .iter()
+                        .fold(self.skeleton.root(), |dir, name| self.skeleton.add(dir, name)),
+                ],
+            ),
+            // Clients meet a junction only at a server that holds the fileset around it.
+            Some(within) => match self.cell.holdings.anchor(place) {
+                Some(chain) => (within, chain.to_vec()),
+                None => return,
+            },
+        };
+        let id = match target {
+            Target::Fileset(id) => *id,
+            // Another server's export needs an `fsid` of its own, and the same one on all of ours.
+            Target::External(reference) => {
+                let id = FilesetId::derive(&[
+                    b"external",
+                    format!("{within}{}={reference}", place.path).as_bytes(),
+                ]);
+                let rules = self.filesets[&within].0.rules.clone();
+                self.add(id, Whereabouts::External(reference.clone())).rules = rules;
+                id
+            }
+        };
+        self.mount(id, within, &chain, name.clone());
+    }
+
+    /// `..` leads to the first place where a fileset is mounted.
+    fn mount(&mut self, id: FilesetId, within: FilesetId, chain: &[ObjectRef], name: Name) {
+        let (Some((target, _)), Some(&dir)) = (self.filesets.get_mut(&id), chain.last()) else {
+            return;
+        };
+        target.mounted_at.get_or_insert_with(|| MountPoint {
+            fileset: within,
+            dir,
+            name: name.clone(),
+        });
+        if let Some((parent, _)) = self.filesets.get_mut(&within) {
+            parent.junctions.insert(chain, name, id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_domain_finds_its_cell_among_several() {
+        let name = |text| Name::new(text).unwrap();
+        let cells = [
+            (name("first"), FilesetId(1)),
+            (name("lab"), FilesetId(2)),
+            (name("lab.example"), FilesetId(3)),
+        ];
+        for (domain, id) in [("LAB.example", 3), ("lab.test", 2), ("other.test", 1)] {
+            assert_eq!(cell_of_domain(&cells, &name(domain)), FilesetId(id));
+        }
+    }
+}
