@@ -12,7 +12,7 @@ use std::thread;
 use rustix::process::Signal;
 
 use crate::process::{print_log, read_log};
-use crate::{Host, Process, Scratch, binary, wait_until};
+use crate::{Dnsmasq, Host, Process, Scratch, binary, wait_until};
 
 const NFS_PORT: u16 = 2049;
 
@@ -23,6 +23,7 @@ pub struct DaemonBuilder {
     address: SocketAddr,
     pass_listen: bool,
     user: Option<u32>,
+    resolv_conf: Option<PathBuf>,
     arguments: Vec<OsString>,
 }
 
@@ -62,9 +63,27 @@ impl DaemonBuilder {
         self
     }
 
+    /// Finds only this name server in `/etc/resolv.conf`. Only on a host.
+    pub fn resolving_with(mut self, dns: &Dnsmasq) -> Self {
+        self.resolv_conf = Some(dns.resolv_conf_file());
+        self
+    }
+
     /// Returns when the daemon has printed its `ready` line.
     #[track_caller]
     pub fn start(self) -> Daemon {
+        let mut daemon = self.stopped();
+        daemon.start();
+        daemon
+    }
+
+    /// As [`Daemon::start_refused`].
+    #[track_caller]
+    pub fn refused(self) -> String {
+        self.stopped().start_refused()
+    }
+
+    fn stopped(self) -> Daemon {
         let scratch = Scratch::new();
         let mut program = binary("glamourd");
         fs::create_dir(scratch.join("state")).expect("cannot make the state directory");
@@ -75,16 +94,15 @@ impl DaemonBuilder {
             fs::copy(&program, scratch.join("glamourd")).expect("cannot copy glamourd");
             program = scratch.join("glamourd");
         }
-        let mut daemon = Daemon { process: None, settings: self, program, scratch };
-        daemon.start();
-        daemon
+        Daemon { process: None, settings: self, program, scratch }
     }
 
     fn command(&self, program: &Path, state: &Path) -> Command {
-        let mut command = self
-            .host
-            .as_ref()
-            .map_or_else(|| Command::new("setpriv"), |host| host.command("setpriv"));
+        let mut command = match (&self.host, &self.resolv_conf) {
+            (Some(host), Some(file)) => host.command_resolving_with(file, "setpriv"),
+            (Some(host), None) => host.command("setpriv"),
+            (None, _) => Command::new("setpriv"),
+        };
         if let Some(id) = self.user {
             command.args([format!("--reuid={id}"), format!("--regid={id}")]);
             command.args(["--clear-groups", "--inh-caps=-all", "--bounding-set=-all"]);
@@ -120,7 +138,14 @@ impl Daemon {
     }
 
     fn builder(host: Option<Host>, address: SocketAddr) -> DaemonBuilder {
-        DaemonBuilder { host, address, pass_listen: true, user: None, arguments: Vec::new() }
+        DaemonBuilder {
+            host,
+            address,
+            pass_listen: true,
+            user: None,
+            resolv_conf: None,
+            arguments: Vec::new(),
+        }
     }
 
     /// Where NFS is served, also after a restart.
@@ -154,17 +179,39 @@ impl Daemon {
     /// Starts a stopped daemon with the same flags, state and address, and waits for `ready`.
     #[track_caller]
     pub fn start(&mut self) {
-        assert!(self.process.is_none(), "glamourd is already running");
-        let output = File::create(self.scratch.join("output")).expect("cannot make a file");
-        let log = File::options().create(true).append(true).open(self.scratch.join("log"));
-        let mut command = self.settings.command(&self.program, &self.state_dir());
-        command.stdin(Stdio::null()).stdout(output).stderr(log.expect("cannot make a file"));
-        let mut process = Process::spawn(&mut command);
+        let mut process = self.spawn();
         wait_until("glamourd is ready", || {
             assert_eq!(process.exit_status(), None, "glamourd ended before it was ready");
             self.ready_line().is_some()
         });
         self.process = Some(process);
+    }
+
+    /// Starts a stopped daemon that must fail, and returns the last line of its log.
+    #[track_caller]
+    pub fn start_refused(&mut self) -> String {
+        let mut process = self.spawn();
+        wait_until("glamourd has ended", || {
+            assert_eq!(self.ready_line(), None, "glamourd started");
+            process.exit_status().is_some()
+        });
+        assert!(!process.wait().success());
+        self.log().lines().last().unwrap_or_default().to_owned()
+    }
+
+    /// Replaces the flags, but for `--state` and `--listen`, from the next start on.
+    pub fn set_args(&mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) {
+        self.settings.arguments = arguments.into_iter().map(|word| word.as_ref().into()).collect();
+    }
+
+    #[track_caller]
+    fn spawn(&self) -> Process {
+        assert!(self.process.is_none(), "glamourd is already running");
+        let output = File::create(self.scratch.join("output")).expect("cannot make a file");
+        let log = File::options().create(true).append(true).open(self.scratch.join("log"));
+        let mut command = self.settings.command(&self.program, &self.state_dir());
+        command.stdin(Stdio::null()).stdout(output).stderr(log.expect("cannot make a file"));
+        Process::spawn(&mut command)
     }
 
     /// `kill -9`, and waits for the end.

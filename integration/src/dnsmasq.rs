@@ -67,10 +67,7 @@ impl Dnsmasq {
 
     /// A command that runs on `host` and finds this server in `/etc/resolv.conf`.
     pub fn client_command(&self, host: &Host, program: impl AsRef<OsStr>) -> Command {
-        let mut command = host.command("unshare");
-        command.args(["--mount", "sh", "-ec", r#"mount --bind "$0" /etc/resolv.conf; exec "$@""#]);
-        command.arg(self.resolv_conf_file()).arg(program);
-        command
+        host.command_resolving_with(&self.resolv_conf_file(), program)
     }
 
     /// How often it was asked for the `kind` of record (`TXT`, say) at `name` since it last started.

@@ -1,6 +1,7 @@
 //! What tests need in order to meet `glamourd` as its users do.
 //!
 //! - [`Daemon`] runs the real binary, on loopback or on a [`Host`].
+//! - A [`Cell`] is several of them, and [`Admin`] runs `glamour-admin` against one.
 //! - A [`Network`] joins hosts and guests, all in network namespaces of their own.
 //! - A [`Guest`] is a stock Debian kernel under QEMU: the real NFS client.
 //! - [`wire`] is a client of our own, for what a kernel cannot be made to send.
@@ -10,10 +11,13 @@
 //! trouble by panicking, and prints its logs when a test fails. Everything is removed when it is
 //! dropped, or when the test process dies. Networks, guests and disks need root.
 
+mod admin;
 mod binaries;
+mod cell;
 mod daemon;
 mod disk;
 mod dnsmasq;
+mod ganesha;
 mod guest;
 mod janitor;
 mod namespace;
@@ -24,10 +28,13 @@ mod slapd;
 mod wait;
 pub mod wire;
 
+pub use admin::Admin;
 pub use binaries::binary;
+pub use cell::{Cell, Server};
 pub use daemon::{Daemon, DaemonBuilder};
 pub use disk::Disk;
 pub use dnsmasq::Dnsmasq;
+pub use ganesha::Ganesha;
 pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
 pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};

@@ -154,6 +154,18 @@ impl Host {
         self.namespace.command(program)
     }
 
+    /// As [`Host::command`], with `file` in place of `/etc/resolv.conf`.
+    pub(crate) fn command_resolving_with(
+        &self,
+        file: &std::path::Path,
+        program: impl AsRef<OsStr>,
+    ) -> Command {
+        let mut command = self.command("unshare");
+        command.args(["--mount", "sh", "-ec", r#"mount --bind "$0" /etc/resolv.conf; exec "$@""#]);
+        command.arg(file).arg(program);
+        command
+    }
+
     /// Runs `work` on this host. Sockets that it makes stay there, whichever thread uses them.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         self.namespace.enter(work)

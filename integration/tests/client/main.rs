@@ -25,11 +25,13 @@ macro_rules! on_every_version {
 }
 
 mod admission;
+mod cells;
 mod files;
 mod first_minute;
 mod in_place;
 mod locks;
 mod namespace;
+mod naming;
 mod permissions;
 mod referrals;
 mod restart;

@@ -1,6 +1,7 @@
 //! Benchmarks of the release build. `./bench NAME` builds what is needed, and runs one.
 
 mod big_directory;
+mod many_filesets;
 mod report;
 
 use std::env;
@@ -10,7 +11,8 @@ use report::Report;
 
 type Scenario = fn(&mut Report);
 
-const SCENARIOS: &[(&str, Scenario)] = &[("big-directory", big_directory::run)];
+const SCENARIOS: &[(&str, Scenario)] =
+    &[("big-directory", big_directory::run), ("many-filesets", many_filesets::run)];
 
 fn main() -> ExitCode {
     let arguments = Vec::from_iter(env::args().skip(1));

@@ -1,0 +1,91 @@
+//! Running `glamour-admin`.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+use crate::{Daemon, Host, binary};
+
+/// `glamour-admin` with the options that reach one server.
+///
+/// A command is given as one line, which is split at spaces outside single quotes.
+#[derive(Clone)]
+pub struct Admin {
+    host: Option<Host>,
+    options: Vec<OsString>,
+}
+
+impl Daemon {
+    /// Through the local socket.
+    pub fn admin(&self) -> Admin {
+        Admin { host: None, options: vec!["--state".into(), self.state_dir().into()] }
+    }
+}
+
+impl Admin {
+    /// From `host`, over TLS.
+    pub fn remote(host: &Host, server: &Host, credential: &Path) -> Self {
+        let options = [
+            "--server".into(),
+            server.ipv4().to_string().into(),
+            "--credential".into(),
+            credential.into(),
+        ];
+        Self { host: Some(host.clone()), options: options.into() }
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let program = binary("glamour-admin");
+        let mut command = self
+            .host
+            .as_ref()
+            .map_or_else(|| Command::new(&program), |host| host.command(&program));
+        let words = line.split('\'').enumerate().flat_map(|(index, part)| match index % 2 {
+            0 => Vec::from_iter(part.split_whitespace()),
+            _ => vec![part],
+        });
+        command.args(&self.options).args(words).stdin(Stdio::null());
+        command
+    }
+
+    pub fn attempt(&self, line: &str) -> Output {
+        self.command(line).output().expect("cannot run glamour-admin")
+    }
+
+    /// The output of a command that must succeed, without its last line ending.
+    #[track_caller]
+    pub fn run(&self, line: &str) -> String {
+        let output = self.attempt(line);
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8_lossy(&output.stdout).trim_end().into()
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("--json {line}"))).expect("the output is not JSON")
+    }
+
+    /// The command must end with status 1, and `message` in its last line.
+    #[track_caller]
+    pub fn refused(&self, line: &str, message: &str) {
+        let output = self.attempt(line);
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(1), "{line}: {said}");
+        assert!(said.lines().last().is_some_and(|last| last.contains(message)), "{line}: {said}");
+    }
+
+    /// Each server's value of a field of `status`, as `NAME=VALUE`, with spaces between.
+    #[track_caller]
+    pub fn servers(&self, field: &str) -> String {
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+        let servers = self.json("server list").as_array().cloned().unwrap_or_default();
+        Vec::from_iter(
+            servers
+                .iter()
+                .map(|server| format!("{}={}", text(&server["name"]), text(&server[field]))),
+        )
+        .join(" ")
+    }
+}

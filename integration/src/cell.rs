@@ -1,0 +1,114 @@
+//! A cell of several servers, each on a host of its own.
+
+use std::ops::{Index, IndexMut};
+use std::path::PathBuf;
+
+use crate::wire::Client;
+use crate::{Admin, Daemon, DaemonBuilder, Host, Network, Scratch};
+
+/// The cell `example`, which trusts its whole network. Its servers are `a`, `b`, `c` and so on, and
+/// are found by name: `cell["b"]`.
+pub struct Cell {
+    servers: Vec<Server>,
+    pub network: Network,
+}
+
+pub struct Server {
+    pub name: String,
+    pub daemon: Daemon,
+    pub host: Host,
+    disk: Scratch,
+}
+
+impl Cell {
+    #[track_caller]
+    pub fn new(count: usize) -> Self {
+        Self::on(Network::new(), count, |daemon| daemon)
+    }
+
+    #[track_caller]
+    pub fn on(
+        network: Network,
+        count: usize,
+        configure: impl Fn(DaemonBuilder) -> DaemonBuilder,
+    ) -> Self {
+        let mut cell = Self { servers: Vec::new(), network };
+        (0..count).for_each(|_| cell.grow(&configure));
+        cell
+    }
+
+    /// Adds a server, invited by the first that is running.
+    #[track_caller]
+    pub fn grow(&mut self, configure: impl FnOnce(DaemonBuilder) -> DaemonBuilder) {
+        let name = char::from(b'a' + self.servers.len() as u8).to_string();
+        let host = self.network.host(&name);
+        let daemon = Daemon::on(&host).args(["--name", &name]);
+        let inviter = self
+            .servers
+            .iter_mut()
+            .find_map(|server| server.daemon.is_running().then(|| server.admin()));
+        let daemon = match inviter {
+            None => daemon
+                .args(["--cell", "example"])
+                .allow(&format!("{}(no_root_squash)", Network::IPV4_SUBNET)),
+            Some(inviter) => daemon.args(["--join", &inviter.run("server invite")]),
+        };
+        self.servers.push(Server {
+            name,
+            daemon: configure(daemon).start(),
+            host,
+            disk: Scratch::new(),
+        });
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.servers.iter().map(|server| server.name.clone()).collect()
+    }
+}
+
+impl Index<&str> for Cell {
+    type Output = Server;
+
+    fn index(&self, name: &str) -> &Server {
+        self.servers.iter().find(|server| server.name == name).expect("no such server")
+    }
+}
+
+impl IndexMut<&str> for Cell {
+    fn index_mut(&mut self, name: &str) -> &mut Server {
+        self.servers.iter_mut().find(|server| server.name == name).expect("no such server")
+    }
+}
+
+impl Server {
+    pub fn admin(&self) -> Admin {
+        self.daemon.admin()
+    }
+
+    /// A directory on this server, made if need be.
+    pub fn dir(&self, name: &str) -> PathBuf {
+        std::fs::create_dir_all(self.disk.join(name)).expect("cannot make a directory");
+        self.disk.join(name)
+    }
+
+    /// Serves [`Server::dir`] of that name in place at `at`, with a file `origin` that has both names.
+    #[track_caller]
+    pub fn promote(&self, name: &str, at: &str) {
+        std::fs::write(self.dir(name).join("origin"), format!("{name} on {}\n", self.name))
+            .expect("cannot write");
+        self.admin().run(&format!("promote {name} --dir {} --at {at}", self.dir(name).display()));
+    }
+
+    /// How `mount` names `path` on this server.
+    pub fn source(&self, path: &str) -> String {
+        format!("{}:{path}", self.host.ipv4())
+    }
+
+    /// A 4.1 client with a session, on the server's own host.
+    #[track_caller]
+    pub fn wire_client(&self) -> Client {
+        let mut client = self.host.enter(|| Client::connect_reserved(self.daemon.address(), 1));
+        client.establish().expect("the server gave no session");
+        client
+    }
+}

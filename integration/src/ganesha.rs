@@ -1,0 +1,57 @@
+//! Running Debian's NFS-Ganesha, as another maker's server.
+
+use std::fs;
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::Stdio;
+use std::thread;
+
+use crate::process::{print_log, read_log};
+use crate::{Host, Process, Scratch, wait_until};
+
+/// Serves one directory, as `/export`, on the NFS port of a host.
+pub struct Ganesha {
+    _process: Process,
+    scratch: Scratch,
+}
+
+impl Ganesha {
+    #[track_caller]
+    pub fn start(host: &Host, dir: &Path) -> Self {
+        let scratch = Scratch::new();
+        let (dir, own, address) = (dir.display(), scratch.path().display(), host.ipv4());
+        let configuration = format!(
+            "NFS_CORE_PARAM {{ Protocols = 4; Bind_addr = {address}; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; }}
+             NFS_KRB5 {{ Active_krb5 = false; }}
+             NFSv4 {{ Graceless = true; RecoveryRoot = \"{own}\"; Only_Numeric_Owners = true; }}
+             EXPORT {{ Export_Id = 1; Path = \"{dir}\"; Pseudo = /export; Access_Type = RW; Squash = None;
+                       SecType = sys; FSAL {{ Name = VFS; }} }}\n"
+        );
+        fs::write(scratch.join("conf"), configuration).expect("cannot write");
+        let mut command = host.command("/usr/bin/ganesha.nfsd");
+        command
+            .arg("-F")
+            .arg("-f")
+            .arg(scratch.join("conf"))
+            .arg("-L")
+            .arg(scratch.join("log"))
+            .arg("-p")
+            .arg(scratch.join("pid"));
+        let mut process = Process::spawn(command.stdin(Stdio::null()));
+        wait_until("Ganesha has started", || {
+            let log = read_log(&scratch.join("log"));
+            assert_eq!(process.exit_status(), None, "Ganesha ended: {log}");
+            log.contains("NFS SERVER INITIALIZED")
+                && host.enter(|| TcpStream::connect((address, 2049)).is_ok())
+        });
+        Self { _process: process, scratch }
+    }
+}
+
+impl Drop for Ganesha {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            print_log("Ganesha", &read_log(&self.scratch.join("log")));
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Servers joining and leaving.
+
+use std::net::TcpListener;
+use std::time::Duration;
+
+use integration::{Cell, Daemon, Network, wait_until};
+use nfs4_proto::Status;
+
+use crate::{leader, listing, locations};
+
+fn voter_count(cell: &Cell, asked: &str) -> usize {
+    cell[asked].admin().servers("role").split(' ').filter(|role| !role.ends_with("learner")).count()
+}
+
+#[test]
+fn voters_grow_to_three_and_five_and_shrink_again() {
+    let mut cell = Cell::new(1);
+    for voters in [1, 3, 3, 5, 5] {
+        cell.grow(|daemon| daemon);
+        wait_until(&format!("there are {voters} voters"), || voter_count(&cell, "a") == voters);
+    }
+    assert_eq!(cell["f"].admin().json("status")["problems"], serde_json::json!([]));
+    for (name, voters) in [("a", 5), ("b", 3), ("c", 3), ("d", 1), ("e", 1)] {
+        cell["f"].admin().run(&format!("server remove {name}"));
+        wait_until(&format!("there are {voters} voters"), || voter_count(&cell, "f") == voters);
+    }
+    assert_eq!(cell["f"].admin().servers("role"), "f=leader");
+    cell["f"].admin().refused("server remove f", "last server");
+}
+
+#[test]
+fn a_token_works_once_and_for_a_limited_time() {
+    let cell = Cell::new(1);
+    let (admin, host) = (cell["a"].admin(), cell.network.host("new"));
+    let joining =
+        |name: &str, token: &str| Daemon::on(&host).args(["--name", name, "--join", token]);
+    let (token, brief) = (admin.run("server invite"), admin.run("server invite --expires 1s"));
+
+    assert!(joining("a", &token).refused().contains("has a server a already"));
+    assert!(joining("b", &token[..token.len() - 3]).refused().contains("not a whole token"));
+    let mut joined = joining("b", &token).start();
+    joined.restart();
+    drop(joined);
+    assert!(joining("c", &token).refused().contains("has been used, by b; get another"));
+    std::thread::sleep(Duration::from_secs(1));
+    assert!(joining("c", &brief).refused().contains("has expired; get another"));
+    assert_eq!(admin.servers("filesets"), "a=0 b=0");
+}
+
+#[test]
+fn a_token_is_not_shown_to_another_cell_at_the_same_address() {
+    let mut cell = Cell::new(1);
+    let token = cell["a"].admin().run("server invite");
+    cell["a"].daemon.kill();
+    let impostor = Daemon::on(&cell["a"].host).args(["--cell", "example"]).start();
+    let said = Daemon::on(&cell.network.host("new")).args(["--join", &token]).refused();
+    assert!(said.contains("does not belong to this cell"), "{said}");
+    assert_eq!(impostor.admin().json("cell list")[0]["servers"], 1);
+}
+
+#[test]
+fn a_removed_server_is_refused_until_it_is_invited_again() {
+    let mut cell = Cell::new(3);
+    cell["c"].promote("data", "/data");
+    cell["a"]
+        .admin()
+        .refused("server remove c", "c holds data; destroy them first, or give --force");
+    cell["c"].admin().refused("server remove c", "run this command on another server");
+    cell["c"].daemon.kill();
+    cell["a"].admin().run("server remove c --force --yes");
+    assert_eq!(cell["b"].admin().json("show data")["kind"], "lost");
+
+    // It was away, and learns of it from its peers.
+    cell["c"].daemon.start();
+    cell["c"].daemon.wait_for_log("has been removed from the cell example");
+    cell["c"].admin().refused("status", "has been removed");
+    let mut client = cell["c"]
+        .host
+        .enter(|| integration::wire::Client::connect_reserved(cell["c"].daemon.address(), 0));
+    wait_until("it serves nothing", || client.lookup_path("/example") == Err(Status::Stale));
+    cell["c"].daemon.kill();
+    assert!(cell["c"].daemon.start_refused().contains("has been used"));
+
+    let token = cell["a"].admin().run("server invite");
+    cell["c"].daemon.set_args(["--join", &token]);
+    cell["c"].daemon.start();
+    assert_eq!(cell["c"].admin().servers("state"), "a=up b=up c=up");
+}
+
+#[test]
+fn a_server_that_was_away_catches_up_from_a_snapshot_and_a_leader_that_it_never_met() {
+    let mut cell = Cell::new(3);
+    cell["c"].daemon.kill();
+    cell.grow(|daemon| daemon);
+    cell.grow(|daemon| daemon);
+    wait_until("there are five voters", || voter_count(&cell, "a") == 5);
+    let admin = cell[&leader(&cell["d"])].admin();
+    // More than the log keeps.
+    for count in 0..650 {
+        admin.run(&format!("--no-wait cell set referrals={}", count % 10 + 1));
+    }
+    cell["d"].promote("late", "/late");
+    // Each hands the lead on as it stops, and comes back as a follower.
+    wait_until("a newcomer leads", || {
+        let name = leader(&cell["d"]);
+        let is_old = name.as_str() < "c";
+        if is_old {
+            cell[&name].daemon.terminate();
+            cell[&name].daemon.start();
+        }
+        !is_old
+    });
+    cell["c"].daemon.start();
+    wait_until("c has caught up", || listing(&mut cell["c"].wire_client(), "/example") == "late");
+    assert_eq!(
+        locations(&cell["c"], "/example/late").unwrap(),
+        [cell["d"].source("/example/.filesets/late")]
+    );
+}
+
+#[test]
+fn a_server_without_listen_finds_the_address_that_its_cell_can_reach() {
+    let cell = Cell::on(Network::new(), 2, |daemon| daemon.without_listen());
+    let expected = format!("a={} b={}", cell["a"].host.ipv4(), cell["b"].host.ipv4());
+    assert_eq!(cell["b"].admin().servers("host"), expected);
+    assert_eq!(cell["a"].admin().servers("state"), "a=up b=up");
+}
+
+#[test]
+fn a_peer_port_in_use_stops_the_daemon() {
+    let network = Network::new();
+    let host = network.host("a");
+    let _taken = host.enter(|| TcpListener::bind((host.ipv4(), 2050)).unwrap());
+    assert!(Daemon::on(&host).refused().contains(":2050: the port is in use"));
+}
