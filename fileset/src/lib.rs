@@ -12,6 +12,7 @@ mod error;
 mod handle;
 mod ids;
 mod inplace;
+pub mod managed;
 mod name;
 mod skeleton;
 mod store;

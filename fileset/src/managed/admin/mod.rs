@@ -1,0 +1,121 @@
+//! A server's managed storage, as the cell sees it.
+
+mod audit;
+mod boundary;
+mod check;
+mod error;
+mod export;
+mod filesets;
+mod housekeeping;
+mod import;
+mod paths;
+mod pools;
+mod registry;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use check::Problem;
+pub use error::{Cause, StorageError};
+pub use export::Difference;
+pub use filesets::{Description, NewFileset};
+
+use self::error::{Doing, Outcome};
+use self::registry::Registry;
+use crate::{Error, FilesetId, Store};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// For cached metadata and for updates on their way to disk, in all filesets together. File
+    /// data is cached by the kernel.
+    pub memory_bytes: usize,
+    /// How many families may be open while some of them are not in use. Each takes up to 1 MiB
+    /// beyond `memory_bytes`, and about 12 descriptors.
+    pub open_max: usize,
+    /// A family that is not used for this long is closed.
+    pub idle_time: Duration,
+    /// How long after the start clients may reclaim files that had lost their last name.
+    pub reclaim_time: Duration,
+    /// How often the one background thread looks for work.
+    pub tick: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            memory_bytes: 128 << 20,
+            open_max: 64,
+            idle_time: Duration::from_secs(60),
+            reclaim_time: Duration::from_secs(180),
+            tick: Duration::from_secs(1),
+        }
+    }
+}
+
+/// All of one server's managed filesets and snapshots.
+///
+/// Every call blocks. Every administrative step is atomic, is on disk when it returns, and succeeds
+/// without effect if it has been done before.
+pub struct Storage {
+    registry: Arc<Registry>,
+    housekeeper: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Storage {
+    /// Finds the filesets in the pools, which are given by name and directory. Those that a crash
+    /// left open are recovered in the background, or when they are first used.
+    pub fn open(
+        config: Config,
+        pools: impl IntoIterator<Item = (String, PathBuf)>,
+    ) -> Result<Self, StorageError> {
+        let storage = Self { registry: Arc::new(Registry::new(config)), housekeeper: None.into() };
+        storage.add_pools(pools)?;
+        let registry = storage.registry.clone();
+        let thread = std::thread::Builder::new().name("managed-store".into());
+        let thread = thread.spawn(move || housekeeping::run(&registry));
+        let thread = thread.map_err(|error| Error::Io(error.to_string()));
+        *storage.housekeeper.lock() = Some(thread.doing(|| "start a thread".into())?);
+        Ok(storage)
+    }
+
+    /// The fileset or snapshot, if a pool holds it. This does no I/O. The store gives
+    /// [`Error::Stale`] once the fileset has been destroyed, demoted or restored.
+    pub fn store(&self, id: FilesetId) -> Option<Arc<dyn Store>> {
+        Some(self.registry.find(id).ok()?)
+    }
+
+    /// Does now what is otherwise done in time: frees what was deleted, writes everything out, and
+    /// closes what is not in use.
+    pub fn tidy(&self) -> Result<(), StorageError> {
+        housekeeping::tidy(&self.registry).doing(|| "tidy the pools".into())
+    }
+
+    /// Waits for the calls in progress and writes everything out. Later calls get [`Error::Busy`].
+    /// Dropping the storage does the same.
+    pub fn shutdown(&self) -> Result<(), StorageError> {
+        let server = &self.registry.server;
+        server.is_stopped.store(true, SeqCst);
+        server.wake_housekeeper();
+        // A panic there has been printed, and left nothing that recovery cannot mend.
+        self.housekeeper.lock().take().map(JoinHandle::join);
+        let closed: Vec<_> = server.open_slots().iter().map(|slot| slot.close()).collect();
+        closed.into_iter().collect::<crate::Result<()>>().doing(|| "close the pools".into())
+    }
+}
+
+impl Drop for Storage {
+    fn drop(&mut self) {
+        if let Err(error) = self.shutdown() {
+            tracing::error!("{error}");
+        }
+    }
+}
+
+fn refuse<T>(reason: impl Into<String>) -> Outcome<T> {
+    Err(Cause::Refused(reason.into()))
+}

@@ -1,0 +1,140 @@
+//! Adding, listing and removing pools.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::error::{Doing, Outcome};
+use super::{Storage, StorageError, refuse, registry};
+use crate::Usage;
+use crate::managed::disk::pool::{FamilyId, Pool};
+use crate::managed::family::slot::Slot;
+use crate::managed::family::{needs_visit, read_roster};
+use crate::managed::format::catalog::{Listed, Roster};
+
+impl Storage {
+    /// The directory is made if it is missing. The filesets in it become available.
+    pub fn add_pool(&self, name: &str, dir: &Path) -> Result<(), StorageError> {
+        self.add_pools([(name.into(), dir.into())])
+    }
+
+    /// All are attached before any is searched, since a family's recovery may need the others.
+    pub(super) fn add_pools(
+        &self,
+        pools: impl IntoIterator<Item = (String, PathBuf)>,
+    ) -> Result<(), StorageError> {
+        let _changing = self.registry.pool_use.write();
+        let action = |name: &str| format!("add pool {name:?}");
+        let mut attached = Vec::new();
+        for (name, dir) in pools {
+            attached.extend(self.attach(&name, &dir).doing(|| action(&name))?);
+        }
+        attached.iter().try_for_each(|pool| {
+            let detach = |_: &_| drop(self.registry.server.pools.0.write().remove(&pool.name));
+            self.search(pool).inspect_err(detach).doing(|| action(&pool.name))
+        })
+    }
+
+    fn attach(&self, name: &str, dir: &Path) -> Outcome<Option<Arc<Pool>>> {
+        let pools = &self.registry.server.pools.0;
+        let resolved = dir.canonicalize().unwrap_or_default();
+        match pools.read().values().find(|pool| pool.name == name || pool.dir == resolved) {
+            Some(same) if same.name == name && same.dir == resolved => return Ok(None),
+            Some(it) => return refuse(format!("{} is pool {:?}", it.dir.display(), it.name)),
+            None => {}
+        }
+        let pool = Arc::new(Pool::open(name, dir)?);
+        pools.write().insert(name.into(), pool.clone());
+        Ok(Some(pool))
+    }
+
+    fn search(&self, pool: &Arc<Pool>) -> Outcome {
+        let known: HashSet<_> =
+            self.registry.each_family(|it, _| Some(it.id)).into_iter().collect();
+        let (mut found, mut ids) = (Vec::new(), HashSet::new());
+        for id in pool.families()? {
+            let dir = pool.family_dir(id);
+            if known.contains(&id) {
+                return refuse(format!("{} is in another pool too", dir.display()));
+            }
+            match self.identify(pool, id) {
+                Ok(family) => found.push(family),
+                Err(error) => tracing::error!("{} is not served: {error}", dir.display()),
+            }
+        }
+        let mut members = found.iter().flat_map(|(_, roster)| &roster.members);
+        if let Some(it) = members.find(|it| !ids.insert(it.id) || self.registry.find(it.id).is_ok())
+        {
+            return refuse(format!("this server would hold {} twice", it.id));
+        }
+        found.into_iter().for_each(|(slot, roster)| self.registry.record(&slot, roster));
+        Ok(())
+    }
+
+    fn identify(&self, pool: &Arc<Pool>, id: FamilyId) -> crate::Result<(Arc<Slot>, Roster)> {
+        let (slot, dir) = (Slot::new(&self.registry.server, pool, id)?, pool.family_dir(id));
+        slot.needs_visit.store(needs_visit(&dir), Relaxed);
+        let mut roster = read_roster(&dir);
+        if roster.is_none() {
+            registry::settle(&slot, slot.family()?, |found| roster = Some(found))?;
+        }
+        Ok((slot, roster.unwrap_or_default()))
+    }
+
+    /// Refused while the pool holds anything, or a placement rule names it.
+    pub fn remove_pool(&self, name: &str) -> Result<(), StorageError> {
+        let _changing = self.registry.pool_use.write();
+        let Ok(pool) = self.registry.server.pools.get(name) else { return Ok(()) };
+        self.detach(&pool).doing(|| format!("remove pool {name:?}"))
+    }
+
+    fn detach(&self, pool: &Arc<Pool>) -> Outcome {
+        let server = &self.registry.server;
+        let ruled = |_: &_, it: &Roster| it.pools.contains(&pool.name).then(|| it.members[0].id);
+        if let Some(family) = pool.families()?.first() {
+            return refuse(format!("it holds filesets, in {}", pool.family_dir(*family).display()));
+        } else if let Some(id) = self.registry.each_family(ruled).first() {
+            return refuse(format!(
+                "a placement rule of {id}, or of a fileset kept with it, names it"
+            ));
+        }
+        for family in server.open_families() {
+            family.flush(&family.keeper.lock())?;
+        }
+        // Under the lock, no write that still follows an old rule can find the pool.
+        let mut pools = server.pools.0.write();
+        if pool.holds_blocks()? {
+            return refuse("it holds data that placement rules sent there");
+        }
+        pools.remove(&pool.name);
+        drop(pools);
+        Ok(pool.remove_ballast()?)
+    }
+
+    /// The names and directories of the pools.
+    pub fn pools(&self) -> Vec<(String, PathBuf)> {
+        let pools = self.registry.server.pools.0.read();
+        pools.values().map(|pool| (pool.name.clone(), pool.dir.clone())).collect()
+    }
+
+    /// The pool's file system. `available_bytes` is what filesets may still take.
+    pub fn pool_usage(&self, name: &str) -> Result<Usage, StorageError> {
+        let usage = self.pool(name).and_then(|pool| Ok(pool.usage()?));
+        usage.doing(|| format!("measure pool {name:?}"))
+    }
+
+    /// The filesets and snapshots whose home is the pool, by id.
+    pub fn list(&self, pool: &str) -> Result<Vec<Listed>, StorageError> {
+        self.pool(pool).doing(|| format!("list pool {pool:?}"))?;
+        let of_pool =
+            |slot: &Arc<Slot>, it: &Roster| (slot.home.name == pool).then(|| it.members.clone());
+        let mut listed = self.registry.each_family(of_pool).concat();
+        listed.sort_by_key(|listed| listed.id);
+        Ok(listed)
+    }
+
+    pub(super) fn pool(&self, name: &str) -> Outcome<Arc<Pool>> {
+        self.registry.server.pools.get(name).or_else(|error| refuse(error.to_string()))
+    }
+}

@@ -1,0 +1,176 @@
+//! A pool's directory, and how much room it has.
+//!
+//! Deleting needs room too, for the log and the database. So what adds data stops a margin short of
+//! full, and a ballast file of the same size is given up if something else takes that margin.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use rustix::fs::{FallocateFlags, fallocate, statvfs};
+use rustix::io::Errno;
+
+use super::{OrFailed, create_dir, create_file, names_in, remove_file, sync_dir};
+use crate::{Error, Result, Usage};
+
+const BALLAST: &str = "ballast";
+const BLOCKS_SUFFIX: &str = ".blocks";
+const MARGIN_MIN_BYTES: u64 = 2 << 20;
+const MARGIN_MAX_BYTES: u64 = 32 << 20;
+
+/// Names the directories of one fileset with its snapshots, forks and promoted subtrees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FamilyId(pub u64);
+
+pub(crate) struct Pool {
+    pub name: String,
+    pub dir: PathBuf,
+    pub margin_bytes: u64,
+    /// Whether the file system can free part of a file.
+    pub punches: bool,
+    /// An estimate of the room that updates in memory will need when they are written.
+    pub owed_bytes: AtomicU64,
+    has_ballast: Mutex<bool>,
+}
+
+/// A server's pools, by name.
+#[derive(Default)]
+pub(crate) struct Pools(pub RwLock<BTreeMap<String, Arc<Pool>>>);
+
+impl fmt::Display for FamilyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl Pools {
+    pub(crate) fn get(&self, name: &str) -> Result<Arc<Pool>> {
+        let missing = || Error::Io(format!("this server has no pool called {name:?}"));
+        self.0.read().get(name).cloned().ok_or_else(missing)
+    }
+}
+
+impl Pool {
+    pub(crate) fn open(name: &str, dir: &Path) -> Result<Self> {
+        create_dir(dir)?;
+        let dir = dir.canonicalize().or_failed("resolve", dir)?;
+        // Any of these may be new. One that cannot be read was not made by us.
+        dir.ancestors().skip(1).try_for_each(sync_dir).ok();
+        let volume = statvfs(&dir).or_failed("measure", &dir)?;
+        let total_bytes = volume.f_blocks.saturating_mul(volume.f_frsize);
+        let margin_bytes = (total_bytes / 16).clamp(MARGIN_MIN_BYTES, MARGIN_MAX_BYTES);
+        let (punches, ballast_bytes) = match probe(&dir.join(BALLAST)) {
+            Err(Error::NoSpace) => (true, 0),
+            other => other?,
+        };
+        let has_ballast = Mutex::new(ballast_bytes >= margin_bytes);
+        let (name, owed_bytes) = (name.into(), AtomicU64::new(0));
+        Ok(Self { name, dir, margin_bytes, punches, owed_bytes, has_ballast })
+    }
+
+    pub(crate) fn family_dir(&self, family: FamilyId) -> PathBuf {
+        self.dir.join(family.to_string())
+    }
+
+    pub(crate) fn blocks_dir(&self, family: FamilyId) -> PathBuf {
+        self.dir.join(format!("{family}{BLOCKS_SUFFIX}"))
+    }
+
+    /// The families whose home this is.
+    pub(crate) fn families(&self) -> Result<Vec<FamilyId>> {
+        Ok(names_in(&self.dir)?.iter().filter_map(|name| parse_family(name)).collect())
+    }
+
+    pub(crate) fn holds_blocks(&self) -> Result<bool> {
+        for name in names_in(&self.dir)? {
+            let is_ours = name.strip_suffix(BLOCKS_SUFFIX).and_then(parse_family).is_some();
+            if is_ours && !names_in(&self.dir.join(name))?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub(crate) fn usage(&self) -> Result<Usage> {
+        let volume = statvfs(&self.dir).or_failed("measure", &self.dir)?;
+        Ok(Usage {
+            total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
+            free_bytes: volume.f_bfree.saturating_mul(volume.f_frsize),
+            available_bytes: self.available_bytes()?,
+            total_files: volume.f_files,
+            free_files: volume.f_ffree,
+        })
+    }
+
+    /// What is free and not owed.
+    pub(crate) fn room_bytes(&self) -> Result<u64> {
+        let volume = statvfs(&self.dir).or_failed("measure", &self.dir)?;
+        let free_bytes = volume.f_bavail.saturating_mul(volume.f_frsize);
+        Ok(free_bytes.saturating_sub(self.owed_bytes.load(Relaxed)))
+    }
+
+    /// What is left for new data.
+    pub(crate) fn available_bytes(&self) -> Result<u64> {
+        let margins = if *self.has_ballast.lock() { 1 } else { 2 };
+        Ok(self.room_bytes()?.saturating_sub(margins * self.margin_bytes))
+    }
+
+    /// Whether the pool can take this much more. The ballast is put back first.
+    pub(crate) fn can_grow(&self, bytes: u64) -> Result<bool> {
+        if self.available_bytes()? <= bytes {
+            return Ok(false);
+        }
+        let mut has_ballast = self.has_ballast.lock();
+        if !*has_ballast {
+            self.make_ballast()?;
+            *has_ballast = true;
+        }
+        Ok(true)
+    }
+
+    fn make_ballast(&self) -> Result<()> {
+        let path = self.dir.join(BALLAST);
+        let file = create_file(&path)?;
+        match fallocate(&file, FallocateFlags::empty(), 0, self.margin_bytes) {
+            Err(Errno::OPNOTSUPP) => {
+                file.write_all_at(&vec![0; self.margin_bytes as usize], 0).or_failed("fill", &path)
+            }
+            other => other.or_failed("fill", &path),
+        }
+    }
+
+    /// Gives the ballast up if less than half of the margin is left.
+    pub(crate) fn dig_deep(&self) -> Result<()> {
+        if self.room_bytes()? >= self.margin_bytes / 2 {
+            return Ok(());
+        }
+        let mut has_ballast = self.has_ballast.lock();
+        if std::mem::take(&mut *has_ballast) {
+            tracing::warn!("pool {} is full: its reserve is now in use", self.name);
+            self.remove_ballast()?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn remove_ballast(&self) -> Result<()> {
+        remove_file(&self.dir.join(BALLAST))?;
+        // A journaling file system frees the blocks only when it commits.
+        sync_dir(&self.dir)
+    }
+}
+
+/// Whether holes can be punched, and how much the ballast weighs.
+fn probe(ballast: &Path) -> Result<(bool, u64)> {
+    let file = create_file(ballast)?;
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    let punches = fallocate(&file, punch, MARGIN_MAX_BYTES, 4096) != Err(Errno::OPNOTSUPP);
+    Ok((punches, file.metadata().or_failed("measure", ballast)?.blocks() * 512))
+}
+
+fn parse_family(name: &str) -> Option<FamilyId> {
+    u64::from_str_radix(name, 16).ok().map(FamilyId).filter(|id| id.to_string() == name)
+}

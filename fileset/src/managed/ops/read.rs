@@ -1,0 +1,159 @@
+//! Reading file data. Every block is checked against its checksum before anyone sees it.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+
+use super::Call;
+use crate::managed::family::Family;
+use crate::managed::family::view::Rows;
+use crate::managed::format::blocks::{
+    BLOCK_BYTES, Block, CHUNK_BLOCKS, Run, SegmentId, chunks_of, within_chunk,
+};
+use crate::managed::format::row::{Inode, Key};
+use crate::{Error, ObjectId, ObjectRef, ReadData, Region, Result};
+
+/// Where a range of a file's bytes is.
+pub(crate) struct Map {
+    file: ObjectId,
+    bytes: Range<u64>,
+    blocks: Vec<Block>,
+    /// Only if the range starts in block 0.
+    inline: Option<Bytes>,
+}
+
+pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    if bytes.is_empty() { 0..0 } else { bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES) }
+}
+
+impl Map {
+    pub(crate) fn of(rows: &impl Rows, file: &Inode, bytes: Range<u64>) -> Result<Self> {
+        let indexes = blocks_of(&bytes);
+        let mut blocks = Vec::with_capacity((indexes.end - indexes.start) as usize);
+        for chunk in chunks_of(&indexes) {
+            let list = rows.chunk(file, chunk)?;
+            let block =
+                |index| list.as_ref().map_or(Block::Hole, |it| it.get(index % CHUNK_BLOCKS));
+            blocks.extend(within_chunk(&indexes, chunk).map(block));
+        }
+        let inline = if indexes.contains(&0) { rows.inline(file)? } else { None };
+        Ok(Self { file: file.id(), bytes, blocks, inline })
+    }
+
+    pub(crate) fn fetch(&self, family: &Family) -> Result<Bytes> {
+        let skip = (self.bytes.start % BLOCK_BYTES) as usize;
+        let wanted = skip..skip + (self.bytes.end - self.bytes.start) as usize;
+        let inline = match &self.inline {
+            _ if wanted.is_empty() => return Ok(Bytes::new()),
+            Some(inline) if wanted.end <= inline.len() => return Ok(inline.slice(wanted)),
+            other => other.as_deref().unwrap_or_default(),
+        };
+        let mut buffer = vec![0; self.blocks.len() * BLOCK_BYTES as usize];
+        buffer[..inline.len()].copy_from_slice(inline);
+        let (mut rest, mut index) = (&mut buffer[..], self.bytes.start / BLOCK_BYTES);
+        for blocks in self.blocks.chunk_by(are_adjacent) {
+            let part = rest.split_off_mut(..blocks.len() * BLOCK_BYTES as usize);
+            self.read_run(family, index, blocks, part.expect("the buffer holds every block"))?;
+            index += blocks.len() as u64;
+        }
+        Ok(Bytes::from(buffer).slice(wanted))
+    }
+
+    fn read_run(
+        &self,
+        family: &Family,
+        first: u64,
+        blocks: &[Block],
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        let Some(start) = blocks[0].address() else { return Ok(()) };
+        let run = Run { start, blocks: blocks.len() as u64 };
+        family.segments.read(run, buffer)?;
+        let mut pairs = blocks.iter().zip(buffer.chunks(BLOCK_BYTES as usize));
+        let Some(bad) = pairs.position(|(block, data)| !block.matches(data)) else { return Ok(()) };
+        Err(Error::Io(format!(
+            "the block at offset {} of object {} is damaged, in {}",
+            (first + bad as u64) * BLOCK_BYTES,
+            self.file.0,
+            family.segments.path(run.segment())?.display()
+        )))
+    }
+}
+
+fn are_adjacent(one: &Block, next: &Block) -> bool {
+    let pair = one.address().zip(next.address());
+    pair.is_some_and(|(one, next)| next == one + 1 && SegmentId::of(one) == SegmentId::of(next))
+}
+
+impl Call<'_> {
+    pub(crate) fn read(self, file: ObjectRef, offset: u64, count: u32) -> Result<ReadData> {
+        loop {
+            let frees = self.family.frees.load(SeqCst);
+            let Some((map, at_end)) = self.map(file, offset, count)? else { continue };
+            match map.fetch(self.family) {
+                // The blocks may have been replaced, and then freed, since they were mapped.
+                Err(_) if self.family.frees.load(SeqCst) != frees => {}
+                data => return Ok(ReadData { data: data?, at_end }),
+            }
+        }
+    }
+
+    /// `None` if the file changed while it was being mapped.
+    fn map(self, file: ObjectRef, offset: u64, count: u32) -> Result<Option<(Map, bool)>> {
+        self.inspect(file, |view, file| {
+            file.require_file()?;
+            let end = offset.saturating_add(count.into()).min(file.size_bytes);
+            let map = Map::of(&view, file, offset.min(end)..end)?;
+            let is_unchanged = view.inode(file.id())?.is_some_and(|now| *now == *file);
+            Ok(is_unchanged.then_some((map, end == file.size_bytes)))
+        })
+    }
+
+    pub(crate) fn seek(self, file: ObjectRef, offset: u64, region: Region) -> Result<Option<u64>> {
+        self.inspect(file, |view, file| {
+            file.require_file()?;
+            if offset >= file.size_bytes {
+                return Ok(None);
+            }
+            let blocks = blocks_of(&(offset..file.size_bytes));
+            let found = match region {
+                Region::Data => first_data(&view, file, blocks)?,
+                Region::Hole => Some(first_hole(&view, file, blocks)?),
+            };
+            Ok(found.map(|block| (block * BLOCK_BYTES).clamp(offset, file.size_bytes)))
+        })
+    }
+}
+
+fn first_data(rows: &impl Rows, file: &Inode, blocks: Range<u64>) -> Result<Option<u64>> {
+    let is_inline = blocks.start == 0 && file.holds.inline_bytes > 0;
+    let first = rows.chunk(file, blocks.start / CHUNK_BLOCKS)?;
+    if is_inline || first.is_some_and(|it| it.get(blocks.start % CHUNK_BLOCKS).address().is_some())
+    {
+        return Ok(Some(blocks.start));
+    }
+    for row in rows.scan(Key::chunks(file.id(), chunks_of(&blocks))) {
+        let (key, row) = row?;
+        let list = row.blocks().ok_or_else(|| key.damaged())?;
+        let is_data = |index: &u64| list.get(index % CHUNK_BLOCKS).address().is_some();
+        if let Some(index) = within_chunk(&blocks, key.index).find(is_data) {
+            return Ok(Some(index));
+        }
+    }
+    Ok(None)
+}
+
+fn first_hole(rows: &impl Rows, file: &Inode, mut blocks: Range<u64>) -> Result<u64> {
+    if file.holds.inline_bytes > 0 {
+        blocks.start = blocks.start.max(1);
+    }
+    for chunk in chunks_of(&blocks) {
+        let list = rows.chunk(file, chunk)?.unwrap_or_default();
+        let is_hole = |index: &u64| list.get(index % CHUNK_BLOCKS).address().is_none();
+        if let Some(index) = within_chunk(&blocks, chunk).find(is_hole) {
+            return Ok(index);
+        }
+    }
+    Ok(blocks.end)
+}
