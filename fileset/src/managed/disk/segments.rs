@@ -86,7 +86,7 @@ impl Segments {
 
     pub(crate) fn path(&self, id: SegmentId) -> Result<PathBuf> {
         let dir = self.pool(id.pool())?.blocks_dir(self.family);
-        Ok(dir.join(format!("{:08x}.v{VERSION}", id.number())))
+        Ok(dir.join(format!("{:010x}.v{VERSION}", id.0)))
     }
 
     pub(crate) fn list(&self) -> Result<Vec<SegmentId>> {
@@ -94,8 +94,8 @@ impl Segments {
         for (index, pool) in self.attached_pools() {
             let names = names_in(&pool.blocks_dir(self.family))?;
             let stems = names.iter().filter_map(|name| name.strip_suffix(&suffix));
-            let numbers = stems.filter_map(|stem| u32::from_str_radix(stem, 16).ok());
-            ids.extend(numbers.map(|number| SegmentId::new(index, number)));
+            let found = stems.filter_map(|stem| u64::from_str_radix(stem, 16).ok()).map(SegmentId);
+            ids.extend(found.filter(|id| id.0 >> 32 == u64::from(index.0)));
         }
         Ok(ids)
     }

@@ -54,20 +54,12 @@ impl PoolIndex {
 }
 
 impl SegmentId {
-    pub(crate) fn new(pool: PoolIndex, number: u32) -> Self {
-        Self(Self::of(pool.addresses().start).0 + u64::from(number))
-    }
-
     pub(crate) fn of(address: u64) -> Self {
         Self(address / SEGMENT_BLOCKS)
     }
 
     pub(crate) fn pool(self) -> PoolIndex {
         PoolIndex((self.addresses().start >> POOL_SHIFT) as u8)
-    }
-
-    pub(crate) fn number(self) -> u32 {
-        self.0 as u32
     }
 
     pub(crate) fn addresses(self) -> Range<u64> {

@@ -1,0 +1,18 @@
+//! The managed store, on real directories and file systems.
+
+mod boundary;
+mod contents;
+mod crashes;
+mod damage;
+mod disk;
+mod events;
+mod fixture;
+mod history;
+#[path = "../model/mod.rs"]
+mod model;
+mod races;
+mod random;
+mod resources;
+mod room;
+mod transfer;
+mod world;
