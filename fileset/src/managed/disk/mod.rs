@@ -5,6 +5,7 @@ pub(super) mod batch;
 pub(super) mod counts;
 pub(super) mod database;
 pub(super) mod frame;
+pub(super) mod lock;
 pub(super) mod log;
 pub(super) mod pool;
 pub(super) mod segments;

@@ -21,7 +21,6 @@ pub(super) mod tables;
 pub(super) mod view;
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -36,6 +35,7 @@ pub(super) use space::Placed;
 use super::disk::Health;
 use super::disk::allocator::Allocator;
 use super::disk::database::Readers;
+use super::disk::lock::Lock;
 use super::disk::log::Log;
 use super::disk::pool::{FamilyId, Pool};
 use super::disk::segments::Segments;
@@ -67,7 +67,7 @@ pub(crate) struct Family {
     gate: RwLock<()>,
     tables: RwLock<tables::Tables>,
     /// Last, so that it is released when all else is closed.
-    _lock: File,
+    _lock: Lock,
 }
 
 /// The right to write to the database.

@@ -1,6 +1,6 @@
 //! Opening, closing and removing a family's files.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,14 +9,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use hashlink::LruCache;
 use parking_lot::{Mutex, RwLock};
 use rusqlite::Connection;
-use rustix::fs::{FlockOperation, flock};
-use rustix::io::Errno;
 
 use super::slot::Slot;
 use super::tables::{Backlog, Progress, Shape, Tables};
 use super::{Family, Keeper, Writer};
 use crate::managed::disk::batch::Batch;
 use crate::managed::disk::database::{self, Readers};
+use crate::managed::disk::lock::Lock;
 use crate::managed::disk::log::Log;
 use crate::managed::disk::segments::Segments;
 use crate::managed::disk::{self, Health, OrFailed, if_found, step};
@@ -26,7 +25,6 @@ use crate::managed::format::update::{Counters, Sequence};
 use crate::managed::format::wire::Wire;
 use crate::{Change, Error, ObjectId, Result, WriteVerifier};
 
-const LOCK: &str = "lock";
 const ROSTER: &str = "roster";
 /// Says that the family has orphans or chores, which someone must come back for.
 const NOTICE: &str = "unfinished";
@@ -45,7 +43,7 @@ impl Family {
     pub(super) fn open(slot: &Slot, verifier: WriteVerifier) -> Result<Self> {
         let dir = slot.home.family_dir(slot.id);
         slot.home.dig_deep()?;
-        let lock = lock(&dir)?;
+        let lock = Lock::take(&dir)?;
         let family = Self::load(slot, &dir, lock, verifier)?;
         let mut keeper = family.keeper.lock();
         if keeper.is_recovering {
@@ -58,7 +56,7 @@ impl Family {
         Ok(family)
     }
 
-    fn load(slot: &Slot, dir: &Path, lock: File, verifier: WriteVerifier) -> Result<Self> {
+    fn load(slot: &Slot, dir: &Path, lock: Lock, verifier: WriteVerifier) -> Result<Self> {
         let (Slot { id, home, server, retained, .. }, health) = (slot, Arc::<Health>::default());
         let connection = connect(slot, dir)?;
         let catalog: Catalog = database::load(&connection, "catalog")?;
@@ -159,17 +157,6 @@ impl Family {
         step("database removed");
         fs::remove_dir_all(&self.dir).or_failed("remove", &self.dir)?;
         disk::sync_dir(&self.home.dir)
-    }
-}
-
-fn lock(dir: &Path) -> Result<File> {
-    let path = dir.join(LOCK);
-    let file = disk::create_file(&path)?;
-    match flock(&file, FlockOperation::NonBlockingLockExclusive) {
-        Err(Errno::WOULDBLOCK) => {
-            Err(Error::Io(format!("another server has {} open", dir.display())))
-        }
-        other => other.or_failed("lock", &path).map(|()| file),
     }
 }
 
