@@ -70,14 +70,19 @@ impl Cell {
     }
 
     fn keep_up(&self) {
+        let mut scheduled = Instant::now();
         while !self.member.is_removed() {
             let (view, revision) = (self.consensus.view(), self.member.database().revision);
             if let Some(failure) = &view.failure {
                 self.restart_consensus(failure);
-            } else if view.leader == Some(self.member.id)
-                && self.tend_membership(&view).unwrap_or(false)
-            {
-                continue;
+            } else if view.leader == Some(self.member.id) {
+                if self.tend_membership(&view).unwrap_or(false) {
+                    continue;
+                }
+                if scheduled.elapsed() >= UPKEEP {
+                    self.run_schedules();
+                    scheduled = Instant::now();
+                }
             }
             self.member.wait_for_database(UPKEEP, |database| database.revision != revision);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use celldb::{Admin, Authority, Change, JobId, RequestId};
+use dmserver::Advance;
 use peer::{Fingerprint, Incoming, Refusal, Reply, Secret, Token};
 
 use crate::api::*;
@@ -58,6 +59,7 @@ impl AdminServer {
             ListAdmins => |session, _| session.look(|look| Ok(look.admins())),
             ListJobs => |session, _| session.look(|look| Ok(look.jobs())),
             ShowJob => |session, request| session.look(|look| look.job(request.id)),
+            ListSchedules => |session, _| session.look(|look| Ok(look.schedules())),
             ListCells => |session, _| Ok(session.cells().into()),
             Submit => |session, request| session.submit(request),
             AwaitJob => |session, request| session.await_job(request.id),
@@ -65,6 +67,10 @@ impl AdminServer {
             AddAdmin => |session, request| session.add_admin(request),
             Renew => |session, request| session.renew(&request),
             CreateCell => |session, request| session.create_cell(request),
+            OpenArchive => |session, request| session.cell.open_archive(&session.operator.authority, &request).map(Answer::from),
+            AdvanceArchive => |session, AdvanceArchive { stream, piece }| {
+                session.cell.advance_archive(stream.server, Advance { stream: stream.id, piece }).map(Answer::from)
+            },
             Recover => |session, request| session.only_locally().and_then(|()| session.cell.recover(request.dry_run)).map(Answer::from),
         }
     }
@@ -136,7 +142,10 @@ impl Session<'_> {
 
     fn submit(&self, Submit { request, change }: Submit) -> Answered<JobView> {
         match &change {
-            Change::Found { .. } | Change::Join { .. } | Change::Declare(_) => {
+            Change::Found { .. }
+            | Change::Join { .. }
+            | Change::Declare(_)
+            | Change::RunSchedule { .. } => {
                 return Err(refused("only a server can ask for that"));
             }
             // It could not see the job through.

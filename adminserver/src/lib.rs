@@ -8,6 +8,7 @@
 //! It may not touch a fileset or a client: each server's `dmserver` does that.
 
 pub mod api;
+mod archives;
 mod cell;
 mod commands;
 mod decide;
@@ -15,6 +16,7 @@ mod joining;
 mod looks;
 mod raft;
 mod recovery;
+mod schedules;
 mod service;
 mod voters;
 

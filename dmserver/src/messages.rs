@@ -40,9 +40,10 @@ impl Message for AwaitServed {
 }
 
 /// Asks for what only the server itself knows.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct GetDetails {
     pub with_clients: bool,
+    pub usage_of: Option<FilesetId>,
 }
 
 impl Message for GetDetails {
@@ -58,6 +59,7 @@ pub struct Details {
     pub clients: Vec<ClientInfo>,
     pub faults: Vec<Fault>,
     pub pools: Vec<PoolUsage>,
+    pub usage: Option<FilesetUsage>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -84,7 +86,16 @@ pub struct Fault {
 pub struct PoolUsage {
     pub name: Label,
     pub directory: PathBuf,
-    /// `None` if the directory cannot be reached.
+    /// Why the pool is not open.
+    pub problem: Option<String>,
+    /// `None` if it has a problem.
     pub total_bytes: Option<u64>,
     pub available_bytes: Option<u64>,
+}
+
+/// Of a managed fileset, as its quota counts.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct FilesetUsage {
+    pub used_bytes: u64,
+    pub objects: u64,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use celldb::{Server, ServerId, Standing, filesets_dir};
-use fileset::{FilesetId, Name};
+use fileset::FilesetId;
 use locate::{Locator, Reference};
 use names::Host;
 use nfs4d::{Cell, Fileset, Location, ServiceIdentity, Unlocatable};
@@ -76,9 +76,8 @@ impl Cell for Namespace {
                 vec![Location { host: self.own_host(local), path: path.clone() }]
             }
             (Whereabouts::External(reference), Some(member)) => self.external(member, reference),
-            (Whereabouts::On { name, servers }, Some(member)) => {
-                let path: Vec<Name> =
-                    vec![member.cell.name.to_name(), filesets_dir(), name.clone()];
+            (Whereabouts::On { path, servers }, Some(member)) => {
+                let path = [&[member.cell.name.to_name(), filesets_dir()], &path[..]].concat();
                 let host = |server: Server| {
                     if server.id == member.id {
                         self.own_host(local)

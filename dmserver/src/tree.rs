@@ -4,7 +4,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use celldb::{Database, Junction, ServerId, Target, UnixTime, filesets_dir};
+use celldb::{Database, Junction, ServerId, Target, UnixTime, filesets_dir, snapshots_dir};
+use fileset::managed::Storage;
 use fileset::{
     FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, ObjectSpace, Skeleton, Store,
     Timestamp,
@@ -14,6 +15,7 @@ use nfs4d::{Fileset, Junctions, MountPoint, Rules};
 
 use crate::Member;
 use crate::stores::Holdings;
+use crate::unavailable::Unavailable;
 
 /// The server's `/`, which is above every cell.
 pub(crate) const ROOT: FilesetId = FilesetId(1);
@@ -22,9 +24,9 @@ pub(crate) const ROOT: FilesetId = FilesetId(1);
 pub(crate) enum Whereabouts {
     /// On whichever server they asked, at this path.
     Everywhere(Vec<Name>),
-    /// At `.filesets/NAME` on these servers.
+    /// On these servers, at this path below `.filesets`.
     On {
-        name: Name,
+        path: Vec<Name>,
         servers: Vec<ServerId>,
     },
     External(Reference),
@@ -44,6 +46,7 @@ pub(crate) struct CellView<'a> {
     pub member: &'a Arc<Member>,
     pub database: &'a Database,
     pub holdings: &'a Holdings,
+    pub storage: &'a Storage,
 }
 
 pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
@@ -61,7 +64,8 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
     let names = Vec::from_iter(
         cells.iter().map(|cell| (cell.member.cell.name.to_name(), cell.member.cell.id)),
     );
-    junctions.insert_fallback(domains, Arc::new(move |domain| cell_of_domain(&names, domain)));
+    junctions
+        .insert_fallback(domains, Arc::new(move |domain| Some(cell_of_domain(&names, domain))));
     let rules = Rules::union(cells.iter().map(|cell| &*tree[&cell.member.cell.id].fileset.rules));
     let root = Fileset {
         id: ROOT,
@@ -160,13 +164,65 @@ impl<'a> CellBuilder<'a> {
     }
 
     fn add_fileset(&mut self, record: &celldb::Fileset) {
+        let rules = if record.allow.is_empty() {
+            self.rules.clone()
+        } else {
+            Arc::new(celldb::rules(&record.allow))
+        };
+        let store = self.cell.holdings.store_for_clients(record);
+        let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
+        (fileset.generation, fileset.junctions) =
+            (record.generation, Junctions::new(record.layout_changed.0));
+        if let Some(store) = store.filter(|_| record.pool().is_some()) {
+            self.add_snapshots(record, store.root(), &rules);
+        }
+    }
+
+    /// A fileset, or what lies at `path` in it and has an `fsid` of its own.
+    fn add_part(
+        &mut self,
+        record: &celldb::Fileset,
+        id: FilesetId,
+        path: &[Name],
+        rules: &Arc<Rules>,
+        store: Option<Arc<dyn Store>>,
+    ) -> &mut Fileset {
         let servers = record.locations.iter().map(|location| location.server).collect();
-        let store = self.cell.holdings.store_for_clients(record.id);
-        let fileset = self.add(record.id, Whereabouts::On { name: record.name.to_name(), servers });
-        (fileset.generation, fileset.store) = (record.generation, store);
-        fileset.junctions = Junctions::new(record.layout_changed.0);
-        if !record.allow.is_empty() {
-            fileset.rules = Arc::new(celldb::rules(&record.allow));
+        let part = self
+            .add(id, Whereabouts::On { path: [&[record.name.to_name()], path].concat(), servers });
+        (part.rules, part.store) = (rules.clone(), store);
+        part
+    }
+
+    /// `.snapshot` and all in it admit the same clients as the fileset.
+    fn add_snapshots(&mut self, record: &celldb::Fileset, root: ObjectRef, rules: &Arc<Rules>) {
+        let (id, name) =
+            (FilesetId::derive(&[b"snapshots", &record.id.0.to_be_bytes()]), snapshots_dir());
+        let listing = Skeleton::new(ObjectSpace(id.0), timestamp(record.managed.snapshots_changed));
+        let top = listing.root();
+        self.add_part(record, id, std::slice::from_ref(&name), rules, Some(Arc::new(listing)))
+            .mounted_at = Some(MountPoint { fileset: record.id, dir: root, name: name.clone() });
+        for snapshot in &record.managed.snapshots {
+            let missing = || {
+                Arc::new(Unavailable::broken(
+                    snapshot.id,
+                    format!("no pool has {}@{}", record.name, snapshot.name),
+                )) as _
+            };
+            let store = self.cell.storage.store(snapshot.id).unwrap_or_else(missing);
+            self.add_part(
+                record,
+                snapshot.id,
+                &[name.clone(), snapshot.name.to_name()],
+                rules,
+                Some(store),
+            );
+            self.mount(snapshot.id, id, &[top], snapshot.name.to_name());
+        }
+        if let Some((fileset, _)) = self.filesets.get_mut(&record.id) {
+            fileset
+                .junctions
+                .insert_fallback(root, Arc::new(move |asked| (*asked == name).then_some(id)));
         }
     }
 

@@ -15,15 +15,15 @@ pub struct FilesetId(pub u64);
 pub struct FilesetGeneration(pub u32);
 
 /// An object within its [`ObjectSpace`]. Clients see it as the inode number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId(pub u64);
 
 /// Tells apart the objects that have had one [`ObjectId`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectGeneration(pub u64);
 
 /// One object, for all time: once it is deleted, no other has this value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectRef {
     pub id: ObjectId,
     pub generation: ObjectGeneration,

@@ -7,6 +7,7 @@
 //! This crate knows nothing of the network, of NFS, or of who is asking: permissions, opens and
 //! locks are decided above it.
 
+pub mod archive;
 mod attrs;
 mod error;
 mod handle;
@@ -16,6 +17,8 @@ pub mod managed;
 mod name;
 mod skeleton;
 mod store;
+mod subtree;
+mod walk;
 
 pub use attrs::{AttrChanges, Attrs, Device, Kind, SetTime, Timestamp};
 pub use error::{Error, Result};
@@ -30,3 +33,4 @@ pub use store::{
     Abilities, Body, ChangeSpan, CopyRange, CreateVerifier, Created, Entry, NewObject, ReadData,
     Region, Stability, Store, Usage, WriteVerifier, Written, XattrMode,
 };
+pub use subtree::Subtree;

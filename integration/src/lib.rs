@@ -24,6 +24,7 @@ mod namespace;
 mod network;
 mod process;
 mod scratch;
+mod script;
 mod slapd;
 mod wait;
 pub mod wire;
@@ -40,6 +41,7 @@ pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};
 pub use rustix::process::Signal;
 pub use scratch::Scratch;
+pub use script::run_in;
 pub use slapd::Slapd;
 pub use wait::{PATIENCE, wait_until};
 

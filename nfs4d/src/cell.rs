@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, Store};
+use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, Store};
 
 use crate::{Junctions, MountPoint, Rules};
 
@@ -40,6 +40,14 @@ pub struct Fileset {
     pub junctions: Junctions,
     /// Where `..` leads from the fileset's root.
     pub mounted_at: Option<MountPoint>,
+}
+
+impl Fileset {
+    /// The root's handle outlives a generation: a client whose mount point went stale would have to remount.
+    pub(crate) fn generation_of(&self, object: ObjectRef) -> FilesetGeneration {
+        let is_root = self.store.as_ref().is_some_and(|store| store.root() == object);
+        if is_root { FilesetGeneration::default() } else { self.generation }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -17,8 +17,8 @@ pub struct Junctions {
     dirs: HashMap<ObjectRef, Overlay>,
 }
 
-/// Chooses a fileset for any name.
-pub type Fallback = Arc<dyn Fn(&Name) -> FilesetId + Send + Sync>;
+/// Chooses a fileset for a name that is not listed.
+pub type Fallback = Arc<dyn Fn(&Name) -> Option<FilesetId> + Send + Sync>;
 
 #[derive(Clone, Default)]
 struct Overlay {
@@ -53,7 +53,7 @@ impl Junctions {
         self.dirs.entry(dir).or_default().named.insert(name.cookie(), Junction { name, target });
     }
 
-    /// Makes every other name in `dir` lead to a fileset too, unlisted.
+    /// Makes other names in `dir` lead to filesets too, unlisted.
     pub fn insert_fallback(&mut self, dir: ObjectRef, fallback: Fallback) {
         self.dirs.entry(dir).or_default().fallback = Some(fallback);
     }
@@ -63,7 +63,7 @@ impl Junctions {
         let named = overlay.named.get(&name.cookie()).filter(|junction| junction.name == *name);
         named
             .map(|junction| junction.target)
-            .or_else(|| overlay.fallback.as_ref().map(|choose| choose(name)))
+            .or_else(|| overlay.fallback.as_ref().and_then(|choose| choose(name)))
     }
 
     /// Whether a junction's path leads through the directory.

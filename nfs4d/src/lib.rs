@@ -17,6 +17,7 @@ mod journal;
 mod junction;
 mod limits;
 mod node;
+mod open_files;
 mod ops;
 mod replay_cache;
 mod request;

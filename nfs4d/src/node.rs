@@ -54,7 +54,7 @@ impl Node {
     pub(crate) fn handle(&self) -> Handle {
         Handle {
             fileset: self.fileset.id,
-            generation: self.fileset.generation,
+            generation: self.fileset.generation_of(self.object),
             object: self.object,
         }
     }

@@ -124,7 +124,10 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn enter_handle(&self, fileset: Arc<Fileset>, handle: Handle) -> Result<Node> {
-        require(handle.generation == fileset.generation, Status::Stale)?;
+        require(
+            handle.generation == fileset.generation_of(handle.object) || fileset.store.is_none(),
+            Status::Stale,
+        )?;
         self.enter(fileset, handle.object)
     }
 

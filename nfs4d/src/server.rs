@@ -11,6 +11,7 @@ use xdr_codec::Encoder;
 
 use crate::admission::Admission;
 use crate::journal::{Journal, JournalError};
+use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::state::{Grant, State};
 use crate::status::Result;
@@ -29,6 +30,7 @@ pub struct Server {
     pub(crate) lease: Duration,
     pub(crate) admission: Admission,
     pub(crate) replays: ReplayCache,
+    pub(crate) open_files: OpenFiles,
     state: Mutex<State>,
     /// Taken before `state`, never after.
     journal: Mutex<Journal>,
@@ -49,6 +51,7 @@ impl Server {
             lease: settings.lease,
             admission: Admission::new(),
             replays: ReplayCache::new(),
+            open_files: OpenFiles::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),
         })
@@ -65,6 +68,11 @@ impl Server {
     pub fn stop(&self) {
         self.with_state(|state, _| state.settle_all_holds());
         let _ = self.write_journal();
+    }
+
+    /// How many opens were made through handles of the fileset.
+    pub fn open_files(&self, fileset: fileset::FilesetId) -> usize {
+        self.open_files.count(fileset)
     }
 
     pub fn clients(&self) -> Vec<ClientSummary> {

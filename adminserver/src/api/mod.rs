@@ -2,9 +2,10 @@
 
 mod views;
 
-use celldb::{Authority, Change, JobId, RequestId};
-use names::{CellPath, Label};
-use peer::{Anchor, Certificate, Message, PublicKey, Token};
+use celldb::{Authority, Change, JobId, RequestId, ServerId};
+use dmserver::{Progress, StreamId};
+use names::{CellPath, Label, Selection};
+use peer::{Anchor, Blob, Certificate, Message, PublicKey, Token};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +41,13 @@ impl<R: Request> Message for Command<R> {
     type Reply = Answer<R::Reply>;
 }
 
+/// A dump or a load in progress.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Stream {
+    pub(crate) server: ServerId,
+    pub(crate) id: StreamId,
+}
+
 macro_rules! requests {
     ($($(#[$doc:meta])* $procedure:literal: $name:ident { $($field:ident: $type:ty),* } -> $reply:ty;)*) => {$(
         $(#[$doc])*
@@ -67,6 +75,7 @@ requests! {
     208: ListAdmins {} -> Vec<AdminView>;
     209: ListJobs {} -> Vec<JobView>;
     210: ShowJob { id: JobId } -> JobView;
+    211: ListSchedules {} -> Vec<ScheduleView>;
     /// Returns once the job is recorded.
     220: Submit { request: RequestId, change: Change } -> JobView;
     /// Returns when the job has ended and clients see the result, or sooner with its progress.
@@ -78,4 +87,7 @@ requests! {
     225: CreateCell { name: Label } -> ();
     /// Gives the servers that are removed.
     226: Recover { dry_run: bool } -> Vec<Label>;
+    227: OpenArchive { what: Selection, is_load: bool } -> Stream;
+    /// As [`dmserver::Advance`].
+    228: AdvanceArchive { stream: Stream, piece: Option<Blob> } -> Progress;
 }

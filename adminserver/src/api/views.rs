@@ -4,8 +4,9 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use celldb::{Placement, Problem};
 use ipnet::IpNet;
-use names::{CellPath, Host, Label};
+use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
 use serde::{Deserialize, Serialize};
 
@@ -59,7 +60,7 @@ pub enum Role {
     Learner,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FilesetView {
     /// For an external junction, its reference.
     pub name: String,
@@ -70,12 +71,41 @@ pub struct FilesetView {
     pub allow: Vec<String>,
     /// Those inside it.
     pub junctions: Vec<JunctionView>,
+    /// The rest is for managed filesets.
+    pub quota_bytes: Option<u64>,
+    /// These two only from `show`, and only if its server answers.
+    pub used_bytes: Option<u64>,
+    pub objects: Option<u64>,
+    pub placement: Vec<Placement>,
+    /// Oldest first.
+    pub snapshots: Vec<SnapshotView>,
+    /// What it was forked from.
+    pub origin: Option<SnapshotName>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotView {
+    pub name: Label,
+    /// In seconds since 1970.
+    pub taken: u64,
+    pub schedule: Option<Label>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScheduleView {
+    pub fileset: Label,
+    pub name: Label,
+    pub every_seconds: u64,
+    pub keep: u32,
+    pub snapshots: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FilesetKind {
     InPlace,
+    Managed,
+    #[default]
     External,
     /// The cell's own directories, which every server has.
     Namespace,
@@ -90,6 +120,7 @@ pub struct LocationView {
     pub state: LocationState,
     /// On the server's disk; for an external junction, in its NFS namespace.
     pub directory: Option<PathBuf>,
+    pub pool: Option<Label>,
     pub problem: Option<String>,
 }
 
@@ -139,6 +170,7 @@ pub struct PoolView {
     pub directory: PathBuf,
     pub total_bytes: Option<u64>,
     pub available_bytes: Option<u64>,
+    pub problem: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -170,6 +202,8 @@ pub struct JobView {
     /// What a running job is doing or waiting for.
     pub doing: Option<String>,
     pub error: Option<String>,
+    /// What a check found.
+    pub problems: Vec<Problem>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

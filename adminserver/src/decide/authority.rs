@@ -31,12 +31,24 @@ impl Plan<'_> {
             | Change::Set { .. }
             | Change::Mount { .. }
             | Change::Unmount { .. }
+            | Change::Create { .. }
+            | Change::PromotePath { .. }
+            | Change::Demote { .. }
+            | Change::Snapshot(_)
+            | Change::DestroySnapshot(_)
+            | Change::Restore(_)
+            | Change::Fork { .. }
+            | Change::AddSchedule { .. }
+            | Change::RemoveSchedule { .. }
+            | Change::Check(Some(_))
             | Change::Cancel(_) => true,
             Change::MountExternal { reference, .. } => !reference.reads_local_files(),
             _ => false,
         };
         match subtree {
-            _ if *read_only => refuse!("your credential is read-only"),
+            _ if *read_only && !matches!(self.job.change, Change::Check(_)) => {
+                refuse!("your credential is read-only")
+            }
             Some(subtree) if !stays_in_the_namespace => {
                 refuse!(
                     "your credential is confined to {subtree}, and that needs an administrator of the whole cell"

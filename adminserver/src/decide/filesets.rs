@@ -2,7 +2,10 @@
 
 use std::path::Path;
 
-use celldb::{Action, Backing, Fileset, Key, Location, Record, Target};
+use celldb::{
+    Action, Backing, Creation, Fileset, Key, Location, Record, Server, Step, Target, default_pool,
+};
+use fileset::FilesetId;
 use names::{CellPath, Label};
 
 use super::junctions::touch_layout;
@@ -28,12 +31,60 @@ impl Plan<'_> {
         let place = at.map(|at| self.free_place(at)).transpose()?;
         let backing =
             Backing::InPlace(self.directory(server, path, Action::InspectExport(path.into()))?);
-        let id = self.job.request.fileset_id();
+        let id = self.job.new_id();
         self.add_fileset(Fileset::new(id, name.clone(), Location { server, backing }, self.now));
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
     }
 
-    pub(super) fn add_fileset(&mut self, fileset: Fileset) {
+    pub(super) fn create(
+        &mut self,
+        name: &Label,
+        on: &Label,
+        at: Option<&CellPath>,
+        creation: &Creation,
+    ) -> Result<()> {
+        self.check_new_name(name)?;
+        let server = self.server(on)?;
+        check_pool(&server, &creation.pool)?;
+        if creation.mode > 0o7777 || creation.uid == u32::MAX || creation.gid == u32::MAX {
+            refuse!("that is not a usable owner and mode");
+        }
+        let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
+        self.step(server.id, Action::Create { id, creation: creation.clone() })?;
+        let location = Location {
+            server: server.id,
+            backing: Backing::Managed { pool: creation.pool.clone() },
+        };
+        let mut fileset = Fileset::new(id, name.clone(), location, self.now);
+        fileset.managed.quota_bytes = creation.quota_bytes;
+        self.add_fileset(fileset);
+        place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
+    }
+
+    /// A new fileset that starts from `origin`'s data, on its server and under its rules.
+    pub(super) fn offshoot(&self, origin: &Fileset, id: FilesetId, name: &Label) -> Fileset {
+        let mut new = Fileset::new(id, name.clone(), origin.locations[0].clone(), self.now);
+        (new.allow, new.managed.placement) =
+            (origin.allow.clone(), origin.managed.placement.clone());
+        new
+    }
+
+    /// Reads everything on each server in turn. What is found is in the steps' outcomes.
+    pub(super) fn check(&self, name: Option<&Label>) -> Result<()> {
+        if let Some(fileset) = name.map(|name| self.fileset(name)).transpose()? {
+            return self
+                .step(self.manager(&fileset, "check")?, Action::Check(Some(fileset.id)))
+                .map(drop);
+        }
+        let mut servers = self.db.members().filter(|server| {
+            self.db.filesets_on(server.id).any(|fileset| fileset.pool().is_some())
+        });
+        servers.try_for_each(|server| self.step(server.id, Action::Check(None)).map(drop))
+    }
+
+    pub(super) fn add_fileset(&mut self, mut fileset: Fileset) {
+        (fileset.keeper, fileset.managed.snapshots_changed) =
+            (self.job.authority.subtree.clone(), self.now);
         self.db.put(Record::Fileset(fileset));
         touch_layout(&mut self.db, None, self.now);
     }
@@ -50,12 +101,31 @@ impl Plan<'_> {
                 "{name} comes from an --export flag of {server}; restart that server without it"
             );
         }
+        if fileset
+            .locations
+            .iter()
+            .any(|location| matches!(location.backing, Backing::Subtree { .. }))
+        {
+            refuse!(
+                "{name} is a directory of another fileset; `glamour-admin demote {name}` gives it back"
+            );
+        }
         if let Some(junction) = self.db.junctions_in(Some(fileset.id)).next() {
             refuse!(
                 "{name} has a junction inside it; first run `glamour-admin unmount {}`",
                 self.db.path_to(&junction.place)
             );
         }
+        let stored = fileset
+            .locations
+            .iter()
+            .filter(|location| matches!(location.backing, Backing::Managed { .. }));
+        self.afterwards.extend(
+            stored.map(|location| Step {
+                server: location.server,
+                action: Action::Destroy(fileset.id),
+            }),
+        );
         self.remove_fileset(&fileset);
         Ok(())
     }
@@ -68,4 +138,11 @@ impl Plan<'_> {
         self.db.delete(Key::Fileset(fileset.id));
         touch_layout(&mut self.db, None, self.now);
     }
+}
+
+pub(super) fn check_pool(server: &Server, pool: &Label) -> Result<()> {
+    if *pool != default_pool() && !server.pools.contains_key(pool) {
+        refuse!("{} has no pool {pool}; `glamour-admin pool list` shows them", server.name);
+    }
+    Ok(())
 }

@@ -1,11 +1,12 @@
 //! The life of a job: submitted, advanced by its steps' reports, perhaps cancelled, and at last forgotten.
 
 use celldb::{
-    Action, Authority, Change, Database, Draft, Job, JobId, Key, Outcome, Record, RequestId, Step,
-    UnixTime, Verdict, Write,
+    Action, Authority, Change, Database, Draft, Fileset, Job, JobId, Key, Outcome, Record,
+    RequestId, Step, UnixTime, Verdict, Write,
 };
 use serde::{Deserialize, Serialize};
 
+use super::boundaries::{absorb, set_free};
 use super::{Halt, Plan, Result, forget_server, refuse};
 
 const JOBS_KEPT: usize = 1000;
@@ -85,16 +86,37 @@ pub(crate) fn report(
         return Vec::new();
     };
     job.pending.remove(0);
-    let leaver = (step.action == Action::Leave).then_some(step.server);
-    job.done.push((step, outcome));
-    let (mut draft, job) = if job.verdict.is_some() {
+    job.done.push((step.clone(), outcome.clone()));
+    let is_afterwards = job.verdict.is_some();
+    if let (Some(Verdict::Done), Outcome::Failed(cause)) = (&job.verdict, &outcome) {
+        job.verdict =
+            Some(Verdict::Failed(format!("on {}: {cause}", database.server_name(step.server))));
+    }
+    let (mut draft, job) = if is_afterwards {
         (Draft::new(database.clone()), job)
     } else {
         advance(database, job, now)
     };
     draft.put(Record::Job(job.into()));
-    leaver.into_iter().for_each(|server| forget_server(&mut draft, server, now));
+    conclude(&mut draft, &step, !matches!(outcome, Outcome::Failed(_)), now);
     draft.into_writes()
+}
+
+/// The writes that wait for a step that cannot be undone.
+fn conclude(db: &mut Draft, step: &Step, succeeded: bool, now: UnixTime) {
+    match (&step.action, succeeded) {
+        (Action::Leave, _) => forget_server(db, step.server, now),
+        (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
+        (&Action::Split { child, .. }, false) | (&Action::Merge { child, .. }, true) => {
+            absorb(db, child, now)
+        }
+        (Action::Merge { child: id, .. } | Action::Restore { fileset: id, .. }, _) => {
+            if let Some(fileset) = db.filesets.get(id).cloned() {
+                db.put(Record::Fileset(Fileset { paused: false, ..fileset }));
+            }
+        }
+        _ => {}
+    }
 }
 
 /// The draft has the change's writes only if the job has come to [`Verdict::Done`].
@@ -111,8 +133,13 @@ fn advance(database: &Database, mut job: Job, now: UnixTime) -> (Draft, Job) {
     (Draft::new(database.clone()), job)
 }
 
+/// The step that is under way may have been done, so it is undone too.
 pub(super) fn abandon(job: &mut Job, verdict: Verdict) {
-    (job.verdict, job.pending) = (Some(verdict), Vec::new());
+    let begun = job.done.iter().map(|(step, _)| step).chain(&job.pending);
+    let undoing = begun
+        .rev()
+        .filter_map(|step| Some(Step { server: step.server, action: step.action.undo()? }));
+    (job.verdict, job.pending) = (Some(verdict), undoing.collect());
 }
 
 impl Plan<'_> {

@@ -52,6 +52,10 @@ impl Plan<'_> {
         {
             refuse!("{path} is the cell's own; choose a path such as /data");
         }
+        let is_managed = place.within.is_some_and(|id| self.db.filesets[&id].pool().is_some());
+        if is_managed && place.path.names()[0] == celldb::snapshots_dir() {
+            refuse!("{path} is where the fileset's snapshots are; choose another path");
+        }
         self.check_place_authority(&place, path)?;
         match (resolved.junction, self.db.junctions_under(&place).next()) {
             (Some(junction), _) if resolved.beyond.names().is_empty() => {
@@ -79,6 +83,7 @@ impl Plan<'_> {
     /// Inside a fileset, its server first makes way.
     pub(super) fn mount(&mut self, place: Place, target: Target) -> Result<()> {
         if let Some(parent) = place.within.map(|id| &self.db.filesets[&id]) {
+            self.check_not_busy(parent)?;
             let Some(location) = parent.locations.first() else {
                 refuse!("{} has no server, so nothing can be mounted in it", parent.name)
             };
@@ -98,7 +103,12 @@ impl Plan<'_> {
         declared_by: Option<ServerId>,
     ) {
         touch_layout(&mut self.db, place.within, self.now);
-        self.db.put(Record::Junction(Junction { place, target, declared_by }));
+        self.db.put(Record::Junction(Junction {
+            place,
+            target,
+            declared_by,
+            covers_subtree: false,
+        }));
     }
 
     pub(super) fn unmount(&mut self, path: &CellPath) -> Result<()> {
@@ -116,7 +126,16 @@ impl Plan<'_> {
                     self.db.server_name(server)
                 )
             }
-            (Target::Fileset(id), _) => self.keep_for_subtree(*id),
+            (Target::Fileset(id), _) if junction.covers_subtree => {
+                refuse!(
+                    "the fileset at {path} is the directory that is there; `glamour-admin demote {}` ends it",
+                    self.db.filesets[id].name
+                )
+            }
+            (Target::Fileset(id), _) => {
+                self.check_not_busy(&self.db.filesets[id])?;
+                self.keep_for_subtree(*id);
+            }
             (Target::External(_), None) => {}
         }
         self.remove_junction(junction.place);

@@ -6,8 +6,10 @@
 //! database into which the change is finally written.
 
 mod authority;
+mod boundaries;
 mod declare;
 mod filesets;
+mod history;
 mod jobs;
 mod junctions;
 mod servers;
@@ -21,6 +23,7 @@ use celldb::{
 use names::Label;
 
 pub(crate) use authority::{covers_fileset, covers_path};
+pub(crate) use history::find_snapshot;
 pub(crate) use jobs::{Proposal, report, submit, would_change};
 pub(crate) use servers::forget_server;
 
@@ -77,6 +80,23 @@ impl Plan<'_> {
             Change::Mount { name, at } => self.mount_fileset(name, at),
             Change::MountExternal { reference, at } => self.mount_external(reference, at),
             Change::Unmount { at } => self.unmount(at),
+            Change::Create { name, on, at, creation } => {
+                self.create(name, on, at.as_ref(), creation)
+            }
+            Change::PromotePath { name, path } => self.promote_path(name, path),
+            Change::Demote { name, force } => self.demote(name, *force),
+            Change::Snapshot(name) => self.snapshot(name),
+            Change::DestroySnapshot(name) => self.destroy_snapshot(name),
+            Change::Restore(name) => self.restore(name),
+            Change::Fork { from, name, at } => self.fork(from, name, at.as_ref()),
+            Change::AddSchedule { name, schedule } => self.add_schedule(name, schedule),
+            Change::RemoveSchedule { name, schedule } => {
+                self.remove_schedule(name, schedule.as_ref())
+            }
+            Change::RunSchedule { name, schedule, period } => {
+                self.run_schedule(name, schedule, *period)
+            }
+            Change::Check(name) => self.check(name.as_ref()),
             Change::Cancel(job) => self.cancel(*job),
         }
     }
@@ -106,7 +126,35 @@ impl Plan<'_> {
             refuse!("{}", no_such_fileset(name))
         };
         self.check_fileset_authority(fileset)?;
+        self.check_not_busy(fileset)?;
         Ok(fileset.clone())
+    }
+
+    fn check_not_busy(&self, fileset: &Fileset) -> Result<()> {
+        let is_at_work = |job: &&Job| {
+            job.pending.iter().any(|step| step.action.excludes_others_from(fileset.id))
+        };
+        match self.db.jobs.values().find(is_at_work) {
+            Some(job) => refuse!(
+                "job {} ({}) is at work on {}; try again when it has ended",
+                job.id,
+                job.change,
+                fileset.name
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// The server of a managed fileset.
+    fn manager(&self, fileset: &Fileset, verb: &str) -> Result<ServerId> {
+        let name = &fileset.name;
+        match fileset.locations.first() {
+            None => refuse!("cannot {verb} {name}: it has no server"),
+            Some(location) if fileset.pool().is_some() => Ok(location.server),
+            Some(_) => refuse!(
+                "cannot {verb} {name}: it is served in place; `glamour-admin create` a managed fileset, and copy it there with `dump` and `load`"
+            ),
+        }
     }
 }
 

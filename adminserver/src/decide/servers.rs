@@ -165,9 +165,18 @@ impl Plan<'_> {
         if *name == default_pool() {
             refuse!("the pool {name} is part of the state directory, and cannot be removed");
         }
-        if server.pools.remove(name).is_none() {
-            refuse!("{on} has no pool {name}; `glamour-admin pool list` shows them");
+        super::filesets::check_pool(&server, name)?;
+        let uses_it = |f: &&celldb::Fileset| {
+            f.pool() == Some(name) || f.managed.placement.iter().any(|rule| rule.pool == *name)
+        };
+        if let Some(user) = self.db.filesets_on(server.id).find(uses_it) {
+            refuse!(
+                "the fileset {} uses the pool {name}; destroy it, or change its placement, first",
+                user.name
+            );
         }
+        self.step(server.id, Action::ReleasePool(name.clone()))?;
+        server.pools.remove(name);
         self.db.put(Record::Server(server));
         Ok(())
     }

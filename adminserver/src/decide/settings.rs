@@ -3,10 +3,11 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
-use celldb::{Record, Rule, Setting};
+use celldb::{Action, Record, Rule, Setting, Step};
 use ipnet::IpNet;
-use names::Label;
+use names::{Label, Size};
 
+use super::filesets::check_pool;
 use super::{Plan, Result, refuse};
 
 /// Linux reads no more.
@@ -16,11 +17,28 @@ const LIST_ITEMS_MAX: usize = 1024;
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
         let mut fileset = self.fileset(name)?;
-        for Setting { key, .. } in settings {
+        let before = fileset.managed.clone();
+        for setting @ Setting { key, value } in settings {
             match key.as_str() {
                 "allow" => fileset.allow = rules(settings)?,
-                _ => refuse!("a fileset has no setting {key:?}; there is allow"),
+                "quota" if matches!(value.as_str(), "" | "none") => {
+                    fileset.managed.quota_bytes = None
+                }
+                "quota" => fileset.managed.quota_bytes = Some(parse::<Size>(setting, value)?.0),
+                "placement" => fileset.managed.placement = list(settings, key, &[])?,
+                _ => refuse!(
+                    "a fileset has no setting {key:?}; there are allow, quota and placement"
+                ),
             }
+        }
+        if fileset.managed != before {
+            let server = self.manager(&fileset, "give a quota or placement to")?;
+            fileset
+                .managed
+                .placement
+                .iter()
+                .try_for_each(|rule| check_pool(&self.db.servers[&server], &rule.pool))?;
+            self.afterwards.push(Step { server, action: Action::Configure(fileset.id) });
         }
         self.db.put(Record::Fileset(fileset));
         Ok(())

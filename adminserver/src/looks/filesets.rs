@@ -1,12 +1,14 @@
 //! The cell's filesets and junctions.
 
-use celldb::{Fileset, Junction, Location, Resolved, Target};
+use celldb::{Fileset, Junction, Location, Resolved, Schedule, Snapshot, Target};
+use dmserver::GetDetails;
 use locate::Reference;
 use names::{CellPath, Label};
 
 use super::{Look, Reports};
 use crate::api::{
-    FilesetKind, FilesetView, JunctionView, LocationState, LocationView, Whereabouts,
+    FilesetKind, FilesetView, JunctionView, LocationState, LocationView, ScheduleView,
+    SnapshotView, Whereabouts,
 };
 use crate::decide::{covers_fileset, covers_path, no_such_fileset};
 
@@ -24,7 +26,7 @@ impl Look<'_> {
     }
 
     pub(crate) fn list(&self) -> Vec<FilesetView> {
-        let reports = self.reports(false);
+        let reports = self.reports();
         let filesets =
             self.database.filesets_by_name().filter(|fileset| self.may_see_fileset(fileset));
         let external =
@@ -35,7 +37,33 @@ impl Look<'_> {
     pub(crate) fn show(&self, name: &Label) -> Result<FilesetView, String> {
         let fileset =
             self.database.fileset_named(name).filter(|fileset| self.may_see_fileset(fileset));
-        Ok(self.fileset_view(fileset.ok_or_else(|| no_such_fileset(name))?, &self.reports(false)))
+        let fileset = fileset.ok_or_else(|| no_such_fileset(name))?;
+        Ok(self.fileset_view(
+            fileset,
+            &self.reports_with(GetDetails { with_clients: false, usage_of: Some(fileset.id) }),
+        ))
+    }
+
+    pub(crate) fn schedules(&self) -> Vec<ScheduleView> {
+        let view = |fileset: &Fileset, schedule: &Schedule| ScheduleView {
+            fileset: fileset.name.clone(),
+            name: schedule.name.clone(),
+            every_seconds: schedule.every_seconds,
+            keep: schedule.keep,
+            snapshots: fileset
+                .managed
+                .snapshots
+                .iter()
+                .filter(|taken| taken.schedule.as_ref() == Some(&schedule.name))
+                .count(),
+        };
+        let filesets =
+            self.database.filesets_by_name().filter(|fileset| self.may_see_fileset(fileset));
+        filesets
+            .flat_map(|fileset| {
+                fileset.managed.schedules.iter().map(|schedule| view(fileset, schedule))
+            })
+            .collect()
     }
 
     fn fileset_view(&self, fileset: &Fileset, reports: &Reports) -> FilesetView {
@@ -43,6 +71,13 @@ impl Look<'_> {
             path: j.place.path.clone(),
             target: self.database.target_name(&j.target),
         };
+        let snapshot_view = |s: &Snapshot| SnapshotView {
+            name: s.name.clone(),
+            taken: s.taken.0,
+            schedule: s.schedule.clone(),
+        };
+        let usage =
+            fileset.locations.iter().find_map(|location| reports.get(&location.server)?.usage);
         FilesetView {
             name: fileset.name.to_string(),
             kind: kind(fileset),
@@ -54,6 +89,12 @@ impl Look<'_> {
                 .collect(),
             allow: fileset.allow.iter().map(ToString::to_string).collect(),
             junctions: self.database.junctions_in(Some(fileset.id)).map(junction_view).collect(),
+            quota_bytes: fileset.managed.quota_bytes,
+            used_bytes: usage.map(|usage| usage.used_bytes),
+            objects: usage.map(|usage| usage.objects),
+            placement: fileset.managed.placement.clone(),
+            snapshots: fileset.managed.snapshots.iter().map(snapshot_view).collect(),
+            origin: fileset.managed.origin.clone(),
         }
     }
 
@@ -79,6 +120,7 @@ impl Look<'_> {
                 None => LocationState::Down,
             },
             directory: location.backing.directory().map(|directory| directory.path.clone()),
+            pool: fileset.pool().cloned(),
             problem: fault.map(|fault| fault.cause.clone()),
         }
     }
@@ -88,10 +130,12 @@ impl Look<'_> {
         let Target::External(reference) = &junction.target else { return None };
         let paths = self.database.paths_to(&junction.place).filter(|paths| !paths.is_empty());
         let paths = paths.unwrap_or_else(|| vec![self.database.path_to(&junction.place)]);
-        let (name, kind, (locations, allow, junctions)) =
-            (reference.to_string(), FilesetKind::External, Default::default());
         let is_visible = paths.iter().any(|path| covers_path(&self.operator.authority, path));
-        is_visible.then_some(FilesetView { name, kind, paths, locations, allow, junctions })
+        is_visible.then_some(FilesetView {
+            name: reference.to_string(),
+            paths,
+            ..FilesetView::default()
+        })
     }
 
     pub(crate) fn whereis(&self, path: CellPath) -> Result<Whereabouts, String> {
@@ -110,7 +154,7 @@ impl Look<'_> {
             (None, Some(id)) => (id, place.path),
             (None, None) => return self.whereis_own(path, &place),
         };
-        let view = self.fileset_view(&self.database.filesets[&fileset], &self.reports(false));
+        let view = self.fileset_view(&self.database.filesets[&fileset], &self.reports());
         Ok(Whereabouts {
             path,
             kind: view.kind,
@@ -136,6 +180,7 @@ impl Look<'_> {
             server: target.host.to_string(),
             state: LocationState::Unknown,
             directory: Some(target.path.to_string().into()),
+            pool: None,
             problem: None,
         });
         Ok(Whereabouts {
@@ -165,5 +210,9 @@ impl Look<'_> {
 }
 
 fn kind(fileset: &Fileset) -> FilesetKind {
-    if fileset.locations.is_empty() { FilesetKind::Lost } else { FilesetKind::InPlace }
+    if fileset.locations.is_empty() {
+        FilesetKind::Lost
+    } else {
+        fileset.pool().map_or(FilesetKind::InPlace, |_| FilesetKind::Managed)
+    }
 }

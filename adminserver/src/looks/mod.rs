@@ -6,7 +6,7 @@ mod servers;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use celldb::{Database, Job, JobId, ServerId, Verdict};
+use celldb::{Database, Job, JobId, Outcome, ServerId, Verdict};
 use dmserver::{Details, GetDetails};
 
 use crate::Cell;
@@ -38,8 +38,12 @@ pub(crate) fn cell(cell: &Cell) -> CellView {
 }
 
 impl Look<'_> {
-    fn reports(&self, with_clients: bool) -> Reports {
-        let (member, wanted) = (&self.cell.member, GetDetails { with_clients });
+    fn reports(&self) -> Reports {
+        self.reports_with(GetDetails::default())
+    }
+
+    fn reports_with(&self, wanted: GetDetails) -> Reports {
+        let member = &self.cell.member;
         let peers = member
             .call_peers(&wanted, DETAILS_TIMEOUT)
             .into_iter()
@@ -77,7 +81,8 @@ impl Look<'_> {
     }
 
     fn job_view(&self, job: &Job) -> JobView {
-        let (state, error) = match job.verdict.as_ref().filter(|_| job.is_finished()) {
+        let (state, error) = match &job.verdict {
+            Some(Verdict::Done) if !job.is_finished() => (JobState::Running, None),
             None => (JobState::Running, None),
             Some(Verdict::Done) => (JobState::Done, None),
             Some(Verdict::Failed(reason)) => (JobState::Failed, Some(reason.clone())),
@@ -93,6 +98,10 @@ impl Look<'_> {
                 step.action
             )
         });
+        let found = job.done.iter().filter_map(|(_, outcome)| {
+            if let Outcome::Problems(found) = outcome { Some(found) } else { None }
+        });
+        let problems = found.flatten().cloned().collect();
         let (command, by) = (job.change.to_string(), job.by.clone());
         JobView {
             id: job.id.0,
@@ -103,6 +112,7 @@ impl Look<'_> {
             steps_done: job.done.len(),
             doing,
             error,
+            problems,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The cell's servers, their clients and pools, and what is wrong.
 
-use celldb::{Server, Standing};
-use names::Host;
+use celldb::{Directory, Server, Standing};
+use dmserver::{GetDetails, PoolUsage};
+use names::{Host, Label};
 
 use super::{Look, Reports};
 use crate::api::{ClientView, PoolView, Role, ServerState, ServerView, Status};
@@ -19,13 +20,20 @@ impl Look<'_> {
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (reports, mut view) = (self.reports(false), self.cell.consensus.view());
+        let (reports, mut view) = (self.reports(), self.cell.consensus.view());
         view.leader = view.leader.filter(|_| self.doubt.is_none());
         let servers = Vec::from_iter(
             self.servers().into_iter().map(|server| self.server_view(server, &reports, &view)),
         );
         let mut problems = Vec::from_iter(self.doubt.clone());
         problems.extend(servers.iter().filter_map(|server| server_problem(server, servers.len())));
+        for (&server, report) in &reports {
+            let closed = report.pools.iter().filter_map(|pool| pool.problem.as_ref());
+            problems.extend(
+                closed
+                    .map(|problem| format!("on {}: {problem}", self.database.server_name(server))),
+            );
+        }
         problems.extend(self.fileset_problems(&reports));
         Status {
             cell: self.cell.member.cell.name.clone(),
@@ -110,7 +118,7 @@ impl Look<'_> {
     }
 
     pub(crate) fn clients(&self) -> Vec<ClientView> {
-        let mut reports = self.reports(true);
+        let mut reports = self.reports_with(GetDetails { with_clients: true, usage_of: None });
         let of_server = |server: &Server| {
             let clients =
                 reports.remove(&server.id).map(|report| report.clients).unwrap_or_default();
@@ -132,25 +140,32 @@ impl Look<'_> {
 
     /// Of a server that does not answer, only what the database knows.
     pub(crate) fn pools(&self) -> Vec<PoolView> {
-        let reports = self.reports(false);
+        let reports = self.reports();
         let of_server = |server: &Server| {
-            let view = |name, directory, total_bytes, available_bytes| PoolView {
-                server: server.name.clone(),
-                name,
-                directory,
-                total_bytes,
-                available_bytes,
+            let known = |(name, directory): (&Label, &Directory)| {
+                let (problem, total_bytes, available_bytes) = Default::default();
+                PoolUsage {
+                    name: name.clone(),
+                    directory: directory.path.clone(),
+                    problem,
+                    total_bytes,
+                    available_bytes,
+                }
             };
-            match reports.get(&server.id).map(|report| report.pools.iter().cloned()) {
-                Some(pools) => Vec::from_iter(
-                    pools.map(|p| view(p.name, p.directory, p.total_bytes, p.available_bytes)),
-                ),
-                None => server
-                    .pools
-                    .iter()
-                    .map(|(name, dir)| view(name.clone(), dir.path.clone(), None, None))
-                    .collect(),
-            }
+            let pools = reports.get(&server.id).map_or_else(
+                || server.pools.iter().map(known).collect(),
+                |report| report.pools.clone(),
+            );
+            Vec::from_iter(pools.into_iter().map(
+                |PoolUsage { name, directory, problem, total_bytes, available_bytes }| PoolView {
+                    server: server.name.clone(),
+                    name,
+                    directory,
+                    total_bytes,
+                    available_bytes,
+                    problem,
+                },
+            ))
         };
         self.servers().into_iter().flat_map(of_server).collect()
     }

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 
 use fileset::FilesetId;
 use locate::Reference;
-use names::{CellPath, Label};
+use names::{CellPath, Label, SnapshotName};
 use peer::Fingerprint;
 use serde::{Deserialize, Serialize};
 
-use crate::{Admin, Directory, Endpoints, JobId, Rule, Server, ServerId};
+use crate::{
+    Admin, Creation, Directory, Endpoints, JobId, Rule, Schedule, Server, ServerId, UnixTime,
+};
 
 /// Displays as the command that asks for it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,6 +69,37 @@ pub enum Change {
     Unmount {
         at: CellPath,
     },
+    Create {
+        name: Label,
+        on: Label,
+        at: Option<CellPath>,
+        creation: Creation,
+    },
+    PromotePath {
+        name: Label,
+        path: CellPath,
+    },
+    Demote {
+        name: Label,
+        force: bool,
+    },
+    Snapshot(SnapshotName),
+    DestroySnapshot(SnapshotName),
+    Restore(SnapshotName),
+    Fork {
+        from: SnapshotName,
+        name: Label,
+        at: Option<CellPath>,
+    },
+    AddSchedule {
+        name: Label,
+        schedule: Schedule,
+    },
+    RemoveSchedule {
+        name: Label,
+        schedule: Option<Label>,
+    },
+    Check(Option<Label>),
     Cancel(JobId),
     /// The rest come from servers, never from administrators.
     Found {
@@ -78,6 +111,11 @@ pub enum Change {
         server: Box<Server>,
     },
     Declare(Box<Declaration>),
+    RunSchedule {
+        name: Label,
+        schedule: Label,
+        period: UnixTime,
+    },
 }
 
 /// `KEY=VALUE`, as yet unchecked.
@@ -141,6 +179,24 @@ impl fmt::Display for Change {
             Self::Mount { name, at } => write!(f, "mount {name} {at}"),
             Self::MountExternal { reference, at } => write!(f, "mount --external {reference} {at}"),
             Self::Unmount { at } => write!(f, "unmount {at}"),
+            Self::Create { name, on, at, .. } => {
+                write!(f, "create {name} --on {on}{}", at_flag(at))
+            }
+            Self::PromotePath { name, path } => write!(f, "promote {name} --path {path}"),
+            Self::Demote { name, .. } => write!(f, "demote {name}"),
+            Self::Snapshot(name) => write!(f, "snapshot {name}"),
+            Self::DestroySnapshot(name) => write!(f, "destroy {name}"),
+            Self::Restore(name) => write!(f, "restore {name}"),
+            Self::Fork { from, name, at } => write!(f, "fork {from} {name}{}", at_flag(at)),
+            Self::AddSchedule { name, schedule } => {
+                write!(f, "schedule add {name} --name {}", schedule.name)
+            }
+            Self::RemoveSchedule { name, .. } => write!(f, "schedule remove {name}"),
+            Self::RunSchedule { name, schedule, .. } => {
+                write!(f, "snapshot {name} by the schedule {schedule}")
+            }
+            Self::Check(None) => write!(f, "check"),
+            Self::Check(Some(name)) => write!(f, "check {name}"),
             Self::Cancel(job) => write!(f, "job cancel {job}"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),

@@ -160,6 +160,11 @@ impl Database {
         self.filesets.get(self.by_name.get(name)?)
     }
 
+    pub fn has_fileset_or_snapshot(&self, id: FilesetId) -> bool {
+        let mut snapshots = self.filesets.values().flat_map(|fileset| &fileset.managed.snapshots);
+        self.filesets.contains_key(&id) || snapshots.any(|snapshot| snapshot.id == id)
+    }
+
     pub fn filesets_by_name(&self) -> impl Iterator<Item = &Fileset> {
         self.by_name.values().map(|id| &self.filesets[id])
     }

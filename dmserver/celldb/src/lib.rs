@@ -8,12 +8,14 @@
 mod change;
 mod database;
 mod job;
+mod managed;
 mod paths;
 mod records;
 
 pub use change::{Change, Declaration, Export, Referral, Setting};
 pub use database::{Database, Draft, Key, Record, Write};
-pub use job::{Action, Job, JobId, Outcome, RequestId, Step, Verdict};
+pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
+pub use managed::{Creation, Files, Managed, Placement, Schedule, Snapshot, snapshots_dir};
 pub use paths::{Resolved, filesets_dir};
 pub use records::{
     Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, Invitation, Junction,

@@ -5,12 +5,14 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use fileset::{FilesetGeneration, FilesetId};
+use fileset::{FilesetGeneration, FilesetId, ObjectRef};
 use ipnet::IpNet;
 use locate::Reference;
 use names::{CellPath, Host, Label};
 use peer::{Address, Fingerprint};
 use serde::{Deserialize, Serialize};
+
+use crate::Managed;
 
 /// One membership of one server. A server that is removed and joins again gets another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -150,12 +152,21 @@ pub enum Backing {
     InPlace(Directory),
     /// A directory that `--export` names. It is served only while the flag is given.
     Exported(Directory),
+    /// A directory of another fileset on the same server.
+    Subtree {
+        of: FilesetId,
+        root: ObjectRef,
+    },
+    Managed {
+        pool: Label,
+    },
 }
 
 impl Backing {
     pub fn directory(&self) -> Option<&Directory> {
         match self {
             Self::InPlace(directory) | Self::Exported(directory) => Some(directory),
+            Self::Subtree { .. } | Self::Managed { .. } => None,
         }
     }
 }
@@ -179,12 +190,35 @@ pub struct Fileset {
     pub layout_changed: UnixTime,
     /// While it is mounted nowhere, administrators confined to this subtree may still use it.
     pub keeper: Option<CellPath>,
+    /// Clients wait, while a job does what they must not see half of.
+    #[serde(default)]
+    pub paused: bool,
+    #[serde(default)]
+    pub managed: Managed,
 }
 
 impl Fileset {
     pub fn new(id: FilesetId, name: Label, location: Location, now: UnixTime) -> Self {
-        let (generation, allow, keeper) = Default::default();
-        Self { id, generation, name, locations: vec![location], allow, layout_changed: now, keeper }
+        let (generation, allow, keeper, paused, managed) = Default::default();
+        Self {
+            id,
+            generation,
+            name,
+            locations: vec![location],
+            allow,
+            layout_changed: now,
+            keeper,
+            paused,
+            managed,
+        }
+    }
+
+    /// `None` unless it is managed.
+    pub fn pool(&self) -> Option<&Label> {
+        self.locations.iter().find_map(|location| match &location.backing {
+            Backing::Managed { pool } => Some(pool),
+            _ => None,
+        })
     }
 
     pub fn location_on(&self, server: ServerId) -> Option<&Location> {
@@ -212,6 +246,9 @@ pub struct Junction {
     pub target: Target,
     /// The server whose `--export` or `--refer` flag made it.
     pub declared_by: Option<ServerId>,
+    /// It leads to the very directory that it covers, which would show again without it.
+    #[serde(default)]
+    pub covers_subtree: bool,
 }
 
 /// What an administrator may do.

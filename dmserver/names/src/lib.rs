@@ -6,6 +6,8 @@
 mod host;
 mod label;
 mod path;
+mod selection;
+mod size;
 mod text;
 
 use std::fmt;
@@ -13,6 +15,8 @@ use std::fmt;
 pub use host::Host;
 pub use label::Label;
 pub use path::CellPath;
+pub use selection::{Selection, SnapshotName};
+pub use size::Size;
 pub use text::read_text;
 
 /// Text that is not what it should be.

@@ -18,7 +18,7 @@ pub use authority::{Authority, Certificate, Credential, KeyError, PrivateKey, Pu
 pub use fingerprint::Fingerprint;
 pub use link::{CallError, Link};
 pub use listener::{Caller, Handler, bind_local, serve};
-pub use message::{Incoming, Message, Refusal, Reply};
+pub use message::{Blob, Incoming, Message, Refusal, Reply};
 pub use tls::{Anchor, Gate};
 pub use token::{Secret, Token};
 

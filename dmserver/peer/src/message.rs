@@ -3,9 +3,11 @@
 //! The arguments are one XDR opaque that holds the message as JSON. The results are one that holds
 //! `{"Ok": reply}` or `{"Err": refusal}`. The RPC version number is the version of all messages.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// From the range that RFC 5531 leaves to local use.
 pub(crate) const PROGRAM: u32 = 0x2067_6c6d;
@@ -17,6 +19,25 @@ pub trait Message: Serialize + DeserializeOwned {
     /// Unique among all messages, and never used again for another.
     const PROCEDURE: u32;
     type Reply: Serialize + DeserializeOwned;
+}
+
+/// Bytes in a message, as base64.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Blob(pub Vec<u8>);
+
+impl Serialize for Blob {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&STANDARD.encode(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Blob {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        STANDARD
+            .decode(String::deserialize(deserializer)?)
+            .map(Self)
+            .map_err(serde::de::Error::custom)
+    }
 }
 
 /// Why a call was not carried out. The texts are for an operator.

@@ -3,12 +3,17 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use fileset::managed::Description;
 use names::Label;
-use peer::{Incoming, Message, Reply};
+use peer::{Incoming, Message, Refusal, Reply};
 
 use super::Node;
 use crate::messages::{Ping, Pong};
-use crate::{AwaitServed, ClientInfo, Details, GetDetails, Member, PoolUsage};
+use crate::pools::storage_name;
+use crate::{
+    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetDetails, Member, OpenStream,
+    PoolUsage,
+};
 
 const AWAIT_SERVED: Duration = Duration::from_secs(2);
 
@@ -20,6 +25,12 @@ impl Node {
             AwaitServed::PROCEDURE => call
                 .answer(|AwaitServed { revision }| Ok(member.await_served(revision, AWAIT_SERVED))),
             GetDetails::PROCEDURE => call.answer(|wanted| Ok(self.details(member, wanted))),
+            OpenStream::PROCEDURE => {
+                call.answer(|request| self.open_stream(member, &request).map_err(Refusal::Refused))
+            }
+            Advance::PROCEDURE => {
+                call.answer(|request| self.advance_stream(request).map_err(Refusal::Refused))
+            }
             _ => return None,
         })
     }
@@ -36,25 +47,36 @@ impl Node {
     pub fn details(&self, member: &Member, wanted: GetDetails) -> Details {
         let clients = self.nfs.get().map(|nfs| nfs.clients()).unwrap_or_default();
         let applied = self.applied.read().get(&member.cell.id).cloned();
+        let pool = |(name, directory): (Label, PathBuf)| {
+            let space = self.storage.pool_usage(&storage_name(member, &name)).ok();
+            let problem = applied
+                .as_ref()
+                .and_then(|applied| applied.holdings.pool_faults.get(&name).cloned());
+            let unopened = || {
+                rustix::fs::statvfs(&directory)
+                    .ok()
+                    .filter(|_| problem.is_none())
+                    .map(|disk| (disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize))
+            };
+            let (total_bytes, available_bytes) = space
+                .map(|space| (space.total_bytes, space.available_bytes))
+                .or_else(unopened)
+                .unzip();
+            PoolUsage { name, directory, problem, total_bytes, available_bytes }
+        };
+        let usage = |found: Description| FilesetUsage {
+            used_bytes: found.used_bytes,
+            objects: found.objects,
+        };
         Details {
             revision: member.served.get(),
             requests_per_second: self.namespace.load.requests_per_second(Instant::now()),
             client_count: clients.len(),
             clients: clients.iter().filter(|_| wanted.with_clients).map(describe).collect(),
-            faults: applied.map(|applied| applied.holdings.faults()).unwrap_or_default(),
-            pools: self.pools(member).into_iter().map(usage).collect(),
+            faults: applied.as_ref().map(|applied| applied.holdings.faults()).unwrap_or_default(),
+            pools: self.pools(member, &member.database()).into_iter().map(pool).collect(),
+            usage: wanted.usage_of.and_then(|id| self.storage.describe(id).ok()).map(usage),
         }
-    }
-
-    fn pools(&self, member: &Member) -> Vec<(Label, PathBuf)> {
-        let added = member
-            .database()
-            .servers
-            .get(&member.id)
-            .map(|own| own.pools.clone())
-            .unwrap_or_default();
-        let added = added.into_iter().map(|(name, directory)| (name, directory.path));
-        std::iter::once((celldb::default_pool(), self.state.default_pool())).chain(added).collect()
     }
 }
 
@@ -66,18 +88,5 @@ fn describe(client: &nfs4d::ClientSummary) -> ClientInfo {
         silent_seconds: client.silent_for.as_secs(),
         opens: client.opens,
         locks: client.locks,
-    }
-}
-
-fn usage((name, directory): (Label, PathBuf)) -> PoolUsage {
-    let space = rustix::fs::statvfs(&directory).ok();
-    let bytes = |blocks: fn(&rustix::fs::StatVfs) -> u64| {
-        space.as_ref().map(|space| blocks(space).saturating_mul(space.f_frsize))
-    };
-    PoolUsage {
-        name,
-        total_bytes: bytes(|space| space.f_blocks),
-        available_bytes: bytes(|space| space.f_bavail),
-        directory,
     }
 }

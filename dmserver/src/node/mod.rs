@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use celldb::{Directory, Export};
+use fileset::managed::{Config, Storage, StorageError};
 use fileset::{FilesetId, Store};
 use locate::Locator;
 use names::Host;
@@ -18,6 +19,7 @@ use crate::load::Load;
 use crate::namespace::Namespace;
 use crate::steps::Workers;
 use crate::stores::NOT_EXPORTED;
+use crate::streams::Streams;
 use crate::{Identity, Member, Metered, StateDir, Watched};
 
 pub struct Node {
@@ -33,6 +35,8 @@ pub struct Node {
     namespace: Arc<Namespace>,
     nfs: OnceLock<Arc<nfs4d::Server>>,
     pub(crate) workers: Workers,
+    pub(crate) storage: Storage,
+    pub(crate) streams: Streams,
     wake: Arc<Watched<bool>>,
 }
 
@@ -42,7 +46,8 @@ impl Node {
         identity: Identity,
         advertise: Option<Host>,
         locator: Locator,
-    ) -> Self {
+    ) -> Result<Self, StorageError> {
+        let storage = Storage::open(Config::default(), [])?;
         let load = Arc::new(Load::new(Instant::now()));
         let namespace = Namespace {
             tree: RwLock::default(),
@@ -51,7 +56,7 @@ impl Node {
             locator,
             load,
         };
-        Self {
+        Ok(Self {
             state,
             identity: Mutex::new(identity),
             members: RwLock::default(),
@@ -61,8 +66,10 @@ impl Node {
             namespace: Arc::new(namespace),
             nfs: OnceLock::new(),
             workers: Workers::default(),
+            storage,
+            streams: Streams::default(),
             wake: Arc::default(),
-        }
+        })
     }
 
     pub fn identity(&self) -> Identity {
@@ -92,6 +99,15 @@ impl Node {
         stores
             .find_map(|store| store.err().filter(|cause| cause != NOT_EXPORTED))
             .map_or(Ok(()), Err)
+    }
+
+    /// Writes out what the managed filesets have in memory, so that the next start need not replay it.
+    pub fn stop(&self) -> Result<(), StorageError> {
+        self.storage.shutdown()
+    }
+
+    pub(crate) fn open_files(&self, fileset: FilesetId) -> usize {
+        self.nfs.get().map_or(0, |nfs| nfs.open_files(fileset))
     }
 
     pub(crate) fn permit_exports(&self, exports: &[Export]) {

@@ -56,7 +56,7 @@ impl Node {
         if changed {
             let view = |member| {
                 let Applied { database, holdings } = &*new[&Arc::<Member>::as_ref(member).cell.id];
-                CellView { member, database, holdings }
+                CellView { member, database, holdings, storage: &self.storage }
             };
             let tree = tree::build(
                 &Vec::from_iter(members.iter().map(view)),
@@ -81,14 +81,18 @@ impl Node {
         old: Option<&Arc<Applied>>,
         recheck: bool,
     ) -> (Arc<Applied>, bool) {
-        let is_same = old.is_some_and(|old| old.database.has_layout_of(database));
+        let is_same = old.is_some_and(|old| {
+            old.database.has_layout_of(database) && old.database.servers.ptr_eq(&database.servers)
+        });
         if let Some(old) = old.filter(|_| is_same && !recheck) {
             return (old.clone(), false);
         }
         let mut holdings = old.map(|old| old.holdings.clone()).unwrap_or_default();
+        holdings.pool_faults = self.update_pools(member, database);
         let exports = &self.exports.lock();
         let differs = holdings.update(&Wanted {
             state: &self.state,
+            storage: &self.storage,
             database,
             server: member.id,
             exports,
@@ -117,6 +121,7 @@ impl Node {
         if let Err(cause) = member.renew_certificate(SystemTime::now()) {
             tracing::error!("cannot renew this server's certificate: {cause}");
         }
+        self.streams.forget_abandoned();
         health::watch_peers(member);
         let served = member.served.get();
         let database = member.database();

@@ -1,9 +1,11 @@
 //! Cells of real daemons, through `glamour-admin` and the wire-level client.
 
 mod administrators;
+mod archives;
 mod commands;
 mod flags;
 mod jobs;
+mod managed;
 mod membership;
 mod quorum;
 mod several_cells;

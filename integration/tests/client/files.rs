@@ -2,15 +2,15 @@
 
 use integration::{Version, wait_until};
 
-use crate::rig::{Rig, opener};
+use crate::rig::{Rig, Setup, opener};
 
-on_every_version!(
+on_every_setup!(
     special_files_and_links_are_the_same_on_both_sides,
     names_are_made_and_removed_as_posix_says
 );
 
-fn special_files_and_links_are_the_same_on_both_sides(version: Version) {
-    let rig = Rig::new(version);
+fn special_files_and_links_are_the_same_on_both_sides(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.client.python().run("os.mknod('/mnt/socket', 0o140640)");
     rig.on_client(
         r#"mkfifo -m 600 fifo; mknod -m 666 char c 1 3; mknod -m 660 block b 259 70000
@@ -30,8 +30,8 @@ fn special_files_and_links_are_the_same_on_both_sides(version: Version) {
     assert_eq!(rig.on_server(stat), expected);
 }
 
-fn names_are_made_and_removed_as_posix_says(version: Version) {
-    let rig = Rig::new(version);
+fn names_are_made_and_removed_as_posix_says(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_server("mkdir empty full other; echo old >full/f; echo new >g");
     let mut process = rig.client.python();
     process.run("os.chdir('/mnt')");
@@ -47,9 +47,14 @@ fn names_are_made_and_removed_as_posix_says(version: Version) {
     assert_eq!(rig.on_server("echo *; cat empty/f"), "empty other\nnew");
 }
 
-#[test]
-fn a_removed_file_works_until_it_is_closed() {
-    let rig = Rig::new(Version::V4_2);
+on_both_stores!(
+    a_removed_file_works_until_it_is_closed,
+    sizes_and_times_keep_their_full_range,
+    what_one_client_closes_the_next_one_opens
+);
+
+fn a_removed_file_works_until_it_is_closed(setup: Setup) {
+    let rig = Rig::new(setup);
     let mut process = opener(&rig.client, "/mnt/f");
     process.run("os.unlink('/mnt/f'); os.write(f, b'nameless'); os.fsync(f)");
     rig.client.run("forget");
@@ -58,9 +63,8 @@ fn a_removed_file_works_until_it_is_closed() {
     wait_until("the client has removed its stand-in name", || rig.on_server("ls -A").is_empty());
 }
 
-#[test]
-fn sizes_and_times_keep_their_full_range() {
-    let rig = Rig::new(Version::V4_2);
+fn sizes_and_times_keep_their_full_range(setup: Setup) {
+    let rig = Rig::new(setup);
     let mut process = opener(&rig.client, "/mnt/f");
     process.run("os.pwrite(f, b'far out', 2**40); os.fsync(f); os.ftruncate(f, 2**40 + 3)");
     process.run("os.utime(f, ns=(-86_400_000_000_000, 4_200_000_000_123_456_789)); os.close(f)");
@@ -70,9 +74,8 @@ fn sizes_and_times_keep_their_full_range() {
     assert_eq!(rig.on_client("tail -c 3 f"), "far");
 }
 
-#[test]
-fn what_one_client_closes_the_next_one_opens() {
-    let rig = Rig::new(Version::V4_2);
+fn what_one_client_closes_the_next_one_opens(setup: Setup) {
+    let rig = Rig::new(setup);
     let second = rig.another_client(Version::V4_0);
     // The size never changes, so only the change attribute can tell the reader's cache.
     for text in ["one", "two", "six"] {

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use integration::{Scratch, Version, wait_until};
 
-use crate::rig::{Rig, allowing, opener};
+use crate::rig::{Rig, Setup, allowing, opener};
 
-on_every_version!(
+on_every_setup!(
     locks_exclude_another_client_byte_by_byte,
     a_waiter_gets_the_lock_and_the_holders_data
 );
 
-fn locks_exclude_another_client_byte_by_byte(version: Version) {
-    let rig = Rig::new(version);
-    let second = rig.another_client(version);
+fn locks_exclude_another_client_byte_by_byte(setup: Setup) {
+    let rig = Rig::new(setup);
+    let second = rig.another_client(setup.version);
     let (mut a, mut b) = (opener(&rig.client, "/mnt/f"), opener(&second, "/mnt/f"));
 
     a.run("lock(f, 100, 100)");
@@ -39,9 +39,9 @@ fn locks_exclude_another_client_byte_by_byte(version: Version) {
     wait_until("closing the file has freed its lock", || a.attempt("lock(f)").is_ok());
 }
 
-fn a_waiter_gets_the_lock_and_the_holders_data(version: Version) {
-    let rig = Rig::new(version);
-    let second = rig.another_client(version);
+fn a_waiter_gets_the_lock_and_the_holders_data(setup: Setup) {
+    let rig = Rig::new(setup);
+    let second = rig.another_client(setup.version);
     let mut holder = opener(&rig.client, "/mnt/f");
     holder.run("lock(f); os.pwrite(f, b'old', 0); os.fsync(f)");
     let mut waiter = opener(&second, "/mnt/f");

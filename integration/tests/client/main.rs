@@ -24,10 +24,41 @@ macro_rules! on_every_version {
     )+};
 }
 
+/// As `on_every_version!`, for functions that take a `Setup`, in place and managed.
+macro_rules! on_every_setup {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            setups!($test: v4_0 V4_0 InPlace, v4_1 V4_1 InPlace, v4_2 V4_2 InPlace);
+            setups!($test: managed_v4_0 V4_0 Managed, managed_v4_1 V4_1 Managed, managed_v4_2 V4_2 Managed);
+        }
+    )+};
+}
+
+/// As `on_every_setup!`, on 4.2 only.
+macro_rules! on_both_stores {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            setups!($test: in_place V4_2 InPlace, managed V4_2 Managed);
+        }
+    )+};
+}
+
+macro_rules! setups {
+    ($test:ident: $($name:ident $version:ident $store:ident),+) => {$(
+        #[test]
+        fn $name() {
+            use $crate::rig::{Setup, Store};
+            super::$test(Setup { version: integration::Version::$version, store: Store::$store });
+        }
+    )+};
+}
+
 mod admission;
+mod boundaries;
 mod cells;
 mod files;
 mod first_minute;
+mod history;
 mod in_place;
 mod locks;
 mod namespace;

@@ -2,12 +2,12 @@
 
 use integration::{Network, Scratch, Version};
 
-use crate::rig::{Rig, allowing, run_in, trusting};
+use crate::rig::{Rig, Setup, allowing, run_in, trusting};
 
-on_every_version!(modes_apply_to_the_callers_user_and_groups);
+on_every_setup!(modes_apply_to_the_callers_user_and_groups);
 
-fn modes_apply_to_the_callers_user_and_groups(version: Version) {
-    let rig = Rig::new(version);
+fn modes_apply_to_the_callers_user_and_groups(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_server(
         "echo secret >f; chown 1000:2000 f; chmod 640 f
          mkdir -m 700 closed; touch closed/f
@@ -96,9 +96,10 @@ fn a_read_only_rule_refuses_every_change() {
     assert_eq!(rig.on_server(snapshot), before);
 }
 
-#[test]
-fn a_write_by_another_user_clears_setuid() {
-    let rig = Rig::new(Version::V4_2);
+on_both_stores!(a_write_by_another_user_clears_setuid);
+
+fn a_write_by_another_user_clears_setuid(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_server("touch f; chmod 6777 f");
     rig.on_client("as 1000 sh -c 'echo changed >>f'");
     assert_eq!(rig.on_server("stat -c %a f"), "777");

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use integration::{Guest, Job, Scratch, Version, package_file, quote, wait_until};
 
-use crate::rig::{Rig, opener, trusting};
+use crate::rig::{Rig, Setup, opener, trusting};
 
 /// `workloads/records.py`, in one of its roles.
 struct Records<'guest>(Job<'guest>);
@@ -39,11 +39,11 @@ impl<'guest> Records<'guest> {
     }
 }
 
-on_every_version!(a_locked_writer_loses_nothing_to_kill_9, open_files_outlive_a_clean_stop);
+on_every_setup!(a_locked_writer_loses_nothing_to_kill_9, open_files_outlive_a_clean_stop);
 
-fn a_locked_writer_loses_nothing_to_kill_9(version: Version) {
-    let mut rig = Rig::new(version);
-    let second = rig.another_client(version);
+fn a_locked_writer_loses_nothing_to_kill_9(setup: Setup) {
+    let mut rig = Rig::new(setup);
+    let second = rig.another_client(setup.version);
     let mut writer = Records::start(&rig.client, "write", "/mnt/records");
     let mut contender = Records::start(&second, "contend", "/mnt/records");
 
@@ -65,8 +65,8 @@ fn a_locked_writer_loses_nothing_to_kill_9(version: Version) {
     second.run(&format!("cd /mnt; flock records true; {verify}"));
 }
 
-fn open_files_outlive_a_clean_stop(version: Version) {
-    let mut rig = Rig::new(version);
+fn open_files_outlive_a_clean_stop(setup: Setup) {
+    let mut rig = Rig::new(setup);
     let mut process = opener(&rig.client, "/mnt/f");
     process.run("lock(f); os.write(f, b'before ')");
 
@@ -75,7 +75,7 @@ fn open_files_outlive_a_clean_stop(version: Version) {
 
     process.run("os.write(f, b'after'); os.fsync(f)");
     assert_eq!(rig.on_server("cat f"), "before after");
-    let second = rig.another_client(version);
+    let second = rig.another_client(setup.version);
     assert_eq!(opener(&second, "/mnt/f").errno("lock(f)"), "EAGAIN");
 }
 

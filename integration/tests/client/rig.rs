@@ -1,11 +1,10 @@
 //! The setting that most tests start from: one server, one export and one client.
 
 use std::path::Path;
-use std::process::Command;
 
+pub(crate) use integration::run_in;
 use integration::{
-    Daemon, DaemonBuilder, Guest, Host, Kernel, Network, PATIENCE, Python, Scratch, Version,
-    output_of, package_file,
+    Daemon, DaemonBuilder, Disk, Guest, Host, Kernel, Network, PATIENCE, Python, Scratch, Version,
 };
 
 /// Far longer than any step may take, so a test that has to wait out a lease fails.
@@ -21,37 +20,82 @@ pub(crate) fn allowing(options: &str) -> impl FnOnce(DaemonBuilder) -> DaemonBui
     move |daemon| daemon.allow(&format!("{}({options})", Network::IPV4_SUBNET))
 }
 
-/// `dir` is served as `/local/data`. The fields are in the order in which they must be dropped.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Store {
+    InPlace,
+    Managed,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Setup {
+    pub(crate) version: Version,
+    pub(crate) store: Store,
+}
+
+impl From<Version> for Setup {
+    fn from(version: Version) -> Self {
+        Self { version, store: Store::InPlace }
+    }
+}
+
+/// `dir` is served as `/local/data`, or is the pool of a managed fileset there. The fields are in the
+/// order in which they must be dropped.
 pub(crate) struct Rig<Dir = Scratch> {
     pub(crate) client: Guest,
     pub(crate) daemon: Daemon,
     pub(crate) dir: Dir,
     pub(crate) host: Host,
     pub(crate) network: Network,
+    pub(crate) store: Store,
 }
 
 impl Rig {
     /// An empty export on a [`trusting`] server, mounted at `/mnt`.
-    pub(crate) fn new(version: Version) -> Self {
-        Self::start(Scratch::new(), trusting).mounted(version)
+    pub(crate) fn new(setup: impl Into<Setup>) -> Self {
+        Self::on(Scratch::new(), setup.into())
     }
 }
 
 impl<Dir: AsRef<Path>> Rig<Dir> {
+    /// As [`Rig::new`], in `dir`.
+    pub(crate) fn on(dir: Dir, setup: Setup) -> Self {
+        Self::start_with(Kernel::V6_12, setup.store, dir, trusting).mounted(setup.version)
+    }
+
     /// Nothing is mounted yet.
     pub(crate) fn start(dir: Dir, configure: impl FnOnce(DaemonBuilder) -> DaemonBuilder) -> Self {
-        Self::start_with(Kernel::V6_12, dir, configure)
+        Self::start_with(Kernel::V6_12, Store::InPlace, dir, configure)
     }
 
     pub(crate) fn start_with(
         kernel: Kernel,
+        store: Store,
         dir: Dir,
         configure: impl FnOnce(DaemonBuilder) -> DaemonBuilder,
     ) -> Self {
         let network = Network::new();
         let host = network.host("server");
-        let daemon = configure(Daemon::on(&host).export("data", &dir)).start();
-        Self { client: network.guest_with(kernel), daemon, dir, host, network }
+        let daemon = Daemon::on(&host);
+        let daemon =
+            configure(if store == Store::InPlace { daemon.export("data", &dir) } else { daemon })
+                .start();
+        let rig = Self { client: network.guest_with(kernel), daemon, dir, host, network, store };
+        if store == Store::Managed {
+            rig.admin(&format!("pool add disk {}/pool", rig.dir.as_ref().display()));
+            rig.admin("create data --pool disk --at /data --mode 755");
+            rig.client.mount_with(
+                "nosharecache,actimeo=0,lookupcache=none",
+                &rig.source("/local/data"),
+                "/direct",
+            );
+        }
+        rig
+    }
+
+    /// Runs a command of `glamour-admin` that must succeed.
+    #[track_caller]
+    pub(crate) fn admin(&self, line: &str) -> String {
+        self.daemon.admin().run(line)
     }
 
     /// Mounts the export at `/mnt`.
@@ -88,19 +132,20 @@ impl<Dir: AsRef<Path>> Rig<Dir> {
         self.client.run(&format!("cd /mnt; {script}"))
     }
 
-    /// Runs a script in the exported directory itself, behind the daemon's back.
+    /// Runs a script in the exported directory itself, behind the daemon's back. A managed fileset
+    /// has none, so it is reached through a second mount that shares no cache with the first.
     #[track_caller]
     pub(crate) fn on_server(&self, script: &str) -> String {
-        run_in(&self.dir, script)
+        match self.store {
+            Store::InPlace => run_in(&self.dir, script),
+            Store::Managed => self.client.run(&format!("cd /direct; {script}")),
+        }
     }
 }
 
-/// Runs a script on this machine, with the same functions and strictness as in a guest.
-#[track_caller]
-pub(crate) fn run_in(dir: impl AsRef<Path>, script: &str) -> String {
-    let mut bash = Command::new("bash");
-    bash.args(["-c", &format!(r#"source "$1"; strict; umask 022; {script}"#), "bash"]);
-    output_of(bash.arg(package_file("guest/prelude.sh")).current_dir(dir)).trim_end().to_owned()
+/// A disk with about this much room for files. A pool also needs some for its log and its reserve.
+pub(crate) fn disk_with(room_mib: u64, setup: Setup) -> Disk {
+    Disk::ext4(room_mib + if setup.store == Store::Managed { 16 } else { 0 })
 }
 
 /// A process that has `path` open for reading and writing, as `f`. The file is made if need be.

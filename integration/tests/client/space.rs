@@ -2,15 +2,15 @@
 
 use integration::{Disk, Version};
 
-use crate::rig::{Rig, trusting};
+use crate::rig::{Rig, Setup, Store, disk_with, trusting};
 
-on_every_version!(a_full_disk_gives_enospc_and_recovers);
+on_every_setup!(a_full_disk_gives_enospc_and_recovers);
 
-fn a_full_disk_gives_enospc_and_recovers(version: Version) {
-    let rig = Rig::start(Disk::ext4(16), trusting).mounted(version);
+fn a_full_disk_gives_enospc_and_recovers(setup: Setup) {
+    let rig = Rig::on(disk_with(16, setup), setup);
     rig.on_client(
-        "echo kept >earlier
-         refused 'No space left' dd if=/dev/zero of=big bs=1M count=20 conv=fsync
+        "echo kept >earlier; touch more
+         refused 'No space left' dd if=/dev/zero of=big bs=1M count=40 conv=fsync
          refused 'No space left' dd if=/dev/zero of=more bs=1M count=2 oflag=direct
          same $(<earlier) kept
          rm big more
@@ -40,4 +40,21 @@ fn df_shows_the_servers_disk() {
     rig.on_server("head -c 2M /dev/zero >f");
     let df = "df --block-size=1M --output=size,used,avail,itotal,iavail . | xargs";
     assert_eq!(rig.on_client(df), rig.on_server(df));
+}
+
+#[test]
+fn a_quota_is_what_df_shows_and_can_change_while_mounted() {
+    let rig = Rig::new(Setup { version: Version::V4_2, store: Store::Managed });
+    let df = "df --block-size=1M --output=size,used,avail . | tail -1 | xargs";
+    rig.admin("set data quota=10M");
+    rig.on_client("head -c 4M /dev/urandom >f; sync f");
+    assert_eq!(rig.on_client(df), "10 4 6");
+    let fill = "dd if=/dev/urandom of=big bs=1M count=12 conv=fsync";
+    rig.on_client(&format!("refused 'Disk quota exceeded' {fill}"));
+    rig.admin("set data quota=20M");
+    rig.on_client(fill);
+    assert_eq!(rig.on_client(df), "20 16 4");
+    // Below what is used, it stops growth and nothing else.
+    rig.admin("set data quota=5M");
+    rig.on_client("refused 'Disk quota exceeded' mkdir d; rm big; mkdir d");
 }

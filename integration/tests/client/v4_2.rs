@@ -3,7 +3,7 @@
 
 use integration::{Disk, Version};
 
-use crate::rig::{Rig, opener, trusting};
+use crate::rig::{Rig, Setup, disk_with, opener, trusting};
 
 fn rig_on(disk: Disk) -> Rig<Disk> {
     Rig::start(disk, trusting).mounted(Version::V4_2)
@@ -20,9 +20,16 @@ fn assert_used(rig: &Rig<Disk>, operations: &[&str]) {
 const MAKE_SPARSE_FILE: &str = "truncate -s 16M f
     for at in 1 8; do dd if=/dev/urandom of=f bs=1M seek=$at count=1 conv=notrunc,fsync status=none; done";
 
-#[test]
-fn seek_finds_holes_and_data() {
-    let rig = rig_on(Disk::ext4(32));
+on_both_stores!(
+    seek_finds_holes_and_data,
+    a_sparse_file_reads_back_through_read_plus,
+    fallocate_reserves_space_and_keeps_data,
+    a_punched_hole_reads_as_zeros_and_frees_space,
+    copy_file_range_copies_on_the_server
+);
+
+fn seek_finds_holes_and_data(setup: Setup) {
+    let rig = Rig::on(disk_with(32, setup), setup);
     rig.on_server(MAKE_SPARSE_FILE);
     let mut process = opener(&rig.client, "/mnt/f");
     let mut seek = |kind: &str, mib: u32| {
@@ -37,9 +44,8 @@ fn seek_finds_holes_and_data() {
     assert_used(&rig, &["SEEK"]);
 }
 
-#[test]
-fn a_sparse_file_reads_back_through_read_plus() {
-    let rig = rig_on(Disk::ext4(32));
+fn a_sparse_file_reads_back_through_read_plus(setup: Setup) {
+    let rig = Rig::on(disk_with(32, setup), setup);
     rig.on_server(MAKE_SPARSE_FILE);
     rig.on_server(
         "printf island | dd of=f bs=1 seek=12345678 conv=notrunc status=none; truncate -s +123 f",
@@ -52,22 +58,20 @@ fn a_sparse_file_reads_back_through_read_plus() {
     assert_eq!(rig.client.successes("/mnt", "READ"), 0);
 }
 
-#[test]
-fn fallocate_reserves_space_and_keeps_data() {
-    let rig = rig_on(Disk::ext4(32));
+fn fallocate_reserves_space_and_keeps_data(setup: Setup) {
+    let rig = Rig::on(disk_with(32, setup), setup);
     rig.on_client(
         "printf kept >f
          fallocate --length 4M f
          same $(stat -c %s f) 4194304
-         refused 'No space left' fallocate --length 64M huge",
+         refused 'No space left' fallocate --length 128M huge",
     );
     rig.on_server(r#"test $(stat -c %b f) -ge 8192; same "$(tr -d '\0' <f)" kept"#);
     assert_used(&rig, &["ALLOCATE"]);
 }
 
-#[test]
-fn a_punched_hole_reads_as_zeros_and_frees_space() {
-    let rig = rig_on(Disk::ext4(32));
+fn a_punched_hole_reads_as_zeros_and_frees_space(setup: Setup) {
+    let rig = Rig::on(disk_with(32, setup), setup);
     rig.on_client(
         "head -c 4M /dev/urandom | tee f >$TMPDIR/expected
          fallocate --punch-hole --offset 1000 --length 3M f
@@ -79,9 +83,8 @@ fn a_punched_hole_reads_as_zeros_and_frees_space() {
     assert_used(&rig, &["DEALLOCATE"]);
 }
 
-#[test]
-fn copy_file_range_copies_on_the_server() {
-    let rig = rig_on(Disk::ext4(64));
+fn copy_file_range_copies_on_the_server(setup: Setup) {
+    let rig = Rig::on(disk_with(64, setup), setup);
     rig.on_server("head -c 12M /dev/urandom >source");
     let mut process = opener(&rig.client, "/mnt/copy");
     process.run("source = os.open('/mnt/source', os.O_RDONLY); os.write(f, b'head'); os.lseek(source, 7, 0)");
@@ -146,4 +149,23 @@ fn extended_attributes_are_set_listed_and_removed() {
     assert_eq!(process.errno("os.removexattr('f', 'user.direct')"), "ENODATA");
     rig.on_server("refused 'No such attribute' getfattr -n user.direct f");
     assert_used(&rig, &["SETXATTR", "GETXATTR", "LISTXATTRS", "REMOVEXATTR"]);
+}
+
+#[test]
+fn a_managed_fileset_clones_and_keeps_attributes_on_a_disk_that_cannot() {
+    let rig = Rig::on(
+        Disk::ext4(64),
+        Setup { version: Version::V4_2, store: crate::rig::Store::Managed },
+    );
+    rig.on_client(
+        "head -c 20M /dev/urandom | tee source >$TMPDIR/expected
+         for copy in 1 2 3 4; do cp --reflink=always source $copy; done
+         printf changed | dd of=1 conv=notrunc
+         setfattr -n user.big -v $(printf %050000d 7) 2; setfattr -n user.gone 2; setfattr -x user.gone 2",
+    );
+    rig.on_server(
+        "cmp $TMPDIR/expected source; cmp source 4; same $(head -c 7 1) changed
+         same $(getfattr 2 | grep user) user.big; same $(getfattr --only-values -n user.big 2) $(printf %050000d 7)",
+    );
+    assert_used(&rig, &["CLONE", "SETXATTR", "REMOVEXATTR"]);
 }

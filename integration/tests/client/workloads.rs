@@ -4,9 +4,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use integration::{Guest, Kernel, Scratch, Version, package_file, quote};
+use integration::{Guest, Kernel, Scratch, package_file, quote};
 
-use crate::rig::{Rig, opener, run_in, trusting};
+use crate::rig::{Rig, Setup, Store, opener, run_in, trusting};
 
 const WORKLOAD_PATIENCE: Duration = Duration::from_secs(600);
 
@@ -31,7 +31,10 @@ fn archive(parent: &Path, members: &str) -> Scratch {
 fn unpack_and_compare(rig: &Rig, archive: &Scratch) {
     let archive = archive.join("tree.tar");
     run_workload(&rig.client, "/mnt", "tree.sh", &rig.client.give(&archive));
-    rig.on_server(&format!("tar -C tree --compare -f {}", quote(archive)));
+    // The script has compared a managed fileset in the only way that there is.
+    if rig.store == Store::InPlace {
+        rig.on_server(&format!("tar -C tree --compare -f {}", quote(archive)));
+    }
 }
 
 #[track_caller]
@@ -48,7 +51,7 @@ fn clone_and_fsck(guest: &Guest, dir: &str) {
     run_workload(guest, dir, "git.sh", &guest.give(&scratch.join("source.bundle")));
 }
 
-on_every_version!(
+on_every_setup!(
     a_source_tree_unpacks_and_compares,
     git_clones_and_passes_fsck,
     a_program_compiles_and_runs,
@@ -56,24 +59,24 @@ on_every_version!(
     fio_reads_back_what_it_wrote,
 );
 
-fn a_source_tree_unpacks_and_compares(version: Version) {
-    unpack_and_compare(&Rig::new(version), &source_archive());
+fn a_source_tree_unpacks_and_compares(setup: Setup) {
+    unpack_and_compare(&Rig::new(setup), &source_archive());
 }
 
-fn git_clones_and_passes_fsck(version: Version) {
-    clone_and_fsck(&Rig::new(version).client, "/mnt");
+fn git_clones_and_passes_fsck(setup: Setup) {
+    clone_and_fsck(&Rig::new(setup).client, "/mnt");
 }
 
-fn a_program_compiles_and_runs(version: Version) {
-    run_workload(&Rig::new(version).client, "/mnt", "compile.sh", "");
+fn a_program_compiles_and_runs(setup: Setup) {
+    run_workload(&Rig::new(setup).client, "/mnt", "compile.sh", "");
 }
 
-fn sqlite_keeps_two_writers_apart(version: Version) {
-    run_workload(&Rig::new(version).client, "/mnt", "sqlite.sh", "");
+fn sqlite_keeps_two_writers_apart(setup: Setup) {
+    run_workload(&Rig::new(setup).client, "/mnt", "sqlite.sh", "");
 }
 
-fn fio_reads_back_what_it_wrote(version: Version) {
-    run_workload(&Rig::new(version).client, "/mnt", "fio.sh", "");
+fn fio_reads_back_what_it_wrote(setup: Setup) {
+    run_workload(&Rig::new(setup).client, "/mnt", "fio.sh", "");
 }
 
 #[track_caller]
@@ -81,20 +84,21 @@ fn pass_client_cases(rig: &Rig) {
     assert_eq!(run_workload(&rig.client, "/mnt", "client-cases.sh", ""), "10 passed, 0 failed");
 }
 
-#[test]
-fn faults_known_from_other_servers_are_absent() {
-    pass_client_cases(&Rig::new(Version::V4_2));
+on_both_stores!(faults_known_from_other_servers_are_absent, linux_6_1_unpacks_reads_and_locks);
+
+fn faults_known_from_other_servers_are_absent(setup: Setup) {
+    pass_client_cases(&Rig::new(setup));
 }
 
-fn old_kernel_rig(version: Version) -> Rig {
-    let rig = Rig::start_with(Kernel::V6_1, Scratch::new(), trusting).mounted(version);
+fn old_kernel_rig(setup: Setup) -> Rig {
+    let rig =
+        Rig::start_with(Kernel::V6_1, setup.store, Scratch::new(), trusting).mounted(setup.version);
     assert!(rig.client.run("uname -r").starts_with("6.1."));
     rig
 }
 
-#[test]
-fn linux_6_1_unpacks_reads_and_locks() {
-    let rig = old_kernel_rig(Version::V4_2);
+fn linux_6_1_unpacks_reads_and_locks(setup: Setup) {
+    let rig = old_kernel_rig(setup);
     unpack_and_compare(&rig, &source_archive());
     // Unlike 6.12, it has no use for READ_PLUS.
     assert!(rig.client.successes("/mnt", "READ") > 0);
@@ -106,12 +110,14 @@ fn linux_6_1_unpacks_reads_and_locks() {
 
 #[cfg(feature = "full")]
 mod full {
+    use integration::Version;
+
     use super::*;
 
-    on_every_version!(linux_6_1_runs_every_workload, a_large_source_tree_unpacks_and_compares);
+    on_every_setup!(linux_6_1_runs_every_workload, a_large_source_tree_unpacks_and_compares);
 
-    fn linux_6_1_runs_every_workload(version: Version) {
-        let rig = old_kernel_rig(version);
+    fn linux_6_1_runs_every_workload(setup: Setup) {
+        let rig = old_kernel_rig(setup);
         unpack_and_compare(&rig, &source_archive());
         clone_and_fsck(&rig.client, "/mnt");
         for script in ["compile.sh", "sqlite.sh", "fio.sh"] {
@@ -120,9 +126,9 @@ mod full {
         pass_client_cases(&rig);
     }
 
-    fn a_large_source_tree_unpacks_and_compares(version: Version) {
+    fn a_large_source_tree_unpacks_and_compares(setup: Setup) {
         unpack_and_compare(
-            &Rig::new(version),
+            &Rig::new(setup),
             &archive(Path::new("/usr/include"), "linux asm-generic"),
         );
     }

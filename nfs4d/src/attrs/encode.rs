@@ -82,9 +82,7 @@ impl Source<'_> {
             Attr::TimeModify => out.put(&time(node.attrs()?.modified)),
             Attr::RdattrError => out.put(&self.error),
 
-            Attr::Fsid => {
-                out.put(&Fsid { major: fileset.id.0, minor: fileset.generation.0.into() })
-            }
+            Attr::Fsid => out.put(&Fsid { major: fileset.id.0, minor: 0 }),
             Attr::FsLocations => out.put(&self.locations()?),
             Attr::FilesAvail | Attr::FilesFree => out.put(&self.usage.free_files),
             Attr::FilesTotal => out.put(&self.usage.total_files),

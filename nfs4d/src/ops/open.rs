@@ -1,9 +1,7 @@
 //! OPEN (RFC 7530, 16.16; RFC 8881, 18.16): find or create the file, check the caller, reserve the
 //! share, and truncate if asked to.
 
-use std::sync::Arc;
-
-use fileset::{AttrChanges, Attrs, Body, CreateVerifier, Kind, Name, ObjectRef, Store};
+use fileset::{AttrChanges, Attrs, Body, CreateVerifier, Kind, Name};
 use nfs4_proto::{
     Attr, AttrSet, ChangeInfo, CreateHow, NoDelegation, NoDelegationReason, OPEN_RESULT_CONFIRM,
     OPEN_RESULT_POSIX_LOCKS, OpResult, Opcode, OpenArgs, OpenClaim, OpenDelegation, OpenOk,
@@ -18,7 +16,7 @@ use crate::attrs::{self, Wanted};
 use crate::caller::{READ, WRITE};
 use crate::node::{Found, Node};
 use crate::request::Request;
-use crate::state::{ClientId, OpenRequest, Retainer, Share};
+use crate::state::{ClientId, OpenRequest, Share};
 use crate::status::{self, OrStatus, Result, require};
 
 /// How often a name may appear or vanish under one OPEN before the client is told to try later.
@@ -53,8 +51,8 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
         setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
     }
     let store = node.store()?;
-    let opened =
-        server.grant(|state, now| state.open(opener, file, || retain(store, node.object), now))?;
+    let retain = || server.open_files.retain(node.fileset.id, store, node.object);
+    let opened = server.grant(|state, now| state.open(opener, file, retain, now))?;
     request.current = Some(target.node);
     request.set_current_stateid(opened.stateid);
     Ok(OpenOk {
@@ -234,17 +232,4 @@ fn regular_file(attrs: &Attrs) -> Result<&Attrs> {
         Kind::Directory => Err(Status::Isdir),
         _ => Err(Status::Symlink),
     }
-}
-
-fn retain(store: &Arc<dyn Store>, file: ObjectRef) -> Retainer {
-    struct Retained(Arc<dyn Store>, ObjectRef);
-
-    impl Drop for Retained {
-        fn drop(&mut self) {
-            self.0.release(self.1);
-        }
-    }
-
-    store.retain(file);
-    Box::new(Retained(store.clone(), file))
 }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use celldb::Setting;
+use celldb::{Creation, Setting};
 use clap::{Args, Parser, Subcommand};
 use locate::Reference;
-use names::{CellPath, Host, Label};
+use names::{CellPath, Host, Label, Selection, Size, SnapshotName};
 use peer::Address;
 
 macro_rules! examples {
@@ -73,22 +73,82 @@ pub(crate) enum Command {
     /// List the NFS clients of every server
     #[command(after_help = examples!("clients"))]
     Clients,
-    /// Make a server's directory a fileset, served in place
-    #[command(after_help = examples!("promote photos --dir /srv/photos --on b --at /media/photos"))]
-    Promote {
+    /// Make an empty managed fileset
+    #[command(after_help = examples!("create home --on a --at /home", "create ann --at /home/ann --quota 50G --owner 1000:1000"))]
+    Create {
         name: Label,
-        /// A directory on the server
-        #[arg(long, value_name = "DIR")]
-        dir: PathBuf,
         #[command(flatten)]
         on: On,
-        /// Also mount it there
-        #[arg(long, value_name = "PATH")]
-        at: Option<CellPath>,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        start: Start,
     },
-    /// Remove a fileset and its junctions; a directory that was served in place is left as it is
-    #[command(after_help = examples!("destroy photos --yes"))]
-    Destroy { name: Label },
+    /// Make a fileset of a server's directory, or of a directory inside a fileset
+    #[command(after_help = examples!("promote photos --dir /srv/photos --on b --at /media/photos", "promote ann --path /home/ann"))]
+    Promote {
+        name: Label,
+        /// A directory on the server, to be served in place
+        #[arg(long, value_name = "DIR", required_unless_present = "path")]
+        dir: Option<PathBuf>,
+        /// A directory in the cell, which stays where it is
+        #[arg(long, value_name = "PATH", conflicts_with_all = ["dir", "on", "at"])]
+        path: Option<CellPath>,
+        #[command(flatten)]
+        on: On,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Make a promoted fileset a directory of its parent again
+    #[command(after_help = examples!("demote ann"))]
+    Demote {
+        name: Label,
+        /// Even if files are open in it, or its rules differ from its parent's
+        #[arg(long)]
+        force: bool,
+    },
+    /// Remove a snapshot, or a fileset with its snapshots and junctions; a directory that was served in place stays
+    #[command(after_help = examples!("destroy home@monday", "destroy scratch --yes"))]
+    Destroy {
+        #[arg(value_name = "NAME[@SNAP]")]
+        what: Selection,
+    },
+    /// Keep a managed fileset as it is now, read-only, under its .snapshot
+    #[command(after_help = examples!("snapshot home@monday"))]
+    Snapshot {
+        #[arg(value_name = "NAME@SNAP")]
+        name: SnapshotName,
+    },
+    /// Put a fileset back to one of its snapshots
+    #[command(after_help = examples!("restore home@monday"))]
+    Restore {
+        #[arg(value_name = "NAME@SNAP")]
+        name: SnapshotName,
+    },
+    /// Make a writable fileset that starts as a snapshot and shares its data
+    #[command(after_help = examples!("fork tools@v2 trial --at /trial"))]
+    Fork {
+        #[arg(value_name = "NAME@SNAP")]
+        from: SnapshotName,
+        new: Label,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Read and verify one managed fileset, or all, while they are in use; exits 1 on damage
+    #[command(after_help = examples!("check", "check home"))]
+    Check { name: Option<Label> },
+    /// Write a fileset or a snapshot to standard output, as a tar archive
+    #[command(after_help = examples!("dump home@monday > home.tar"))]
+    Dump {
+        #[arg(value_name = "NAME[@SNAP]")]
+        what: Selection,
+    },
+    /// Unpack a tar archive from standard input into a managed fileset
+    #[command(after_help = examples!("load home < home.tar"))]
+    Load { name: Label },
+    /// Add, list and remove schedules that take and expire snapshots
+    #[command(subcommand)]
+    Schedule(ScheduleCommand),
     /// Put a fileset, or another server's export, at a path; missing parents are made
     #[command(
         allow_missing_positional = true,
@@ -106,8 +166,8 @@ pub(crate) enum Command {
     /// Take away the junction at a path; the fileset stays
     #[command(after_help = examples!("unmount /home/ann/photos"))]
     Unmount { path: CellPath },
-    /// Change a fileset: allow=RULE (repeatable; empty for the cell's rules)
-    #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set photos allow="))]
+    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable); an empty value removes it
+    #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set home quota=2T", "set home 'placement=*.iso:slow' 'placement=>1G:slow'"))]
     Set {
         name: Label,
         #[command(flatten)]
@@ -144,6 +204,70 @@ pub(crate) struct On {
     /// [default: the server that is asked]
     #[arg(long, value_name = "SERVER")]
     pub on: Option<Label>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct At {
+    /// Also mount it there
+    #[arg(long, value_name = "PATH")]
+    pub at: Option<CellPath>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Start {
+    /// The most that it may hold, as in 50G
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<Size>,
+    /// Which of the server's pools
+    #[arg(long, default_value = "default")]
+    pool: Label,
+    /// Of its root directory [default: 0:0]
+    #[arg(long, value_name = "UID:GID", value_parser = owner)]
+    owner: Option<(u32, u32)>,
+    /// Of its root directory, in octal [default: 755 with --owner; else 1777, since clients' root is usually squashed]
+    #[arg(long, value_parser = mode)]
+    mode: Option<u32>,
+}
+
+impl From<Start> for Creation {
+    fn from(Start { quota, pool, owner, mode }: Start) -> Self {
+        let ((uid, gid), usual_mode) = owner.map_or(((0, 0), 0o1777), |owner| (owner, 0o755));
+        Self {
+            pool,
+            quota_bytes: quota.map(|size| size.0),
+            uid,
+            gid,
+            mode: mode.unwrap_or(usual_mode),
+        }
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum ScheduleCommand {
+    /// Take a snapshot now and in every period, and keep the newest
+    #[command(after_help = examples!("schedule add home --every 1h --keep 24", "schedule add home --every 1day --keep 30 --name daily"))]
+    Add {
+        fileset: Label,
+        /// Periods count from midnight UTC
+        #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+        every: Duration,
+        #[arg(long, value_name = "COUNT")]
+        keep: u32,
+        /// What its snapshots' names begin with
+        #[arg(long, default_value = "auto")]
+        name: Label,
+    },
+    /// List the schedules
+    #[command(after_help = examples!("schedule list"))]
+    List,
+    /// Stop a schedule; its snapshots stay
+    #[command(after_help = examples!("schedule remove home --name daily"))]
+    Remove {
+        fileset: Label,
+        /// [default: its only one]
+        #[arg(long)]
+        name: Option<Label>,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -262,4 +386,17 @@ pub(crate) enum JobCommand {
 fn setting(text: &str) -> Result<Setting, &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     Ok(Setting { key: key.trim().into(), value: value.trim().into() })
+}
+
+fn owner(text: &str) -> Result<(u32, u32), &'static str> {
+    text.split_once(':')
+        .and_then(|(uid, gid)| uid.parse().ok().zip(gid.parse().ok()))
+        .ok_or("give two numbers, as in 1000:1000")
+}
+
+fn mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8)
+        .ok()
+        .filter(|&mode| mode <= 0o7777)
+        .ok_or("give an octal number, as in 750")
 }

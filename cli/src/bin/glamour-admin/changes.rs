@@ -19,14 +19,26 @@ const QUIET_TIME: Duration = Duration::from_secs(3);
 
 impl Session {
     pub(crate) fn change(&self, change: Change) -> Result<(), Failure> {
+        self.run_job_shown_as(change, |_| String::new()).map(drop)
+    }
+
+    /// `result` is what a person is told of a job that is done.
+    pub(crate) fn run_job_shown_as(
+        &self,
+        change: Change,
+        result: fn(&JobView) -> String,
+    ) -> Result<JobView, Failure> {
         let job = self.ask(Submit { request: RequestId(peer::random()), change })?;
         if self.options.no_wait {
-            return self.show(&job, |job| format!("job {}\n", job.id));
+            return self.show(&job, |job| format!("job {}\n", job.id)).map(|()| job);
         }
         let job = self.follow(job)?;
-        self.show(&job, |_| String::new())?;
+        self.show(
+            &job,
+            |job| if job.state == JobState::Done { result(job) } else { String::new() },
+        )?;
         match job.state {
-            JobState::Done => Ok(()),
+            JobState::Done => Ok(job),
             _ => Err(job.error.unwrap_or_else(|| format!("job {} was cancelled", job.id)).into()),
         }
     }
@@ -46,7 +58,9 @@ impl Session {
                 .ask(AwaitJob { id: JobId(id) })
                 .map_err(lost)
                 .inspect_err(|_| bar.finish_and_clear())?;
-            let Some(doing) = job.doing.as_deref().map(printable) else {
+            let Some(doing) =
+                job.doing.as_deref().filter(|_| job.state == JobState::Running).map(printable)
+            else {
                 bar.finish_and_clear();
                 return Ok(job);
             };

@@ -4,13 +4,13 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use adminserver::api::{
     AdminView, CellView, ClientView, FilesetView, JobView, LocationState, LocationView, PoolView,
-    ServerView, Status, Whereabouts,
+    ScheduleView, ServerView, Status, Whereabouts,
 };
 
 use crate::output::{columns, joined, size, table, word};
 use crate::shared::printable;
 
-fn counted(count: usize, noun: &str) -> String {
+pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
@@ -74,8 +74,10 @@ pub(crate) fn filesets(filesets: &[FilesetView]) -> String {
 }
 
 fn location(location: &LocationView) -> [String; 2] {
-    let directory =
-        location.directory.as_ref().map(|path| format!(":{}", path.display())).unwrap_or_default();
+    let directory = location.directory.as_ref().map(|path| format!(":{}", path.display()));
+    let directory = directory
+        .or(location.pool.as_ref().map(|pool| format!(", pool {pool}")))
+        .unwrap_or_default();
     let state = (location.state != LocationState::Unknown).then(|| word(location.state));
     let remarks = joined(state.iter().chain(&location.problem));
     let remarks = if remarks.is_empty() { remarks } else { format!(" ({remarks})") };
@@ -100,8 +102,55 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
             .map(|(key, value)| [key.into(), value])
             .into_iter()
             .chain(fileset.locations.iter().map(location))
+            .chain(managed(fileset))
             .chain(junctions),
     )
+}
+
+fn managed(fileset: &FilesetView) -> Vec<[String; 2]> {
+    let used = fileset.objects.map(|count| {
+        ("used", format!("{} in {}", size(fileset.used_bytes), counted(count as usize, "object")))
+    });
+    let quota = fileset.quota_bytes.map(|bytes| ("quota", size(Some(bytes))));
+    let origin = fileset.origin.as_ref().map(|origin| ("fork of", origin.to_string()));
+    let placement = fileset.placement.iter().map(|rule| ("placement", rule.to_string()));
+    let snapshots = fileset
+        .snapshots
+        .iter()
+        .map(|snapshot| ("snapshot", format!("{}  {}", time(snapshot.taken), snapshot.name)));
+    [used, quota, origin]
+        .into_iter()
+        .flatten()
+        .chain(placement)
+        .chain(snapshots)
+        .map(|(key, value)| [key.into(), value])
+        .collect()
+}
+
+pub(crate) fn schedules(schedules: &[ScheduleView]) -> String {
+    let every = |schedule: &ScheduleView| {
+        humantime::format_duration(Duration::from_secs(schedule.every_seconds)).to_string()
+    };
+    let row = |s: &ScheduleView| {
+        [
+            s.fileset.to_string(),
+            s.name.to_string(),
+            every(s),
+            s.keep.to_string(),
+            s.snapshots.to_string(),
+        ]
+    };
+    table(["FILESET", "SCHEDULE", "EVERY", "KEEP", "SNAPSHOTS"], schedules.iter().map(row))
+}
+
+pub(crate) fn findings(job: &JobView) -> String {
+    match &job.problems[..] {
+        [] => "no damage found\n".into(),
+        found => table(
+            ["FILESET", "FILE", "PROBLEM"],
+            found.iter().map(|p| [p.fileset.clone(), joined(&p.paths), p.message.clone()]),
+        ),
+    }
 }
 
 pub(crate) fn whereabouts(found: &Whereabouts) -> String {
@@ -199,5 +248,7 @@ pub(crate) fn job(job: &JobView) -> String {
         ("started", time(job.started)),
         ("state", state),
     ];
-    columns(facts.map(|(key, value)| [key.into(), value]))
+    let found =
+        if job.problems.is_empty() { String::new() } else { format!("\n{}", findings(job)) };
+    columns(facts.map(|(key, value)| [key.into(), value])) + &found
 }

@@ -2,13 +2,14 @@
 
 use adminserver::Failure;
 use adminserver::api::*;
-use celldb::{Authority, Change, JobId};
+use celldb::{Authority, Change, JobId, Schedule, UnixTime};
 use locate::ZoneServer;
-use names::{Host, Label};
+use names::{Host, Label, Selection, SnapshotName};
 use serde_json::json;
 
 use crate::arguments::{
-    AdminCommand, Arguments, CellCommand, Command, JobCommand, PoolCommand, ServerCommand,
+    AdminCommand, Arguments, At, CellCommand, Command, JobCommand, PoolCommand, ScheduleCommand,
+    ServerCommand,
 };
 use crate::output::joined;
 use crate::session::Session;
@@ -30,11 +31,30 @@ impl Session {
                 self.show(&self.ask(WhereIs { path })?, looks::whereabouts)
             }
             Command::Clients => self.show(&self.ask(ListClients {})?, |list| looks::clients(list)),
-            Command::Promote { name, dir, on, at } => {
-                let (directory, on) = self.directory_on(dir, on)?;
+            Command::Create { name, on, at: At { at }, start } => self.change(Change::Create {
+                name,
+                on: self.server(on)?,
+                at,
+                creation: start.into(),
+            }),
+            Command::Promote { name, path: Some(path), .. } => {
+                self.change(Change::PromotePath { name, path })
+            }
+            Command::Promote { name, dir, on, at: At { at }, .. } => {
+                let (directory, on) = self.directory_on(dir.ok_or("give --dir or --path")?, on)?;
                 self.change(Change::PromoteDirectory { name, directory, on, at })
             }
-            Command::Destroy { name } => self.destroy(name),
+            Command::Demote { name, force } => self.change(Change::Demote { name, force }),
+            Command::Destroy { what } => self.destroy(what),
+            Command::Snapshot { name } => self.change(Change::Snapshot(name)),
+            Command::Restore { name } => self.restore(name),
+            Command::Fork { from, new: name, at: At { at } } => {
+                self.change(Change::Fork { from, name, at })
+            }
+            Command::Check { name } => self.check(name),
+            Command::Dump { what } => self.dump(what),
+            Command::Load { name } => self.load(name),
+            Command::Schedule(command) => self.run_schedule(command),
             Command::Mount { external: Some(reference), path: at, .. } => {
                 self.change(Change::MountExternal { reference, at })
             }
@@ -61,12 +81,53 @@ impl Session {
         }
     }
 
-    fn destroy(&self, name: Label) -> Outcome {
-        self.ask(Show { name: name.clone() })?;
+    fn destroy(&self, what: Selection) -> Outcome {
+        let FilesetView { kind, snapshots, .. } =
+            self.ask(Show { name: what.fileset().clone() })?;
+        self.confirm(&match (&what, kind) {
+            (Selection::Snapshot(_), _) => format!("This deletes {what}."),
+            (_, FilesetKind::Managed) => format!("This deletes all files in {what}, and {}.", looks::counted(snapshots.len(), "snapshot")),
+            _ => format!("Clients will lose {what} and their open files in it; what is on its server's disk stays."),
+        })?;
+        self.change(match what {
+            Selection::Fileset(name) => Change::Destroy { name },
+            Selection::Snapshot(name) => Change::DestroySnapshot(name),
+        })
+    }
+
+    fn restore(&self, name: SnapshotName) -> Outcome {
         self.confirm(&format!(
-            "Clients will lose {name} and their open files in it; its directory stays."
+            "This undoes every change to {} since {name}, and its open files go stale.",
+            name.fileset
         ))?;
-        self.change(Change::Destroy { name })
+        self.change(Change::Restore(name))
+    }
+
+    fn check(&self, name: Option<Label>) -> Outcome {
+        match self.run_job_shown_as(Change::Check(name), looks::findings)?.problems.len() {
+            0 => Ok(()),
+            count => Err(format!("found {}", looks::counted(count, "problem")).into()),
+        }
+    }
+
+    fn run_schedule(&self, command: ScheduleCommand) -> Outcome {
+        match command {
+            ScheduleCommand::Add { fileset, every, keep, name } => {
+                let schedule = Schedule {
+                    name,
+                    every_seconds: every.as_secs(),
+                    keep,
+                    last: UnixTime::default(),
+                };
+                self.change(Change::AddSchedule { name: fileset, schedule })
+            }
+            ScheduleCommand::List => {
+                self.show(&self.ask(ListSchedules {})?, |list| looks::schedules(list))
+            }
+            ScheduleCommand::Remove { fileset, name } => {
+                self.change(Change::RemoveSchedule { name: fileset, schedule: name })
+            }
+        }
     }
 
     fn run_server(&self, command: ServerCommand) -> Outcome {

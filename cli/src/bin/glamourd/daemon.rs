@@ -63,6 +63,7 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
     runtime.shutdown_timeout(EXIT_WAIT);
     server.stop();
     admin.resign();
+    node.stop()?;
     tracing::info!("stopped");
     Ok(())
 }

@@ -32,7 +32,7 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
         identity,
         flags.advertise.clone(),
         Locator::new(runtime.clone()),
-    ));
+    )?);
     let declared = dmserver::Flags {
         allow: flags.allow.clone(),
         exports: flags.export.clone(),

@@ -1,20 +1,24 @@
 //! Carries out this server's steps of jobs. Each can be repeated, since its report may be lost.
 
+mod boundaries;
+mod managed;
+
 use std::collections::HashSet;
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use celldb::{Action, Database, Job, JobId, Outcome, Step};
-use fileset::{Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, Store};
-use names::CellPath;
+use fileset::FilesetId;
+use names::Label;
 use parking_lot::Mutex;
 use peer::Refusal;
 
+use crate::pools::{self, storage_name};
 use crate::state_dir::make_private_dir;
 use crate::{Member, Node, directories};
+use boundaries::make_way;
 
 const WORKERS: usize = 16;
 const REPORT_RETRY: Duration = Duration::from_secs(1);
@@ -30,9 +34,12 @@ pub trait Reporter: Send + Sync + 'static {
     ) -> Result<(), Refusal>;
 }
 
-/// The jobs, by cell, that have a thread at work.
 #[derive(Default)]
-pub(crate) struct Workers(Mutex<HashSet<(FilesetId, JobId)>>);
+pub(crate) struct Workers {
+    /// The jobs, by cell, that have a thread at work.
+    busy: Mutex<HashSet<(FilesetId, JobId)>>,
+    configuring: Mutex<()>,
+}
 
 /// Gives a thread to each job whose next step is ours.
 pub(crate) fn start(
@@ -44,7 +51,7 @@ pub(crate) fn start(
     for job in database.jobs.values() {
         let is_ours = |step: &&Step| step.server == member.id && step.action != Action::Leave;
         let Some(step) = job.pending.first().filter(is_ours) else { continue };
-        let mut busy = node.workers.0.lock();
+        let mut busy = node.workers.busy.lock();
         if busy.len() >= WORKERS || !busy.insert((member.cell.id, job.id)) {
             continue;
         }
@@ -94,17 +101,50 @@ impl Worker {
 
     fn perform(&self) -> Result<Outcome, String> {
         match &self.step.action {
-            Action::InspectExport(path) => {
-                let directory = directories::inspect_export(path, self.node.state.path())?;
-                self.node
-                    .check_other_cells(&self.member, &directory)
-                    .map(|()| Outcome::Directory(directory))
+            Action::InspectExport(path) => return self.inspect_export(path),
+            Action::PreparePool(path) => return self.prepare_pool(path),
+            Action::InspectSubtree { fileset, path } => {
+                return self.inspect_subtree(*fileset, path);
             }
-            Action::PreparePool(path) => self.prepare_pool(path),
+            Action::Check(only) => return Ok(self.check(*only)),
+            Action::ReleasePool(pool) => self.release_pool(pool),
             Action::MakeWay { fileset, path } => {
-                make_way(&*self.node.store(&self.member, *fileset)?, path).map(|()| Outcome::Done)
+                make_way(&*self.node.store(&self.member, *fileset)?, path)
             }
+            Action::Create { id, creation } => self.create(*id, creation),
+            Action::Configure(id) => self.configure(*id),
+            Action::Destroy(id) => self.storage(|storage| storage.destroy(*id)),
+            Action::Snapshot { fileset, id } => {
+                self.storage(|storage| storage.snapshot(*fileset, *id))
+            }
+            Action::DestroySnapshot(id) => self.storage(|storage| storage.destroy_snapshot(*id)),
+            Action::Fork { snapshot, id } => self.storage(|storage| storage.fork(*snapshot, *id)),
+            Action::Restore { fileset, snapshot } => {
+                self.storage(|storage| storage.restore(*fileset, *snapshot, self.job.0))
+            }
+            Action::Split { parent, root, child } => {
+                self.storage(|storage| storage.promote(*parent, *root, *child))
+            }
+            Action::Merge { child, place, force } => self.merge(*child, place, *force),
             Action::Leave => Err("only the leader takes a server out of Raft".into()),
+        }
+        .map(|()| Outcome::Done)
+    }
+
+    fn inspect_export(&self, path: &Path) -> Result<Outcome, String> {
+        let directory = directories::inspect_export(path, self.node.state.path())?;
+        self.node
+            .check_other_cells(&self.member, &directory)
+            .map(|()| Outcome::Directory(directory))
+    }
+
+    fn release_pool(&self, pool: &Label) -> Result<(), String> {
+        let name = storage_name(&self.member, pool);
+        let is_open = self.node.storage.pools().iter().any(|(open, _)| *open == name);
+        if is_open {
+            self.storage(|storage| storage.tidy().and_then(|()| storage.remove_pool(&name)))
+        } else {
+            Ok(())
         }
     }
 
@@ -121,58 +161,23 @@ impl Worker {
         let mut planned = directories::inspect(existing).map_err(refuse)?;
         planned.path.extend(path.strip_prefix(existing).into_iter().flatten());
         check(&planned)?;
+        if planned.path.starts_with(self.node.state.path())
+            || self.node.state.path().starts_with(&planned.path) && path.exists()
+        {
+            return Err(format!(
+                "cannot use {} as a pool: it overlaps the state directory",
+                path.display()
+            ));
+        }
         make_private_dir(path).map_err(refuse)?;
-        rustix::fs::access(path, rustix::fs::Access::WRITE_OK)
-            .map_err(|cause| refuse(cause.into()))?;
+        pools::mark(path).map_err(refuse)?;
         directories::inspect(path).map(Outcome::Directory).map_err(refuse)
     }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.node.workers.0.lock().remove(&(self.member.cell.id, self.job));
+        self.node.workers.busy.lock().remove(&(self.member.cell.id, self.job));
         self.member.wake.set(true);
-    }
-}
-
-/// A junction may cover an empty directory, but nothing that clients would lose sight of.
-fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String> {
-    let Some((name, parents)) = path.names().split_last() else { return Ok(()) };
-    let root = store.attrs(store.root()).map_err(|cause| cause.to_string())?;
-    let dir = parents.iter().try_fold(root, |dir, name| enter_or_make(store, &dir, name))?;
-    let is_empty = |dir| {
-        store
-            .list(dir, Cookie::START, false, &mut |_| ControlFlow::Break(()))
-            .map(|flow| flow.is_continue())
-    };
-    match store.lookup(dir.object, name) {
-        Err(Error::NotFound) => Ok(()),
-        Ok(attrs) if attrs.kind == Kind::Directory && is_empty(attrs.object) == Ok(true) => Ok(()),
-        Ok(_) => Err(format!(
-            "the path is in use: a junction would hide {name:?}; move that away, or choose another path"
-        )),
-        Err(cause) => Err(format!("cannot look for {name:?}: {cause}")),
-    }
-}
-
-/// A new directory is like its parent.
-fn enter_or_make(store: &dyn Store, dir: &Attrs, name: &Name) -> Result<Attrs, String> {
-    let like = NewObject {
-        body: Body::Directory,
-        mode: dir.mode,
-        uid: dir.uid,
-        gid: dir.gid,
-        accessed: None,
-        modified: None,
-    };
-    let attrs = match store.lookup(dir.object, name) {
-        Err(Error::NotFound) => store.create(dir.object, name, &like).map(|created| created.attrs),
-        found => found,
-    };
-    let attrs = attrs.map_err(|cause| format!("cannot make the directory {name:?}: {cause}"))?;
-    if attrs.kind == Kind::Directory {
-        Ok(attrs)
-    } else {
-        Err(format!("{name:?} is not a directory; choose another path"))
     }
 }

@@ -1,0 +1,73 @@
+//! `dump` and `load`: checks the administrator, and passes the pieces to and from the fileset's server.
+
+use std::time::Duration;
+
+use celldb::{Authority, Database, ServerId};
+use dmserver::{Advance, OpenStream, Progress};
+use names::Selection;
+use peer::Refusal;
+
+use crate::Cell;
+use crate::api::{OpenArchive, Stream};
+use crate::decide::{covers_fileset, find_snapshot, no_such_fileset};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Cell {
+    /// Needs no quorum, since it is how data gets out of a cell that is in trouble.
+    pub(crate) fn open_archive(
+        &self,
+        authority: &Authority,
+        request: &OpenArchive,
+    ) -> Result<Stream, Refusal> {
+        let database = self.read().unwrap_or_else(|_| self.member.database());
+        let (server, open) = choose(&database, authority, request).map_err(Refusal::Refused)?;
+        let id = match server == self.member.id {
+            true => self.node.open_stream(&self.member, &open).map_err(Refusal::Refused)?,
+            false => self.member.call(server, &open, TIMEOUT)?,
+        };
+        Ok(Stream { server, id })
+    }
+
+    pub(crate) fn advance_archive(
+        &self,
+        server: ServerId,
+        advance: Advance,
+    ) -> Result<Progress, Refusal> {
+        match server == self.member.id {
+            true => self.node.advance_stream(advance).map_err(Refusal::Refused),
+            false => Ok(self.member.call(server, &advance, TIMEOUT)?),
+        }
+    }
+}
+
+fn choose(
+    database: &Database,
+    authority: &Authority,
+    request: &OpenArchive,
+) -> Result<(ServerId, OpenStream), String> {
+    let name = request.what.fileset();
+    let fileset = database.fileset_named(name).ok_or_else(|| no_such_fileset(name))?;
+    if authority.read_only || !covers_fileset(authority, database, fileset) {
+        return Err(format!(
+            "your credential is read-only or confined, and does not reach the files of {name}"
+        ));
+    }
+    let server = fileset.locations.first().ok_or_else(|| format!("{name} has no server"))?.server;
+    let open = match (&request.what, request.is_load) {
+        (Selection::Fileset(_), false) => OpenStream::Dump { fileset: fileset.id, snapshot: None },
+        (Selection::Snapshot(which), false) => OpenStream::Dump {
+            fileset: fileset.id,
+            snapshot: Some(find_snapshot(fileset, which)?.id),
+        },
+        (Selection::Fileset(_), true) if fileset.pool().is_some() => {
+            OpenStream::Load { fileset: fileset.id }
+        }
+        (what, true) => {
+            return Err(format!(
+                "cannot load {what}: it is not a managed fileset; for a directory that is served in place, use tar on its server"
+            ));
+        }
+    };
+    Ok((server, open))
+}

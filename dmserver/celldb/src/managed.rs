@@ -1,0 +1,117 @@
+//! What the database says of a managed fileset, beyond what it says of any.
+
+use std::fmt;
+use std::str::FromStr;
+
+use fileset::{FilesetId, Name};
+use names::{Label, Size, SnapshotName, TextError};
+use serde::{Deserialize, Serialize};
+
+use crate::UnixTime;
+
+/// The unlisted directory in a managed fileset's root.
+pub fn snapshots_dir() -> Name {
+    Name::new(".snapshot").expect("a valid name")
+}
+
+/// All empty for a fileset that is served in place.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Managed {
+    pub quota_bytes: Option<u64>,
+    pub placement: Vec<Placement>,
+    /// Oldest first.
+    pub snapshots: Vec<Snapshot>,
+    /// Grows whenever a snapshot comes or goes.
+    pub snapshots_changed: UnixTime,
+    pub schedules: Vec<Schedule>,
+    /// What it was forked from, which may since have been destroyed.
+    pub origin: Option<SnapshotName>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub id: FilesetId,
+    pub name: Label,
+    pub taken: UnixTime,
+    /// The schedule that took it, and will expire it.
+    pub schedule: Option<Label>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule {
+    pub name: Label,
+    pub every_seconds: u64,
+    pub keep: u32,
+    /// The start of the last period in which it took a snapshot.
+    pub last: UnixTime,
+}
+
+impl Schedule {
+    /// The start of the current period, if no snapshot has been taken in it. Periods count from 1970.
+    pub fn due(&self, now: UnixTime) -> Option<UnixTime> {
+        Some(UnixTime(now.0 - now.0 % self.every_seconds.max(1))).filter(|&start| start > self.last)
+    }
+}
+
+/// How a new fileset starts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Creation {
+    pub pool: Label,
+    pub quota_bytes: Option<u64>,
+    /// Of its root directory.
+    pub uid: u32,
+    pub gid: u32,
+    pub mode: u32,
+}
+
+/// Sends some files' data to a pool. Written `>SIZE:POOL` or `PATTERN:POOL`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    pub files: Files,
+    pub pool: Label,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Files {
+    LargerThan(Size),
+    Named(String),
+}
+
+impl FromStr for Placement {
+    type Err = TextError;
+
+    fn from_str(text: &str) -> Result<Self, TextError> {
+        let parts = text
+            .rsplit_once(':')
+            .filter(|(files, _)| Name::new(files).is_ok() && !files.contains(char::is_control));
+        let (files, pool) = parts.ok_or_else(|| {
+            TextError::new(text, "a placement rule", "write '>SIZE:POOL' or 'PATTERN:POOL'")
+        })?;
+        let files = match files.strip_prefix('>') {
+            Some(size) => Files::LargerThan(size.parse()?),
+            None => Files::Named(files.into()),
+        };
+        Ok(Self { files, pool: pool.parse()? })
+    }
+}
+
+impl fmt::Display for Placement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.files {
+            Files::Named(pattern) => write!(f, "{pattern}:{}", self.pool),
+            Files::LargerThan(Size(bytes)) => {
+                let power = (bytes.trailing_zeros() / 10).min(5);
+                write!(
+                    f,
+                    ">{}{}:{}",
+                    bytes >> (10 * power),
+                    ["", "K", "M", "G", "T", "P"][power as usize],
+                    self.pool
+                )
+            }
+        }
+    }
+}
+
+names::serde_as_text!(Placement);

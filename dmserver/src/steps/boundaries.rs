@@ -1,0 +1,112 @@
+//! The steps that put a junction into a fileset, or take one out.
+
+use std::ops::ControlFlow;
+
+use celldb::{Outcome, Place, snapshots_dir};
+use fileset::{Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, Store, Subtree};
+use names::CellPath;
+
+use super::Worker;
+use crate::stores::directories;
+
+const LINKS_NAMED: usize = 10;
+
+impl Worker {
+    /// Finds the directory that is to become a fileset.
+    pub(super) fn inspect_subtree(
+        &self,
+        fileset: FilesetId,
+        path: &CellPath,
+    ) -> Result<Outcome, String> {
+        let store = self.node.store(&self.member, fileset)?;
+        let root = directories(&*store, path.names())?.pop().unwrap_or(store.root());
+        if self.node.storage.store(fileset).is_some()
+            && store.lookup(root, &snapshots_dir()).is_ok()
+        {
+            return Err(
+                "it has an entry .snapshot, which the fileset's own would hide; rename that first"
+                    .into(),
+            );
+        }
+        let links =
+            Subtree::new(store, root).crossing_links(path.to_string().as_bytes(), LINKS_NAMED);
+        let links =
+            links.map_err(|cause| format!("cannot look through {path} for hard links: {cause}"))?;
+        if links.is_empty() {
+            return Ok(Outcome::Object(root));
+        }
+        let names =
+            Vec::from_iter(links.iter().map(|name| format!("{:?}", String::from_utf8_lossy(name))));
+        Err(format!(
+            "hard links would cross the boundary: {}; replace them with copies first",
+            names.join(", ")
+        ))
+    }
+
+    /// The child is paused, so nothing can be opened in it after the count.
+    pub(super) fn merge(&self, child: FilesetId, place: &Place, force: bool) -> Result<(), String> {
+        match self.node.open_files(child) {
+            0 => {}
+            _ if force => {}
+            count => {
+                return Err(format!(
+                    "clients have {count} of its files open, which would go stale; close them, or give --force"
+                ));
+            }
+        }
+        let parent = place.within.filter(|&parent| self.node.storage.store(parent).is_some());
+        let (Some(parent), Some((name, above))) = (parent, place.path.names().split_last()) else {
+            return Ok(());
+        };
+        let store = self.node.store(&self.member, parent)?;
+        let dir = directories(&*store, above)?.pop().unwrap_or(store.root());
+        if self.node.storage.store(child).is_some() && store.lookup(dir, name).is_ok() {
+            store.remove(dir, name).map_err(|cause| {
+                format!("cannot remove the directory that its junction covers: {cause}")
+            })?;
+        }
+        self.storage(|storage| storage.demote(child, parent, dir, name))
+    }
+}
+
+/// A junction may cover an empty directory, but nothing that clients would lose sight of.
+pub(super) fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String> {
+    let Some((name, parents)) = path.names().split_last() else { return Ok(()) };
+    let root = store.attrs(store.root()).map_err(|cause| cause.to_string())?;
+    let dir = parents.iter().try_fold(root, |dir, name| enter_or_make(store, &dir, name))?;
+    let is_empty = |dir| {
+        store
+            .list(dir, Cookie::START, false, &mut |_| ControlFlow::Break(()))
+            .map(|flow| flow.is_continue())
+    };
+    match store.lookup(dir.object, name) {
+        Err(Error::NotFound) => Ok(()),
+        Ok(attrs) if attrs.kind == Kind::Directory && is_empty(attrs.object) == Ok(true) => Ok(()),
+        Ok(_) => Err(format!(
+            "the path is in use: a junction would hide {name:?}; move that away, or choose another path"
+        )),
+        Err(cause) => Err(format!("cannot look for {name:?}: {cause}")),
+    }
+}
+
+/// A new directory is like its parent.
+fn enter_or_make(store: &dyn Store, dir: &Attrs, name: &Name) -> Result<Attrs, String> {
+    let like = NewObject {
+        body: Body::Directory,
+        mode: dir.mode,
+        uid: dir.uid,
+        gid: dir.gid,
+        accessed: None,
+        modified: None,
+    };
+    let attrs = match store.lookup(dir.object, name) {
+        Err(Error::NotFound) => store.create(dir.object, name, &like).map(|created| created.attrs),
+        found => found,
+    };
+    let attrs = attrs.map_err(|cause| format!("cannot make the directory {name:?}: {cause}"))?;
+    if attrs.kind == Kind::Directory {
+        Ok(attrs)
+    } else {
+        Err(format!("{name:?} is not a directory; choose another path"))
+    }
+}

@@ -1,0 +1,102 @@
+//! The steps that the managed storage carries out.
+
+use std::thread;
+use std::time::Duration;
+
+use celldb::{Creation, Files, Fileset, Outcome, Placement, Problem};
+use fileset::managed::{Cause, NewFileset, PlacementRule, Storage, StorageError};
+use fileset::{Error, FilesetId};
+
+use super::Worker;
+
+const BUSY_RETRY: Duration = Duration::from_millis(200);
+/// A job's record must stay small.
+const PROBLEMS: usize = 500;
+const PATHS_PER_PROBLEM: usize = 10;
+
+impl Worker {
+    /// Waits for as long as the storage is busy. The error has names where the storage has ids.
+    pub(super) fn storage<T>(
+        &self,
+        call: impl Fn(&Storage) -> Result<T, StorageError>,
+    ) -> Result<T, String> {
+        loop {
+            match call(&self.node.storage) {
+                Err(StorageError { cause: Cause::Store(Error::Busy), .. }) => {
+                    thread::sleep(BUSY_RETRY)
+                }
+                result => return result.map_err(|error| self.with_names(error.cause.to_string())),
+            }
+        }
+    }
+
+    fn with_names(&self, message: String) -> String {
+        let database = self.member.database();
+        let ids = message
+            .split(|c: char| !c.is_ascii_hexdigit())
+            .filter_map(|word| u64::from_str_radix(word, 16).ok());
+        let named = ids.filter_map(|id| database.filesets.get(&FilesetId(id)));
+        named.fold(message.clone(), |text, fileset| {
+            text.replace(&fileset.id.to_string(), fileset.name.as_str())
+        })
+    }
+
+    pub(super) fn create(&self, id: FilesetId, creation: &Creation) -> Result<(), String> {
+        let Creation { uid, gid, mode, quota_bytes, .. } = *creation;
+        let new =
+            NewFileset { pool: self.node.use_pool(&self.member, &creation.pool)?, uid, gid, mode };
+        self.storage(|storage| storage.create(id, &new))?;
+        quota_bytes.map_or(Ok(()), |_| self.storage(|storage| storage.set_quota(id, quota_bytes)))
+    }
+
+    /// Applies what the database says now, so the order in which jobs do this does not matter.
+    pub(super) fn configure(&self, id: FilesetId) -> Result<(), String> {
+        let _alone = self.node.workers.configuring.lock();
+        let Some(Fileset { managed, .. }) = self.member.database().filesets.get(&id).cloned()
+        else {
+            return Ok(());
+        };
+        let rule = |Placement { files, pool }: &Placement| {
+            let pool = self.node.use_pool(&self.member, pool)?;
+            Ok(match files {
+                Files::LargerThan(size) => PlacementRule::LargerThan { size_bytes: size.0, pool },
+                Files::Named(pattern) => PlacementRule::Named { pattern: pattern.clone(), pool },
+            })
+        };
+        let rules = managed.placement.iter().map(rule).collect::<Result<Vec<_>, String>>()?;
+        self.storage(|storage| storage.set_quota(id, managed.quota_bytes))?;
+        self.storage(|storage| storage.set_placement(id, &rules))
+    }
+
+    /// One fileset, or all that are managed here, with their snapshots.
+    pub(super) fn check(&self, only: Option<FilesetId>) -> Outcome {
+        let database = self.member.database();
+        let chosen = database
+            .filesets_on(self.member.id)
+            .filter(|f| f.pool().is_some() && only.is_none_or(|id| id == f.id));
+        let subjects = chosen.flat_map(|fileset| {
+            let snapshots = fileset
+                .managed
+                .snapshots
+                .iter()
+                .map(|snapshot| (snapshot.id, format!("{}@{}", fileset.name, snapshot.name)));
+            std::iter::once((fileset.id, fileset.name.to_string())).chain(snapshots)
+        });
+        let subjects = subjects.take_while(|_| self.is_wanted(&self.member.database()));
+        Outcome::Problems(
+            subjects.flat_map(|(id, name)| self.check_one(id, &name)).take(PROBLEMS).collect(),
+        )
+    }
+
+    fn check_one(&self, id: FilesetId, name: &str) -> Vec<Problem> {
+        let problem = |paths, message| Problem { fileset: name.into(), paths, message };
+        match self.storage(|storage| storage.check(id)) {
+            Ok(found) => found
+                .into_iter()
+                .map(|p| problem(p.paths.into_iter().take(PATHS_PER_PROBLEM).collect(), p.message))
+                .collect(),
+            Err(_) if !self.member.database().has_fileset_or_snapshot(id) => Vec::new(),
+            Err(cause) => vec![problem(Vec::new(), cause)],
+        }
+    }
+}

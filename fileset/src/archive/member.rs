@@ -1,0 +1,40 @@
+//! One entry of an archive, whichever dialect it came in.
+
+use crate::{Device, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Content {
+    /// The extents' bytes follow in the stream. They are in order, and the rest of the file is holes.
+    File {
+        size_bytes: u64,
+        extents: Vec<Extent>,
+    },
+    Directory,
+    Symlink(Vec<u8>),
+    /// Another name for an earlier member.
+    HardLink(Vec<u8>),
+    BlockDevice(Device),
+    CharDevice(Device),
+    Fifo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Extent {
+    pub offset: u64,
+    pub length: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Member {
+    pub path: Vec<u8>,
+    pub content: Content,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub modified: Timestamp,
+    pub accessed: Option<Timestamp>,
+    /// Of the `user.` namespace, without that prefix.
+    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+    /// It had an ACL or other attributes, which a store cannot keep.
+    pub had_more: bool,
+}

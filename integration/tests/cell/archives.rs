@@ -1,0 +1,111 @@
+//! `dump` and `load`, against GNU tar and bsdtar.
+
+use integration::{Daemon, Scratch, binary, quote, run_in};
+
+/// A tree with all that an archive must keep, in `tree`.
+const MAKE_TREE: &str = r#"
+    mkdir -p tree/dir/empty; cd tree
+    long=$(printf %0200d 1)/$(printf %0200d 2); mkdir -p $long; echo deep >$long/f
+    head -c 3000001 /dev/urandom >dir/random; : >nothing
+    echo shared >first; ln first dir/second; ln $long/f far
+    ln -s ../first dir/soft; ln -s $long/f long-link; mkfifo fifo; mknod null c 1 3
+    echo bytes >$'\xb2\xe2 and\nnewline'
+    truncate -s 1G sparse hollow
+    for at in {1..30}; do echo island | dd of=sparse bs=1M seek=$((at * 33)) conv=notrunc status=none; done
+    setfattr -n user.binary -v 0x000aff0a3d first; setfattr -n user.note -v hello dir
+    chown -h 70000:80000 dir/soft first; chown 3000000:3000000 nothing; chmod 4751 first; chmod 3770 dir; chmod 750 .
+    find . -depth -exec touch -h -d @1700000000.123456789 {} +; touch -d @-86400 nothing
+    cd ..
+"#;
+
+/// `facts DIR`, and `admin` for the daemon's `glamour-admin`.
+fn script(daemon: &Daemon, scratch: &Scratch, body: &str) -> String {
+    let functions = format!(
+        r#"export LC_ALL=C.UTF-8
+        admin() {{ {} --state {} "$@"; }}
+        facts() (
+            cd $1
+            find . -exec stat -c "%N %A %h %u:%g %t,%T ${{TIME:-%.9Y}}" {{}} + | sort
+            find . -type f -size -100M -exec cksum {{}} + | sort
+            stat -c %s sparse hollow; test $(du -k sparse | cut -f1) -lt 4096; cmp sparse ../tree/sparse
+            [ -n "${{PLAIN:-}}" ] || getfattr -d -e hex first dir
+        )"#,
+        quote(binary("glamour-admin")),
+        quote(daemon.state_dir()),
+    );
+    run_in(scratch, &format!("{functions}\n{body}"))
+}
+
+#[test]
+fn every_dialect_loads_and_both_programs_unpack_the_dump() {
+    let (daemon, scratch) = (Daemon::on_loopback().start(), Scratch::new());
+    script(&daemon, &scratch, MAKE_TREE);
+    let gnu = "tar --xattrs --numeric-owner --warning=no-timestamp -xp";
+    for (index, (pack, unpack, settings)) in [
+        ("tar --format=pax --xattrs -S", gnu, ""),
+        ("tar --format=pax --xattrs -S --sparse-version=0.0", gnu, ""),
+        ("tar --format=pax --xattrs -S --sparse-version=0.1", gnu, ""),
+        ("tar --format=gnu -S", gnu, "PLAIN=1 TIME=%Y"),
+        // bsdtar leaves the time of the directory that it unpacks into.
+        ("bsdtar --format=pax", "bsdtar --numeric-owner -xp", "SKIP=1"),
+        ("bsdtar", gnu, "TIME=-"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let body = format!(
+            "{settings}
+             {pack} -C tree -cf in.tar . 2>/dev/null; admin create f{index}; admin load f{index} <in.tar
+             rm -rf out; mkdir out; admin dump f{index} | {unpack} -C out -f -
+             [ -z \"${{SKIP:-}}\" ] || touch -r tree out
+             facts tree >expected; facts out >found; diff -a expected found >&2
+             test $(admin dump f{index} | wc -c) -lt 6000000"
+        );
+        println!("{pack}");
+        script(&daemon, &scratch, &body);
+    }
+    assert_eq!(daemon.admin().run("check"), "no damage found");
+}
+
+#[test]
+fn a_path_that_escapes_and_an_archive_that_is_not_whole_are_refused() {
+    let (daemon, scratch) = (Daemon::on_loopback().start(), Scratch::new());
+    script(
+        &daemon,
+        &scratch,
+        r#"admin create data; mkdir outside; head -c 100000 /dev/urandom >f; ln f g; ln -s $PWD/outside link
+         load() { admin load data --yes <$1; }
+         tar -cf good.tar f
+         tar -cPf up.tar --transform 's|^|a/../../|' f;       refused 'leads out of the fileset' load up.tar
+         tar -cPf absolute.tar $PWD/f;                        refused 'leads out of the fileset' load absolute.tar
+         tar -cPf hard.tar --transform 's|^f$|../f|RSh' f g;  refused 'leads out of the fileset' load hard.tar
+         tar -cf soft.tar link --transform 's|^f$|link/f|' f; refused 'which is not a directory' load soft.tar
+         same "$(ls outside)" ''
+         head -c 50000 good.tar >cut.tar;                     refused 'f: the archive is cut short' load cut.tar
+         head -c 100864 good.tar >unended.tar;                refused 'cut short' load unended.tar
+         gzip <good.tar >good.tgz;                            refused 'pipe it through zcat' load good.tgz
+         refused 'not a tar archive' load f
+         refused 'not a tar archive' load /dev/null
+         refused 'is not empty' admin load data <good.tar
+         load good.tar; admin dump data | tar -xO ./f | cmp - f"#,
+    );
+}
+
+#[test]
+fn a_snapshot_and_a_directory_on_another_server_are_dumped_without_their_junctions() {
+    let (cell, scratch) = (integration::Cell::new(2), Scratch::new());
+    cell["b"].promote("plain", "/plain");
+    run_in(cell["b"].dir("plain"), "mkdir sub; touch sub/f; head -c 5M /dev/urandom >big");
+    let listed = script(
+        &cell["a"].daemon,
+        &scratch,
+        "admin promote sub --path /plain/sub; admin create copy --on b
+         admin dump plain | admin load copy; admin snapshot copy@one
+         mkdir .snapshot; touch later .snapshot/x; tar -c later .snapshot | admin load copy --yes 2>warnings
+         grep -q 'a junction is in its way' warnings
+         for what in copy@one copy sub; do admin dump $what | tar -t | sort | xargs; done
+         admin dump copy@one | tar -xO ./big >big",
+    );
+    assert_eq!(listed, "./ ./big ./origin\n./ ./big ./later ./origin\n./ ./f");
+    assert_eq!(run_in(&scratch, "cksum <big"), run_in(cell["b"].dir("plain"), "cksum <big"));
+}
