@@ -110,6 +110,10 @@ impl Handler for AdminServer {
 }
 
 impl Reporter for AdminServer {
+    fn catch_up(&self, member: &Member) -> Result<(), Refusal> {
+        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.read().map(drop)
+    }
+
     fn report(
         &self,
         member: &Member,

@@ -8,8 +8,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use celldb::snapshots_dir;
-use fileset::FilesetId;
 use fileset::archive::{self, ArchiveError, Summary};
+use fileset::{FilesetId, Store};
 use parking_lot::Mutex;
 use peer::{Blob, Message};
 use serde::{Deserialize, Serialize};
@@ -115,7 +115,11 @@ impl Streams {
 }
 
 impl Node {
-    pub fn open_stream(&self, member: &Member, request: &OpenStream) -> Result<StreamId, String> {
+    pub fn open_stream(
+        &self,
+        member: &Arc<Member>,
+        request: &OpenStream,
+    ) -> Result<StreamId, String> {
         let (sender, receiver) = mpsc::sync_channel(PIECES_AHEAD);
         match *request {
             OpenStream::Dump { fileset, snapshot } => {
@@ -131,11 +135,10 @@ impl Node {
                 })
             }
             OpenStream::Load { fileset } => {
-                let (store, hidden) = (self.store(member, fileset)?, hidden_paths(member, fileset));
+                let (store, member) = (self.store(member, fileset)?, member.clone());
                 let mut input = Inlet { pieces: receiver, piece: io::Cursor::default() };
-                self.streams.add(Pipe::ToLoad(sender), move || {
-                    archive::load(&*store, &|path| hidden.contains(path), &mut input)
-                })
+                self.streams
+                    .add(Pipe::ToLoad(sender), move || load(&member, fileset, &*store, &mut input))
             }
         }
     }
@@ -191,6 +194,22 @@ fn offer(pieces: &SyncSender<Vec<u8>>, mut piece: Vec<u8>) -> Option<Progress> {
         thread::sleep(Duration::from_millis(1));
     }
     Some(Progress::Waiting)
+}
+
+/// Stops if the junctions change, since what it then loaded under one would be hidden.
+fn load(
+    member: &Member,
+    id: FilesetId,
+    store: &dyn Store,
+    input: &mut Inlet,
+) -> Result<Summary, ArchiveError> {
+    let layout = || member.database().filesets.get(&id).map(|fileset| fileset.layout_changed);
+    let (first_layout, hidden) = (layout(), hidden_paths(member, id));
+    let is_hidden = |path: &[u8]| match layout() == first_layout {
+        true => Ok(hidden.contains(path)),
+        false => Err("the fileset's junctions have changed since the load began".into()),
+    };
+    archive::load(store, &is_hidden, input)
 }
 
 /// What junctions cover, as an archive spells paths.

@@ -27,6 +27,7 @@ impl Plan<'_> {
         let of = if let Backing::Subtree { of, .. } = location.backing { of } else { parent.id };
         child.locations[0].backing = Backing::Subtree { of, root };
         if parent.pool().is_some() {
+            child.managed.lineage = Some(parent.lineage());
             self.afterwards.push(Step {
                 server: location.server,
                 action: Action::Split { parent: parent.id, root, child: child.id },
@@ -70,12 +71,9 @@ impl Plan<'_> {
         let child = self.fileset(name)?;
         let (place, parent) = self.only_junction_to(&child)?;
         let covers_subtree = self.db.junctions[&place].covers_subtree;
-        let Some(location) = child.locations.first().filter(|location| {
-            covers_subtree
-                || child.pool().is_some()
-                    && parent.pool().is_some()
-                    && parent.location_on(location.server).is_some()
-        }) else {
+        let is_kin =
+            covers_subtree || child.pool().is_some() && child.lineage() == parent.lineage();
+        let Some(location) = child.locations.first().filter(|_| is_kin) else {
             refuse!(
                 "{name} was not promoted out of {}, so it cannot become part of it without being copied",
                 parent.name
@@ -84,9 +82,9 @@ impl Plan<'_> {
         if !child.managed.snapshots.is_empty() {
             refuse!("{name} has snapshots; destroy them first");
         }
-        if child.allow != parent.allow && !force {
+        if child.allow != parent.allow {
             refuse!(
-                "{name} and {} admit different clients; give them the same allow=, or give --force",
+                "{name} and {} admit different clients; first give them the same allow=",
                 parent.name
             );
         }

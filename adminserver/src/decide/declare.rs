@@ -8,7 +8,7 @@ use celldb::{
 };
 use names::CellPath;
 
-use super::{Halt, Plan, Result, refuse};
+use super::{Plan, Result, refuse};
 
 impl Plan<'_> {
     pub(super) fn declare(&mut self, flags: &Declaration) -> Result<()> {
@@ -23,12 +23,14 @@ impl Plan<'_> {
             self.db.filesets_on(flags.server).filter(|f| !is_exported(f, flags.server)).cloned(),
         );
         for export in &flags.exports {
-            self.declare_export(flags.server, export, &others)
-                .map_err(|halt| prefixed(halt, format!("cannot export {}", export.name)))?;
+            self.declare_export(flags.server, export, &others).map_err(|halt| {
+                halt.reworded(|reason| format!("cannot export {}: {reason}", export.name))
+            })?;
         }
         flags.referrals.iter().try_for_each(|referral| {
-            self.declare_referral(flags.server, referral)
-                .map_err(|halt| prefixed(halt, format!("cannot refer {}", referral.path)))
+            self.declare_referral(flags.server, referral).map_err(|halt| {
+                halt.reworded(|reason| format!("cannot refer {}: {reason}", referral.path))
+            })
         })
     }
 
@@ -141,11 +143,4 @@ fn is_exported(fileset: &Fileset, server: ServerId) -> bool {
     fileset
         .location_on(server)
         .is_some_and(|location| matches!(location.backing, Backing::Exported(_)))
-}
-
-fn prefixed(halt: Halt, prefix: String) -> Halt {
-    match halt {
-        Halt::Refused(reason) => Halt::Refused(format!("{prefix}: {reason}")),
-        needs => needs,
-    }
 }

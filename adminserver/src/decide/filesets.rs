@@ -89,7 +89,7 @@ impl Plan<'_> {
         touch_layout(&mut self.db, None, self.now);
     }
 
-    pub(super) fn destroy(&mut self, name: &Label) -> Result<()> {
+    pub(super) fn destroy(&mut self, name: &Label, force: bool) -> Result<()> {
         let fileset = self.fileset(name)?;
         if let Some(location) = fileset
             .locations
@@ -111,10 +111,18 @@ impl Plan<'_> {
             );
         }
         if let Some(junction) = self.db.junctions_in(Some(fileset.id)).next() {
-            refuse!(
-                "{name} has a junction inside it; first run `glamour-admin unmount {}`",
-                self.db.path_to(&junction.place)
-            );
+            let remedy = match junction.covers_subtree {
+                true => format!("demote {}", self.db.target_name(&junction.target)),
+                false => format!("unmount {}", self.db.path_to(&junction.place)),
+            };
+            refuse!("{name} has a junction inside it; first run `glamour-admin {remedy}`");
+        }
+        if fileset.pool().is_some() && !force {
+            self.probed_manager(&fileset, "destroy").map_err(|halt| {
+                halt.reworded(|reason| {
+                    format!("{reason}. If its disk is lost for good, give --force")
+                })
+            })?;
         }
         let stored = fileset
             .locations

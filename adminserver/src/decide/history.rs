@@ -59,6 +59,7 @@ impl Plan<'_> {
     pub(super) fn destroy_snapshot(&mut self, name: &SnapshotName) -> Result<()> {
         let mut fileset = self.fileset(&name.fileset)?;
         let doomed = find_snapshot(&fileset, name)?.clone();
+        self.probed_manager(&fileset, "destroy a snapshot of")?;
         self.discard(&mut fileset, &doomed);
         self.put_history(fileset);
         Ok(())
@@ -91,10 +92,18 @@ impl Plan<'_> {
     /// Clients wait until the server has done it, so none sees the new generation with the old contents.
     pub(super) fn restore(&mut self, name: &SnapshotName) -> Result<()> {
         let fileset = self.fileset(&name.fileset)?;
-        let (server, snapshot) =
-            (self.manager(&fileset, "restore")?, find_snapshot(&fileset, name)?.id);
+        self.manager(&fileset, "restore")?;
+        let (snapshot, server) =
+            (find_snapshot(&fileset, name)?.id, self.probed_manager(&fileset, "restore")?);
         self.afterwards
             .push(Step { server, action: Action::Restore { fileset: fileset.id, snapshot } });
+        // The snapshot may be older than the directories that lead to its junctions.
+        let paths =
+            self.db.junctions_in(Some(fileset.id)).map(|junction| junction.place.path.clone());
+        self.afterwards.extend(paths.map(|path| Step {
+            server,
+            action: Action::MakeParents { fileset: fileset.id, path },
+        }));
         let (generation, layout_changed) =
             (FilesetGeneration(fileset.generation.0 + 1), self.now.after(fileset.layout_changed));
         self.db.put(Record::Fileset(Fileset {

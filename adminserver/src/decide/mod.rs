@@ -34,6 +34,15 @@ enum Halt {
     Needs(Step),
 }
 
+impl Halt {
+    fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
+        match self {
+            Self::Refused(reason) => Self::Refused(reword(reason)),
+            needs => needs,
+        }
+    }
+}
+
 impl From<String> for Halt {
     fn from(reason: String) -> Self {
         Self::Refused(reason)
@@ -75,7 +84,7 @@ impl Plan<'_> {
             Change::PromoteDirectory { name, directory, on, at } => {
                 self.promote_directory(name, directory, on, at.as_ref())
             }
-            Change::Destroy { name } => self.destroy(name),
+            Change::Destroy { name, force } => self.destroy(name, *force),
             Change::Set { name, settings } => self.set_fileset(name, settings),
             Change::Mount { name, at } => self.mount_fileset(name, at),
             Change::MountExternal { reference, at } => self.mount_external(reference, at),
@@ -143,6 +152,12 @@ impl Plan<'_> {
             ),
             None => Ok(()),
         }
+    }
+
+    /// As [`Plan::manager`], once that server has shown that it can open the fileset.
+    fn probed_manager(&self, fileset: &Fileset, verb: &str) -> Result<ServerId> {
+        let server = self.manager(fileset, verb)?;
+        self.step(server, Action::Probe(fileset.id)).map(|_| server)
     }
 
     /// The server of a managed fileset.

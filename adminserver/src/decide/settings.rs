@@ -17,7 +17,7 @@ const LIST_ITEMS_MAX: usize = 1024;
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
         let mut fileset = self.fileset(name)?;
-        let before = fileset.managed.clone();
+
         for setting @ Setting { key, value } in settings {
             match key.as_str() {
                 "allow" => fileset.allow = rules(settings)?,
@@ -31,8 +31,8 @@ impl Plan<'_> {
                 ),
             }
         }
-        if fileset.managed != before {
-            let server = self.manager(&fileset, "give a quota or placement to")?;
+        if settings.iter().any(|setting| setting.key != "allow") {
+            let server = self.probed_manager(&fileset, "give a quota or placement to")?;
             fileset
                 .managed
                 .placement

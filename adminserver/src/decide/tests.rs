@@ -149,7 +149,7 @@ fn changes() -> impl Strategy<Value = Change> {
         4 => (name(), path()).prop_map(|(name, at)| Change::Mount { name, at }),
         1 => path().prop_map(|at| Change::MountExternal { reference: "server://x:/".parse().unwrap(), at }),
         2 => path().prop_map(|at| Change::Unmount { at }),
-        1 => name().prop_map(|name| Change::Destroy { name }),
+        1 => name().prop_map(|name| Change::Destroy { name, force: false }),
         1 => (1..40u64).prop_map(|job| Change::Cancel(JobId(job))),
     ]
 }

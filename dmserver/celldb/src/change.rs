@@ -53,6 +53,7 @@ pub enum Change {
     },
     Destroy {
         name: Label,
+        force: bool,
     },
     Set {
         name: Label,
@@ -174,7 +175,7 @@ impl fmt::Display for Change {
             Self::PromoteDirectory { name, directory, on, at } => {
                 write!(f, "promote {name} --dir {directory:?} --on {on}{}", at_flag(at))
             }
-            Self::Destroy { name } => write!(f, "destroy {name}"),
+            Self::Destroy { name, .. } => write!(f, "destroy {name}"),
             Self::Set { name, settings } => write!(f, "set {name}{}", pairs(settings)),
             Self::Mount { name, at } => write!(f, "mount {name} {at}"),
             Self::MountExternal { reference, at } => write!(f, "mount --external {reference} {at}"),

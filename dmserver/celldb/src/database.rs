@@ -39,6 +39,7 @@ pub enum Key {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "nearly all writes are puts")]
 pub enum Write {
     Put(Record),
     Delete(Key),

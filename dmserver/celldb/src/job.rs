@@ -77,6 +77,13 @@ pub enum Action {
         fileset: FilesetId,
         path: CellPath,
     },
+    /// As `MakeWay`, for a junction that is there already and may hide what it likes.
+    MakeParents {
+        fileset: FilesetId,
+        path: CellPath,
+    },
+    /// Fails unless a managed fileset can be opened, so that a step which cannot be undone is not begun in vain.
+    Probe(FilesetId),
     /// Refuses if the pool holds anything.
     ReleasePool(Label),
     Create {
@@ -148,7 +155,10 @@ impl fmt::Display for Action {
         match self {
             Self::InspectExport(path) => write!(f, "check {path:?}"),
             Self::PreparePool(path) => write!(f, "prepare {path:?}"),
-            Self::MakeWay { path, .. } => write!(f, "make way for a junction at {path}"),
+            Self::Probe(_) => write!(f, "open the fileset"),
+            Self::MakeWay { path, .. } | Self::MakeParents { path, .. } => {
+                write!(f, "make way for a junction at {path}")
+            }
             Self::ReleasePool(pool) => write!(f, "let go of the pool {pool}"),
             Self::Create { .. } => write!(f, "create the fileset"),
             Self::Configure(_) => write!(f, "apply the settings"),

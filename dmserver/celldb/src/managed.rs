@@ -27,6 +27,8 @@ pub struct Managed {
     pub schedules: Vec<Schedule>,
     /// What it was forked from, which may since have been destroyed.
     pub origin: Option<SnapshotName>,
+    /// If it was promoted, the fileset at the top of its line of parents.
+    pub lineage: Option<FilesetId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

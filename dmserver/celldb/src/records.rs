@@ -221,6 +221,11 @@ impl Fileset {
         })
     }
 
+    /// Equal for filesets that promotes have cut from one.
+    pub fn lineage(&self) -> FilesetId {
+        self.managed.lineage.unwrap_or(self.id)
+    }
+
     pub fn location_on(&self, server: ServerId) -> Option<&Location> {
         self.locations.iter().find(|location| location.server == server)
     }

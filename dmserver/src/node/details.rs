@@ -19,7 +19,7 @@ const AWAIT_SERVED: Duration = Duration::from_secs(2);
 
 impl Node {
     /// For a call from a server of the cell. `None` if it is not one of ours.
-    pub fn answer(&self, member: &Member, call: &Incoming) -> Option<Reply> {
+    pub fn answer(&self, member: &std::sync::Arc<Member>, call: &Incoming) -> Option<Reply> {
         Some(match call.procedure {
             Ping::PROCEDURE => call.answer(|ping| Ok(self.pong(member, &ping))),
             AwaitServed::PROCEDURE => call

@@ -3,7 +3,9 @@
 use std::ops::ControlFlow;
 
 use celldb::{Outcome, Place, snapshots_dir};
-use fileset::{Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, Store, Subtree};
+use fileset::{
+    Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, ObjectRef, Store, Subtree,
+};
 use names::CellPath;
 
 use super::Worker;
@@ -54,26 +56,68 @@ impl Worker {
                 ));
             }
         }
-        let parent = place.within.filter(|&parent| self.node.storage.store(parent).is_some());
-        let (Some(parent), Some((name, above))) = (parent, place.path.names().split_last()) else {
+        let is_managed = self
+            .member
+            .database()
+            .filesets
+            .get(&child)
+            .is_some_and(|fileset| fileset.pool().is_some());
+        let (true, Some(parent), Some((name, above))) =
+            (is_managed, place.within, place.path.names().split_last())
+        else {
             return Ok(());
         };
+        // The two are in one pool, so once the parent is open, a child that is missing has been merged.
         let store = self.node.store(&self.member, parent)?;
         let dir = directories(&*store, above)?.pop().unwrap_or(store.root());
-        if self.node.storage.store(child).is_some() && store.lookup(dir, name).is_ok() {
-            store.remove(dir, name).map_err(|cause| {
-                format!("cannot remove the directory that its junction covers: {cause}")
-            })?;
+        let is_merged = || self.node.storage.store(child).is_none();
+        let covered = store.lookup(dir, name).ok().filter(|_| !is_merged());
+        if covered.is_some_and(|covered| {
+            covered.kind != Kind::Directory || store.remove(dir, name).is_err()
+        }) {
+            return Err(format!(
+                "its junction hides an older {name:?}; unmount it, move that away, mount it again, and then demote it"
+            ));
         }
-        self.storage(|storage| storage.demote(child, parent, dir, name))
+        match self.storage(|storage| storage.demote(child, parent, dir, name)) {
+            // What fails after the merge is only the freeing of space, which goes on by itself.
+            _ if is_merged() => Ok(()),
+            Err(cause) if cause == Error::Quota.to_string() => {
+                Err("its files would not fit in its parent's quota; raise that first".into())
+            }
+            result => result,
+        }
     }
+
+    pub(super) fn split(
+        &self,
+        parent: FilesetId,
+        root: ObjectRef,
+        child: FilesetId,
+    ) -> Result<(), String> {
+        let result = self.storage(|storage| storage.promote(parent, root, child));
+        if self.node.storage.store(child).is_some() { Ok(()) } else { result }
+    }
+
+    pub(super) fn make_parents(&self, fileset: FilesetId, path: &CellPath) -> Result<(), String> {
+        let made = parent_of(&*self.node.store(&self.member, fileset)?, path);
+        self.node.reconcile(true);
+        made.map(drop).map_err(|cause| {
+            format!("it has been restored, but its junction at {path} is not shown: {cause}")
+        })
+    }
+}
+
+/// The directory that the last name of `path` is in, made if need be.
+fn parent_of(store: &dyn Store, path: &CellPath) -> Result<Attrs, String> {
+    let root = store.attrs(store.root()).map_err(|cause| cause.to_string())?;
+    let parents = path.names().split_last().map_or(&[][..], |(_, parents)| parents);
+    parents.iter().try_fold(root, |dir, name| enter_or_make(store, &dir, name))
 }
 
 /// A junction may cover an empty directory, but nothing that clients would lose sight of.
 pub(super) fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String> {
-    let Some((name, parents)) = path.names().split_last() else { return Ok(()) };
-    let root = store.attrs(store.root()).map_err(|cause| cause.to_string())?;
-    let dir = parents.iter().try_fold(root, |dir, name| enter_or_make(store, &dir, name))?;
+    let (Some(name), dir) = (path.names().last(), parent_of(store, path)?) else { return Ok(()) };
     let is_empty = |dir| {
         store
             .list(dir, Cookie::START, false, &mut |_| ControlFlow::Break(()))

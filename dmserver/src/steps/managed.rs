@@ -10,6 +10,7 @@ use fileset::{Error, FilesetId};
 use super::Worker;
 
 const BUSY_RETRY: Duration = Duration::from_millis(200);
+const FULL_RETRY: Duration = Duration::from_secs(2);
 /// A job's record must stay small.
 const PROBLEMS: usize = 500;
 const PATHS_PER_PROBLEM: usize = 10;
@@ -28,6 +29,28 @@ impl Worker {
                 result => return result.map_err(|error| self.with_names(error.cause.to_string())),
             }
         }
+    }
+
+    /// The database has already forgotten what is to be freed, so a full pool only delays this.
+    pub(super) fn free(
+        &self,
+        call: impl Fn(&Storage) -> Result<(), StorageError>,
+    ) -> Result<(), String> {
+        loop {
+            match self.storage(&call) {
+                Err(cause) if cause == Error::NoSpace.to_string() => thread::sleep(FULL_RETRY),
+                result => return result,
+            }
+        }
+    }
+
+    pub(super) fn probe(&self, id: FilesetId) -> Result<(), String> {
+        self.node.store(&self.member, id)?;
+        let database = self.member.database();
+        let mut placement =
+            database.filesets.get(&id).into_iter().flat_map(|fileset| &fileset.managed.placement);
+        placement.try_for_each(|rule| self.node.use_pool(&self.member, &rule.pool).map(drop))?;
+        self.storage(|storage| storage.describe(id)).map(drop)
     }
 
     fn with_names(&self, message: String) -> String {

@@ -23,8 +23,11 @@ use boundaries::make_way;
 const WORKERS: usize = 16;
 const REPORT_RETRY: Duration = Duration::from_secs(1);
 
-/// Takes the outcome of a step to whoever decides what comes next.
+/// The way to whoever decides what comes next.
 pub trait Reporter: Send + Sync + 'static {
+    /// Returns when the member's database has every write that has been acknowledged.
+    fn catch_up(&self, member: &Member) -> Result<(), Refusal>;
+
     fn report(
         &self,
         member: &Member,
@@ -76,7 +79,13 @@ struct Worker {
 
 impl Worker {
     fn run(&self, reporter: &dyn Reporter) {
-        // The database may have moved on since this worker was chosen.
+        // After a crash, our copy may still ask for a step whose failure the cell has acted on.
+        while reporter.catch_up(&self.member).is_err() {
+            if self.member.is_removed() {
+                return;
+            }
+            thread::sleep(REPORT_RETRY);
+        }
         if !self.is_wanted(&self.member.database()) {
             return;
         }
@@ -111,20 +120,20 @@ impl Worker {
             Action::MakeWay { fileset, path } => {
                 make_way(&*self.node.store(&self.member, *fileset)?, path)
             }
+            Action::MakeParents { fileset, path } => self.make_parents(*fileset, path),
+            Action::Probe(id) => self.probe(*id),
             Action::Create { id, creation } => self.create(*id, creation),
             Action::Configure(id) => self.configure(*id),
-            Action::Destroy(id) => self.storage(|storage| storage.destroy(*id)),
-            Action::Snapshot { fileset, id } => {
-                self.storage(|storage| storage.snapshot(*fileset, *id))
-            }
-            Action::DestroySnapshot(id) => self.storage(|storage| storage.destroy_snapshot(*id)),
+            Action::Destroy(id) => self.free(|storage| storage.destroy(*id)),
+            Action::Snapshot { fileset, id } => self
+                .probe(*fileset)
+                .and_then(|()| self.storage(|storage| storage.snapshot(*fileset, *id))),
+            Action::DestroySnapshot(id) => self.free(|storage| storage.destroy_snapshot(*id)),
             Action::Fork { snapshot, id } => self.storage(|storage| storage.fork(*snapshot, *id)),
             Action::Restore { fileset, snapshot } => {
                 self.storage(|storage| storage.restore(*fileset, *snapshot, self.job.0))
             }
-            Action::Split { parent, root, child } => {
-                self.storage(|storage| storage.promote(*parent, *root, *child))
-            }
+            Action::Split { parent, root, child } => self.split(*parent, *root, *child),
             Action::Merge { child, place, force } => self.merge(*child, place, *force),
             Action::Leave => Err("only the leader takes a server out of Raft".into()),
         }

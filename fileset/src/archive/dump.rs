@@ -5,7 +5,7 @@ use std::io::Write;
 
 use super::member::{Content, Extent, Member};
 use super::writer::Writer;
-use super::{ArchiveError, IO_BYTES, Result, Summary};
+use super::{ArchiveError, Result, Summary};
 use crate::walk::walk;
 use crate::{Attrs, Error, Kind, ObjectRef, Region, Store};
 
@@ -56,6 +56,12 @@ impl Dumper<'_> {
             Ok(Some(member)) => return self.write(&member, attrs),
             Ok(None) => "a socket cannot be archived",
             Err(Error::Stale | Error::NoXattr) => "it changed as it was read, and is left out",
+            Err(Error::Io(cause)) => {
+                self.summary.damaged += 1;
+                self.summary
+                    .warn_first(path, &format!("it cannot be read, and is left out: {cause}"));
+                return Ok(());
+            }
             Err(error) => return Err(error.into()),
         };
         self.summary.warn(path, why_left_out);
@@ -69,9 +75,10 @@ impl Dumper<'_> {
             && self.store.abilities().xattrs;
         let content = match (earlier, attrs.kind) {
             (Some(name), _) => Content::HardLink(name),
-            (None, Kind::File) => {
-                Content::File { size_bytes: attrs.size_bytes, extents: self.extents(attrs)? }
-            }
+            (None, Kind::File) => Content::File {
+                size_bytes: attrs.size_bytes,
+                extents: self.readable_extents(attrs)?,
+            },
             (None, Kind::Directory) => Content::Directory,
             (None, Kind::Symlink) => Content::Symlink(self.store.read_link(attrs.object)?),
             (None, Kind::BlockDevice) => Content::BlockDevice(attrs.device),
@@ -104,6 +111,15 @@ impl Dumper<'_> {
             self.first_names.insert(object, (name.clone(), to_come - 1));
         }
         Some(name)
+    }
+
+    /// Reads them once beforehand: a member cannot be taken back once its header is out.
+    fn readable_extents(&self, file: &Attrs) -> crate::Result<Vec<Extent>> {
+        let extents = self.extents(file)?;
+        for (offset, count) in extents.iter().flat_map(|extent| extent.pieces()) {
+            self.store.read(file.object, offset, count as u32)?;
+        }
+        Ok(extents)
     }
 
     /// They start and end on blocks of the archive, or at the file's end, as GNU tar needs.
@@ -139,14 +155,13 @@ impl Dumper<'_> {
     }
 
     /// The header has promised the length, so a file that has shrunk is made up with zeros.
-    fn copy(&mut self, file: ObjectRef, Extent { offset, length }: Extent) -> Result<()> {
-        for done in (0..length).step_by(IO_BYTES) {
-            let count = (length - done).min(IO_BYTES as u64) as usize;
-            let read = self.store.read(file, offset + done, count as u32)?.data;
+    fn copy(&mut self, file: ObjectRef, extent: Extent) -> Result<()> {
+        for (offset, count) in extent.pieces() {
+            let read = self.store.read(file, offset, count as u32)?.data;
             self.writer.data(&read)?;
             self.writer.data(&vec![0; count - read.len()])?;
         }
-        self.summary.data_bytes += length;
+        self.summary.data_bytes += extent.length;
         Ok(())
     }
 }

@@ -4,21 +4,23 @@ use std::io::Read;
 
 use super::member::{Content, Extent, Member};
 use super::reader::Reader;
-use super::{ArchiveError, IO_BYTES, Result, Summary, malformed};
+use super::{ArchiveError, Result, Summary, malformed};
 use crate::{
     AttrChanges, Attrs, Body, Error, Kind, Name, NewObject, ObjectRef, SetTime, Stability, Store,
     XattrMode,
 };
 
+const DRAFT_PREFIX: &[u8] = b".glamour-load.";
+
+/// Says whether a path from the root is to be left out, or why the load must stop.
+pub type Hidden<'a> = dyn Fn(&[u8]) -> std::result::Result<bool, String> + 'a;
+
 /// Members replace what has their names. One that `is_hidden` says so of, by its path from the root,
-/// is left out. All is on disk when this returns; after an error, so are the members before it.
+/// is left out. All is on disk when this returns; after an error, so are the members before it,
+/// and the one that failed has changed nothing but its parents.
 ///
 /// A path is followed one name at a time and through directories only, so none can lead outside.
-pub fn load(
-    store: &dyn Store,
-    is_hidden: &dyn Fn(&[u8]) -> bool,
-    input: &mut dyn Read,
-) -> Result<Summary> {
+pub fn load(store: &dyn Store, is_hidden: &Hidden, input: &mut dyn Read) -> Result<Summary> {
     let mut loader = Loader {
         store,
         reader: Reader::new(input),
@@ -63,16 +65,21 @@ fn times(member: &Member) -> AttrChanges {
 }
 
 impl Loader<'_> {
-    fn member(&mut self, member: &Member, is_hidden: &dyn Fn(&[u8]) -> bool) -> Result<()> {
+    fn member(&mut self, member: &Member, is_hidden: &Hidden) -> Result<()> {
         let names = names(&member.path)?;
         let prefix = |count| Vec::from_iter(names[..count].iter().map(Name::as_bytes)).join(&b'/');
-        if (1..=names.len()).any(|count| is_hidden(&prefix(count))) {
+        let hidden = (1..=names.len())
+            .try_fold(false, |hidden, count| is_hidden(&prefix(count)).map(|this| hidden | this));
+        if hidden.map_err(ArchiveError::Format)? {
             self.summary.warn(&member.path, "a junction is in its way, so it is left out");
             return Ok(());
         }
         let object = match (names.split_last(), &member.content) {
             (None, Content::Directory) => self.restyle(self.store.root(), member)?,
             (None, _) => return malformed("it has no name"),
+            (Some((name, parents)), Content::File { size_bytes: 1.., .. }) => {
+                return self.file(self.directory(parents, Some(member))?, name, member);
+            }
             (Some((name, parents)), _) => {
                 self.place(self.directory(parents, Some(member))?, name, member)?
             }
@@ -130,9 +137,7 @@ impl Loader<'_> {
                 }
                 return Ok(target);
             }
-            Content::File { size_bytes, .. } => {
-                Body::File { size_bytes: *size_bytes, verifier: None }
-            }
+            Content::File { .. } => Body::File { size_bytes: 0, verifier: None },
             Content::Symlink(target) if target.is_empty() || target.contains(&0) => {
                 return malformed("the link has no usable target");
             }
@@ -150,6 +155,21 @@ impl Loader<'_> {
             .create(dir, name, &NewObject { body, mode, uid: *uid, gid: *gid, accessed, modified })?
             .attrs
             .object)
+    }
+
+    /// A file that replaces another is filled under a name of its own, which ends like the real one
+    /// so that placement rules still match.
+    fn file(&mut self, dir: ObjectRef, name: &Name, member: &Member) -> Result<()> {
+        let tail = &name.as_bytes()
+            [name.as_bytes().len().saturating_sub(Name::MAX_BYTES - DRAFT_PREFIX.len())..];
+        let is_taken = self.store.lookup(dir, name).is_ok_and(|old| old.kind != Kind::Directory);
+        let draft = Name::new([DRAFT_PREFIX, tail].concat()).ok().filter(|_| is_taken);
+        let working = draft.as_ref().unwrap_or(name);
+        let object = self.place(dir, working, member)?;
+        self.finish(object, member).inspect_err(|_| drop(self.store.remove(dir, working)))?;
+        Ok(draft
+            .as_ref()
+            .map_or(Ok(()), |draft| self.store.rename((dir, draft), (dir, name)).map(drop))?)
     }
 
     fn link_target(&self, path: &[u8]) -> Result<Attrs> {
@@ -171,9 +191,11 @@ impl Loader<'_> {
         }
         match &member.content {
             Content::Directory => self.directory_times.push((object, times(member))),
-            Content::File { size_bytes: 1.., extents } => {
+            Content::File { size_bytes: size @ 1.., extents } => {
                 self.fill(object, extents)?;
-                self.store.set_attrs(object, &times(member))?;
+                // Last, so that a file which a crash cuts short is seen to be short.
+                self.store
+                    .set_attrs(object, &AttrChanges { size_bytes: Some(*size), ..times(member) })?;
             }
             _ => {}
         }
@@ -182,25 +204,22 @@ impl Loader<'_> {
 
     fn fill(&mut self, file: ObjectRef, extents: &[Extent]) -> Result<()> {
         let (mut buffer, mut verifiers) = (Vec::new(), Vec::new());
-        for &Extent { offset, length } in extents {
-            for done in (0..length).step_by(IO_BYTES) {
-                buffer.resize((length - done).min(IO_BYTES as u64) as usize, 0);
-                self.reader.fill(&mut buffer)?;
-                let mut written = 0;
-                while written < buffer.len() {
-                    let write = self.store.write(
-                        file,
-                        offset + done + written as u64,
-                        &buffer[written..],
-                        Stability::Unstable,
-                    )?;
-                    verifiers.extend(
-                        (verifiers.last() != Some(&write.verifier)).then_some(write.verifier),
-                    );
-                    written += write.count as usize;
-                }
+        for (offset, count) in extents.iter().flat_map(|extent| extent.pieces()) {
+            buffer.resize(count, 0);
+            self.reader.fill(&mut buffer)?;
+            let mut written = 0;
+            while written < count {
+                let write = self.store.write(
+                    file,
+                    offset + written as u64,
+                    &buffer[written..],
+                    Stability::Unstable,
+                )?;
+                verifiers
+                    .extend((verifiers.last() != Some(&write.verifier)).then_some(write.verifier));
+                written += write.count as usize;
             }
-            self.summary.data_bytes += length;
+            self.summary.data_bytes += count as u64;
         }
         let committed = self.store.commit(file)?;
         if verifiers.iter().all(|&verifier| verifier == committed) {

@@ -1,5 +1,6 @@
 //! One entry of an archive, whichever dialect it came in.
 
+use super::IO_BYTES;
 use crate::{Device, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +23,14 @@ pub(super) enum Content {
 pub(super) struct Extent {
     pub offset: u64,
     pub length: u64,
+}
+
+impl Extent {
+    /// The offset and length of each read or write that it takes.
+    pub(super) fn pieces(self) -> impl Iterator<Item = (u64, usize)> {
+        let count = move |done: u64| (self.length - done).min(IO_BYTES as u64) as usize;
+        (0..self.length).step_by(IO_BYTES).map(move |done| (self.offset + done, count(done)))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

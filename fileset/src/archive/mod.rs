@@ -16,7 +16,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 pub use dump::dump;
-pub use load::load;
+pub use load::{Hidden, load};
 
 const BLOCK_BYTES: usize = 512;
 const IO_BYTES: usize = 1 << 20;
@@ -63,9 +63,17 @@ pub struct Summary {
     /// The first few things that were left out, or that changed while they were read.
     pub warnings: Vec<String>,
     pub warning_count: u64,
+    /// How many files a dump left out because they could not be read. Their warnings come first.
+    pub damaged: u64,
 }
 
 impl Summary {
+    fn warn_first(&mut self, path: &[u8], what: &str) {
+        self.warnings.truncate(WARNINGS - 1);
+        self.warn(path, what);
+        self.warnings.rotate_right(1);
+    }
+
     fn warn(&mut self, path: &[u8], what: &str) {
         self.warning_count += 1;
         if self.warnings.len() < WARNINGS {

@@ -87,7 +87,9 @@ fn a_path_that_escapes_and_an_archive_that_is_not_whole_are_refused() {
          refused 'not a tar archive' load f
          refused 'not a tar archive' load /dev/null
          refused 'is not empty' admin load data <good.tar
-         load good.tar; admin dump data | tar -xO ./f | cmp - f"#,
+         load good.tar; refused 'cut short' load cut.tar
+         admin dump data | tar -xO ./f | cmp - f
+         same "$(admin dump data | tar -t | sort | xargs)" './ ./f ./link'"#,
     );
 }
 
@@ -108,4 +110,17 @@ fn a_snapshot_and_a_directory_on_another_server_are_dumped_without_their_junctio
     );
     assert_eq!(listed, "./ ./big ./origin\n./ ./big ./later ./origin\n./ ./f");
     assert_eq!(run_in(&scratch, "cksum <big"), run_in(cell["b"].dir("plain"), "cksum <big"));
+}
+
+#[test]
+fn a_load_stops_when_a_promote_would_hide_the_rest_of_it() {
+    let (daemon, scratch) = (Daemon::on_loopback().start(), Scratch::new());
+    script(
+        &daemon,
+        &scratch,
+        "admin create data --at /data; mkdir a; head -c 3M /dev/urandom >a/one; touch a/two; tar -cf in.tar a/one a/two
+         promote() { for _ in {1..600}; do admin promote a --path /data/a 2>/dev/null && return; sleep 0.1; done; }
+         slowly() { head -c 2M in.tar; promote; tail -c +2097153 in.tar; }
+         refused 'junctions have changed' admin load data < <(slowly)",
+    );
 }

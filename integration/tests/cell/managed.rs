@@ -99,7 +99,7 @@ fn bad_input_says_what_to_do() {
         ("promote new --path /plain/origin", "is not a directory"),
         ("promote new --path /nowhere", "is not inside a fileset"),
         ("demote home", "is not mounted inside a fileset"),
-        ("demote other", "it is not kept with home"),
+        ("demote other", "was not promoted out of home"),
         ("destroy sub --yes", "`glamour-admin demote sub`"),
         ("unmount /plain/sub", "`glamour-admin demote sub`"),
         ("schedule add home --every 1h --keep 0", "a --keep of 1 or more"),
@@ -223,7 +223,10 @@ fn a_damaged_block_is_an_error_and_check_names_its_file() {
         (checked.status.code(), named.join(" ")),
         (Some(1), r#""data" ["/victim"] "data@one" ["/victim"]"#.into())
     );
-    admin.refused("dump data", "the archive is incomplete");
+    admin.refused("dump data", "the archive is incomplete: it lacks 1 damaged file");
+    let archive = admin.attempt("dump data").stdout;
+    let has = |text: &str| archive.windows(text.len()).any(|window| window == text.as_bytes());
+    assert!(has("innocent") && !has("VICTIM"));
 }
 
 #[test]
@@ -232,11 +235,29 @@ fn a_pool_that_is_missing_at_the_start_is_not_made_afresh() {
     let (admin, pool) = (cell["a"].admin(), cell["a"].dir("pool"));
     admin.run(&format!("pool add disk {}", pool.display()));
     admin.run("create data --pool disk --at /data");
-    put(&mut cell["a"].wire_client(), "/example/data", "f", "data", 1);
+    let mut client = cell["a"].wire_client();
+    put(&mut client, "/example/data", "f", "data", 1);
+    let root = client.lookup_path("/example/data").unwrap();
+    client.mkdir(&root, "sub").unwrap();
+    for line in ["promote sub --path /data/sub", "create doomed --pool disk", "snapshot data@one"] {
+        admin.run(line);
+    }
     cell["a"].daemon.kill();
     std::fs::rename(&pool, pool.with_extension("away")).unwrap();
     cell["a"].daemon.start();
     assert!(admin.run("status").contains("cannot open the pool disk") && !pool.exists());
+
+    for line in [
+        "demote sub",
+        "destroy doomed",
+        "destroy data@one",
+        "restore data@one",
+        "set data quota=1M",
+        "snapshot data@two",
+    ] {
+        admin.refused(&format!("--yes {line}"), "cannot open the pool disk");
+    }
+    admin.run("destroy doomed --force --yes");
 
     // As when a disk is mounted late, over an empty mount point.
     std::fs::create_dir(&pool).unwrap();
@@ -247,4 +268,36 @@ fn a_pool_that_is_missing_at_the_start_is_not_made_afresh() {
     wait_until("it is served again", || {
         cell["a"].wire_client().lookup_path("/example/data/f").is_ok()
     });
+    assert_eq!(listing(&mut cell["a"].wire_client(), "/example/data"), "f sub");
+    assert_eq!(
+        (snapshots(&cell["a"], "data").len(), &admin.json("show data")["quota_bytes"]),
+        (1, &json!(null))
+    );
+}
+
+#[test]
+fn a_restore_keeps_junctions_and_a_demote_keeps_rules_and_what_is_hidden() {
+    let cell = Cell::new(1);
+    let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
+    admin.run("create data --at /data");
+    let root = client.lookup_path("/example/data").unwrap();
+    put(&mut client, "/example/data", "sub", "once a file ", 1);
+    admin.run("snapshot data@early");
+    client.remove(&root, "sub").unwrap();
+    client.mkdir(&root, "sub").unwrap();
+    for line in [
+        "promote sub --path /data/sub",
+        "create far --at /data/new/dir/far",
+        "restore data@early --yes",
+        "set sub allow=::1",
+    ] {
+        admin.run(line);
+    }
+    assert_eq!(listing(&mut client, "/example/data/new/dir"), "far");
+    admin.refused("demote sub --force", "admit different clients");
+    admin.run("set sub allow=");
+    admin.refused("demote sub", "its junction hides an older \"sub\"; unmount it");
+    admin.run("unmount /data/sub");
+    let file = client.lookup_path("/example/data/sub").unwrap();
+    assert!(client.getattr(&file).unwrap().size() > 0);
 }

@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use names::{Label, Selection};
 use peer::Blob;
 
+use crate::looks::counted;
 use crate::session::Session;
 use crate::shared::printable;
 
@@ -45,6 +46,15 @@ impl Session {
                 "the archive goes to standard output; redirect that to a file or a pipe".into()
             );
         }
+        if let Selection::Fileset(name) = &what {
+            for junction in self.ask(Show { name: name.clone() })?.junctions {
+                eprintln!(
+                    "warning: {} is a junction to {}, which needs a dump of its own",
+                    junction.path,
+                    printable(&junction.target)
+                );
+            }
+        }
         let (stream, counter) = (self.ask(OpenArchive { what, is_load: false })?, byte_counter()?);
         let mut output = io::stdout().lock();
         let unwritten = |cause| format!("cannot write the archive: {cause}");
@@ -63,7 +73,15 @@ impl Session {
         };
         drop(counter);
         warn_of(&summary);
-        Ok(output.flush().map_err(unwritten)?)
+        output.flush().map_err(unwritten)?;
+        match summary.damaged {
+            0 => Ok(()),
+            count => Err(format!(
+                "the archive is incomplete: it lacks {}; `glamour-admin check` names all",
+                counted(count as usize, "damaged file")
+            )
+            .into()),
+        }
     }
 
     pub(crate) fn load(&self, name: Label) -> Result<(), Failure> {
@@ -84,7 +102,7 @@ impl Session {
         let stream = self.ask(OpenArchive { what: Selection::Fileset(name), is_load: true })?;
         let summary = self
             .feed(stream)
-            .map_err(|cause| format!("{cause}. What came before it has been loaded"))?;
+            .map_err(|cause| format!("{cause}; any members before that stay loaded"))?;
         // Whatever writes the archive may not be done with its padding.
         io::copy(&mut io::stdin(), &mut io::sink())?;
         warn_of(&summary);

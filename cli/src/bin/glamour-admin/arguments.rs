@@ -103,7 +103,7 @@ pub(crate) enum Command {
     #[command(after_help = examples!("demote ann"))]
     Demote {
         name: Label,
-        /// Even if files are open in it, or its rules differ from its parent's
+        /// Even if files are open in it
         #[arg(long)]
         force: bool,
     },
@@ -112,6 +112,9 @@ pub(crate) enum Command {
     Destroy {
         #[arg(value_name = "NAME[@SNAP]")]
         what: Selection,
+        /// Forget the fileset even if its pool cannot be reached
+        #[arg(long)]
+        force: bool,
     },
     /// Keep a managed fileset as it is now, read-only, under its .snapshot
     #[command(after_help = examples!("snapshot home@monday"))]

@@ -45,7 +45,7 @@ impl Session {
                 self.change(Change::PromoteDirectory { name, directory, on, at })
             }
             Command::Demote { name, force } => self.change(Change::Demote { name, force }),
-            Command::Destroy { what } => self.destroy(what),
+            Command::Destroy { what, force } => self.destroy(what, force),
             Command::Snapshot { name } => self.change(Change::Snapshot(name)),
             Command::Restore { name } => self.restore(name),
             Command::Fork { from, new: name, at: At { at } } => {
@@ -81,7 +81,7 @@ impl Session {
         }
     }
 
-    fn destroy(&self, what: Selection) -> Outcome {
+    fn destroy(&self, what: Selection, force: bool) -> Outcome {
         let FilesetView { kind, snapshots, .. } =
             self.ask(Show { name: what.fileset().clone() })?;
         self.confirm(&match (&what, kind) {
@@ -90,7 +90,7 @@ impl Session {
             _ => format!("Clients will lose {what} and their open files in it; what is on its server's disk stays."),
         })?;
         self.change(match what {
-            Selection::Fileset(name) => Change::Destroy { name },
+            Selection::Fileset(name) => Change::Destroy { name, force },
             Selection::Snapshot(name) => Change::DestroySnapshot(name),
         })
     }

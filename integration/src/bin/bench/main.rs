@@ -2,6 +2,7 @@
 
 mod big_directory;
 mod many_filesets;
+mod many_managed;
 mod report;
 
 use std::env;
@@ -11,8 +12,11 @@ use report::Report;
 
 type Scenario = fn(&mut Report);
 
-const SCENARIOS: &[(&str, Scenario)] =
-    &[("big-directory", big_directory::run), ("many-filesets", many_filesets::run)];
+const SCENARIOS: &[(&str, Scenario)] = &[
+    ("big-directory", big_directory::run),
+    ("many-filesets", many_filesets::run),
+    ("many-managed", many_managed::run),
+];
 
 fn main() -> ExitCode {
     let arguments = Vec::from_iter(env::args().skip(1));
