@@ -9,19 +9,31 @@ use peer::Refusal;
 
 use crate::Cell;
 use crate::api::{OpenArchive, Stream};
+use crate::commands::Operator;
 use crate::decide::{covers_fileset, find_snapshot, no_such_fileset};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Cell {
-    /// Needs no quorum, since it is how data gets out of a cell that is in trouble.
+    /// On the local socket it needs no quorum, since it is how data gets out of a cell that is in
+    /// trouble. A credential needs one, because it may have been revoked.
     pub(crate) fn open_archive(
         &self,
-        authority: &Authority,
+        operator: &Operator,
         request: &OpenArchive,
     ) -> Result<Stream, Refusal> {
-        let database = self.read().unwrap_or_else(|_| self.member.database());
-        let (server, open) = choose(&database, authority, request).map_err(Refusal::Refused)?;
+        let database = self.read().or_else(|cause| {
+            operator.credential.is_none().then(|| self.member.database()).ok_or(cause)
+        })?;
+        if operator
+            .credential
+            .as_ref()
+            .is_some_and(|(_, key)| database.admins.values().all(|admin| admin.key != *key))
+        {
+            return Err(Refusal::Refused("your credential has been removed".into()));
+        }
+        let (server, open) =
+            choose(&database, &operator.authority, request).map_err(Refusal::Refused)?;
         let id = match server == self.member.id {
             true => self.node.open_stream(&self.member, &open).map_err(Refusal::Refused)?,
             false => self.member.call(server, &open, TIMEOUT)?,

@@ -53,6 +53,7 @@ pub struct Cell {
     pub(crate) consensus: Consensus,
     /// The leader decides one thing at a time.
     deciding: Mutex<()>,
+    pub(crate) recovering: Mutex<()>,
 }
 
 impl Cell {
@@ -63,7 +64,13 @@ impl Cell {
     ) -> Result<Arc<Self>, Failure> {
         let consensus =
             Consensus::start(&node.state.cell_database(member.cell.id), member.clone(), runtime)?;
-        let cell = Arc::new(Self { member, node, consensus, deciding: Mutex::new(()) });
+        let cell = Arc::new(Self {
+            member,
+            node,
+            consensus,
+            deciding: Mutex::new(()),
+            recovering: Mutex::new(()),
+        });
         let keeper = cell.clone();
         thread::Builder::new().name("cell".into()).spawn(move || keeper.keep_up())?;
         Ok(cell)
@@ -90,6 +97,9 @@ impl Cell {
     }
 
     fn restart_consensus(&self, failure: &str) {
+        self.member
+            .trouble
+            .set(Some(format!("cannot update its copy of the cell's database: {failure}")));
         thread::sleep(RESTART_INTERVAL);
         // It may have been stopped on purpose, and started again since.
         if self.consensus.view().failure.is_some() {
@@ -139,9 +149,17 @@ impl Cell {
     /// Finds the leader, through an election if need be.
     fn ask_leader(&self, request: &Lead) -> Result<Led, Refusal> {
         let (started, mut is_uncertain) = (Instant::now(), false);
+        let (mut attempts, mut guesses) =
+            (0_u64, self.member.peers().into_iter().map(|peer| peer.id).cycle());
         loop {
             let view = self.consensus.view();
-            let result = match view.leader {
+            // A server that the leader cannot reach does not hear who leads, and has to ask around.
+            attempts += 1;
+            let guess = (attempts % 2 == 0)
+                .then(|| guesses.next())
+                .flatten()
+                .filter(|&id| !self.member.health(id).is_silent());
+            let result = match guess.or(view.leader) {
                 None => Err(Refusal::Unavailable(NOT_LEADING.into()).into()),
                 Some(leader) if leader == self.member.id => {
                     self.lead(request.clone()).map_err(CallError::from)
@@ -209,10 +227,11 @@ impl Cell {
         self.catch_up(self.ask_leader(&Lead::Read)?.revision)
     }
 
-    /// Returns when the job is recorded, and in this server's copy.
+    /// Returns when the job is recorded and, if all is well, in this server's copy.
     pub(crate) fn submit(&self, proposal: Proposal) -> Result<JobId, Refusal> {
         let led = self.ask_leader(&Lead::Submit(proposal.into()))?;
-        self.catch_up(led.revision)?;
+        // The job is recorded whether or not this server can keep up.
+        let _ = self.catch_up(led.revision);
         led.job.ok_or_else(|| Refusal::Refused("the leader named no job".into()))
     }
 
@@ -240,7 +259,7 @@ impl Cell {
 
     /// Tells the cell of this server's flags, if they are news. Without a quorum it goes on trying
     /// in the background, so that what the server served before is served at once.
-    pub fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
+    pub(crate) fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
         let proposal = self.own_proposal(Change::Declare(declaration.into()));
         if !decide::would_change(&self.member.database(), proposal.clone(), now()) {
             return Ok(());

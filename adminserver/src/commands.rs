@@ -67,7 +67,7 @@ impl AdminServer {
             AddAdmin => |session, request| session.add_admin(request),
             Renew => |session, request| session.renew(&request),
             CreateCell => |session, request| session.create_cell(request),
-            OpenArchive => |session, request| session.cell.open_archive(&session.operator.authority, &request).map(Answer::from),
+            OpenArchive => |session, request| session.cell.open_archive(session.operator, &request).map(Answer::from),
             AdvanceArchive => |session, AdvanceArchive { stream, piece }| {
                 session.cell.advance_archive(stream.server, Advance { stream: stream.id, piece }).map(Answer::from)
             },
@@ -160,7 +160,12 @@ impl Session<'_> {
             _ => {}
         }
         let job = self.propose(request, change)?;
-        self.own_look().job(job).map(Answer::from).map_err(refused)
+        let behind = |_| {
+            refused(format!(
+                "it is recorded as job {job}, but this server is behind the cell; run `glamour-admin job show {job}` on another"
+            ))
+        };
+        self.own_look().job(job).map(Answer::from).map_err(behind)
     }
 
     fn await_job(&self, id: JobId) -> Answered<JobView> {
@@ -191,7 +196,12 @@ impl Session<'_> {
         let is_local = matches!(own.host, names::Host::Address(address) if address.is_loopback());
         let caveat = is_local.then(|| format!("only this machine can reach {own}; for others to join, restart glamourd with --listen"));
         Ok(Answer {
-            value: Token { anchor: member.cell.authority.anchor(), secret, servers },
+            value: Token {
+                cell: member.cell.name.clone(),
+                anchor: member.cell.authority.anchor(),
+                secret,
+                servers,
+            },
             caveat,
         })
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use celldb::{Change, Endpoints, Rule, Server};
+use celldb::{Change, Declaration, Endpoints, Rule, Server};
 use dmserver::{AwaitServed, CellKeys, Membership, Roster};
 use fileset::FilesetId;
 use names::Label;
@@ -45,15 +45,23 @@ impl Cell {
             server: join.server.into(),
         }))?;
         tracing::info!("{name} has joined the cell {}", self.member.cell.name);
+        self.read()?;
         Ok(Welcome { cell: self.member.cell.clone(), roster: (*self.member.roster()).clone() })
     }
 
-    /// Waits until a newcomer has the database and, if it is to have one, its vote.
-    pub fn settle_in(&self, endpoints: &Endpoints) -> Result<(), Failure> {
+    /// Tells the cell of this server's flags and address, and waits until a newcomer is a full member.
+    pub fn enter(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
+        let (is_new, endpoints) = (
+            !self.member.database().servers.contains_key(&self.member.id),
+            declaration.endpoints.clone(),
+        );
+        self.declare(declaration)?;
+        if is_new { self.settle_in(&endpoints) } else { Ok(()) }
+    }
+
+    /// Waits for the database and, if this server is to have one, its vote.
+    fn settle_in(&self, endpoints: &Endpoints) -> Result<(), Failure> {
         let joined_at = self.member.roster().revision;
-        if self.member.database().servers.contains_key(&self.member.id) {
-            return Ok(());
-        }
         let database = self
             .member
             .wait_for_database(FIRST_DATABASE_TIMEOUT, |database| database.revision >= joined_at);
@@ -92,7 +100,7 @@ impl AdminServer {
         // A voter that has forgotten its log could undo what it helped to agree on.
         if !is_unfounded && !path.exists() {
             let path = path.display();
-            return Err(format!("the cell's database {path} is missing; restore it, or remove this server from the cell and join again with an empty state directory").into());
+            return Err(format!("the cell's database {path} is missing; remove this server from the cell, and start it with --join and a new token").into());
         }
         let cell = Cell::start(
             self.node.clone(),
@@ -114,7 +122,12 @@ impl AdminServer {
 
     fn own_record(&self, membership: &Membership) -> Result<Server, Failure> {
         let key = membership.key.public()?.fingerprint();
-        Ok(Server::new(membership.server, self.node.identity().name, key, self.endpoints.clone()))
+        let identity = self.node.identity();
+        let machine = Some(identity.machine());
+        Ok(Server {
+            machine,
+            ..Server::new(membership.server, identity.name, key, self.endpoints.clone())
+        })
     }
 
     fn check_cell_name(&self, name: &Label) -> Result<(), Failure> {
@@ -143,12 +156,11 @@ impl AdminServer {
                 fresh.save(state, id).map(|()| fresh)?
             }
         };
+        self.check_cell_name(&token.cell)
+            .map_err(|cause| format!("cannot join: {cause}; give another --state"))?;
         let join = Join { secret: token.secret, server: self.own_record(&membership)? };
         let welcome = first_answer(token, |address| Link::anonymous(address, token.anchor), &join);
         let Welcome { cell, roster } = welcome.map_err(|cause| format!("cannot join: {cause}"))?;
-        self.check_cell_name(&cell.name).map_err(|cause| {
-            format!("cannot join: {cause}; remove this server from the new cell")
-        })?;
         Storage::open(&state.cell_database(id))?;
         self.node
             .record(

@@ -1,5 +1,7 @@
 //! Brings a cell back when a majority of its voters is lost for good.
 
+use std::cmp::Reverse;
+
 use celldb::Draft;
 use names::Label;
 use peer::Refusal;
@@ -12,6 +14,7 @@ impl Cell {
     /// They must be removed: if they came back they would be a majority, and a second cell.
     pub(crate) fn recover(&self, dry_run: bool) -> Result<Vec<Label>, Refusal> {
         let refuse = |reason: String| Err(Refusal::Refused(reason));
+        let _alone = self.recovering.lock();
         if self.read().is_ok() {
             return refuse("the cell has a quorum; take a lost server out with `glamour-admin server remove NAME`".into());
         }
@@ -20,12 +23,17 @@ impl Cell {
         let peers = Vec::from_iter(
             self.member.peers().into_iter().map(|peer| (self.member.check_health(&peer), peer)),
         );
-        if let Some((_, ahead)) =
-            peers.iter().find(|(health, _)| !health.is_silent() && health.revision > own_revision)
-        {
+        // Every survivor makes the same choice, so that two cannot both go ahead.
+        let claim =
+            |revision, id, name: &Label| (revision, voters.contains(&id), Reverse(name.clone()));
+        let own = claim(own_revision, self.member.id, &self.node.identity().name);
+        let others = peers
+            .iter()
+            .filter(|(health, _)| !health.is_silent())
+            .map(|(health, peer)| claim(health.revision, peer.id, &peer.name));
+        if let Some((_, _, Reverse(best))) = others.max().filter(|best| *best > own) {
             return refuse(format!(
-                "{} has a newer copy of the cell's database; run this command there",
-                ahead.name
+                "{best} has the best copy of the cell's database; run this command there"
             ));
         }
         let lost = Vec::from_iter(

@@ -7,7 +7,7 @@ use celldb::UnixTime;
 use fileset::FilesetId;
 use names::Label;
 use nfs4d::{Incarnation, ServiceIdentity};
-use peer::random;
+use peer::{Fingerprint, random};
 use serde::{Deserialize, Serialize};
 
 use crate::state_dir::{self, Stored};
@@ -26,6 +26,8 @@ pub struct Identity {
     pub(crate) cells_changed: UnixTime,
     /// The port on which its peers expect it.
     pub peer_port: Option<u16>,
+    /// The cell that its flags were last for.
+    pub flags_cell: Option<FilesetId>,
     /// Only in format 1, where a server was its cell and had no database.
     #[serde(flatten)]
     pub(crate) sole_cell: Option<SoleCell>,
@@ -65,8 +67,17 @@ impl Identity {
     fn new(name: Option<Label>) -> Self {
         let host_name = rustix::system::uname().nodename().to_string_lossy().parse().ok();
         let name = name.or(host_name).unwrap_or_else(|| "localhost".parse().expect("a valid name"));
-        let (cells, cells_changed, peer_port, sole_cell, filesets) = Default::default();
-        Self { name, server_id: random(), cells, cells_changed, peer_port, sole_cell, filesets }
+        let (cells, cells_changed, peer_port, flags_cell, sole_cell, filesets) = Default::default();
+        Self {
+            name,
+            server_id: random(),
+            cells,
+            cells_changed,
+            peer_port,
+            flags_cell,
+            sole_cell,
+            filesets,
+        }
     }
 
     pub(crate) fn save(&self, state: &StateDir) -> Result<(), StateError> {
@@ -76,6 +87,11 @@ impl Identity {
     /// Neither all zeros nor all ones, which begin the special stateids.
     pub fn new_incarnation() -> Incarnation {
         Incarnation(u32::from_be_bytes(random()).clamp(1, u32::MAX - 1))
+    }
+
+    /// Stays the same when the server is removed from a cell and joins again.
+    pub fn machine(&self) -> Fingerprint {
+        Fingerprint::of(&self.server_id)
     }
 
     pub(crate) fn service(&self) -> ServiceIdentity {

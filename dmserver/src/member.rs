@@ -25,6 +25,8 @@ pub struct Member {
     trust: Mutex<Trust>,
     pub(crate) health: Mutex<HashMap<ServerId, Health>>,
     pub(crate) removed: Watched<bool>,
+    /// Why the database is not being kept up to date, until it next is.
+    pub trouble: Watched<Option<String>>,
     /// Tells the node that there is work.
     pub(crate) wake: Arc<Watched<bool>>,
 }
@@ -56,7 +58,7 @@ impl Member {
         wake: Arc<Watched<bool>>,
     ) -> Result<Self, KeyError> {
         let trust = Mutex::new(Trust::new(&cell, &key, SystemTime::now())?);
-        let (database, served, health, removed) = Default::default();
+        let (database, served, health, removed, trouble) = Default::default();
         Ok(Self {
             id,
             cell,
@@ -67,6 +69,7 @@ impl Member {
             trust,
             health,
             removed,
+            trouble,
             wake,
         })
     }
@@ -98,6 +101,9 @@ impl Member {
         drop(roster);
         if database.servers.get(&self.id).is_some_and(|own| own.standing == Standing::Removed) {
             self.removed.set(true);
+        }
+        if database.revision > self.database.get().revision {
+            self.trouble.set(None);
         }
         self.database.set(database);
         self.wake.set(true);

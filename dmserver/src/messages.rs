@@ -58,6 +58,8 @@ pub struct Details {
     pub client_count: usize,
     pub clients: Vec<ClientInfo>,
     pub faults: Vec<Fault>,
+    /// Why its copy of the database is not being kept up to date.
+    pub trouble: Option<String>,
     pub pools: Vec<PoolUsage>,
     pub usage: Option<FilesetUsage>,
 }

@@ -199,6 +199,11 @@ impl Daemon {
         self.log().lines().last().unwrap_or_default().to_owned()
     }
 
+    /// Listens on another address from the next start on.
+    pub fn set_address(&mut self, address: SocketAddr) {
+        self.settings.address = address;
+    }
+
     /// Replaces the flags, but for `--state` and `--listen`, from the next start on.
     pub fn set_args(&mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) {
         self.settings.arguments = arguments.into_iter().map(|word| word.as_ref().into()).collect();

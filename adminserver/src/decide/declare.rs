@@ -114,7 +114,11 @@ impl Plan<'_> {
             );
         }
         if let Some(known) = known {
-            self.db.put(Record::Fileset(Fileset { locations: vec![location], ..known }));
+            self.db.put(Record::Fileset(Fileset {
+                locations: vec![location],
+                stranded: Vec::new(),
+                ..known
+            }));
             return Ok(());
         }
         if self.db.fileset_named(name).is_some() {

@@ -11,6 +11,8 @@ use super::{Halt, Plan, Result, forget_server, refuse};
 
 const JOBS_KEPT: usize = 1000;
 const JOBS_RUNNING: usize = 256;
+/// For each read-only or confined administrator.
+const JOBS_RUNNING_RESTRICTED: usize = 16;
 
 /// A change, and who asks for it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,11 +54,7 @@ pub(crate) fn submit(
     if let Some(Verdict::Failed(reason)) = job.verdict {
         return Err(reason);
     }
-    if !job.is_finished()
-        && database.jobs.values().filter(|job| !job.is_finished()).count() >= JOBS_RUNNING
-    {
-        return Err(format!("{JOBS_RUNNING} jobs are running; wait for some, or cancel them"));
-    }
+    check_room(database, &job)?;
     let finished = database.jobs.values().filter(|job| job.is_finished());
     finished
         .take((database.jobs.size() + 1).saturating_sub(JOBS_KEPT))
@@ -64,6 +62,23 @@ pub(crate) fn submit(
     let id = job.id;
     draft.put(Record::Job(job.into()));
     Ok((id, draft.into_writes()))
+}
+
+/// Removing a dead server is how the jobs that wait for it are ended, so there is always room for that.
+fn check_room(database: &Database, job: &Job) -> std::result::Result<(), String> {
+    let is_restricted = job.authority != Authority::default();
+    let limit = if is_restricted { JOBS_RUNNING_RESTRICTED } else { JOBS_RUNNING };
+    let running = database
+        .jobs
+        .values()
+        .filter(|other| !other.is_finished() && (!is_restricted || other.by == job.by));
+    if job.is_finished()
+        || matches!(job.change, Change::RemoveServer { .. })
+        || running.count() < limit
+    {
+        return Ok(());
+    }
+    Err(format!("{limit} jobs are running; wait for some, or cancel them"))
 }
 
 /// False only if submitting it would write nothing but its job.

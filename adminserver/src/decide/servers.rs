@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use celldb::{
-    Action, CellSettings, Directory, Draft, Invitation, Key, Outcome, Record, Rule, Server,
-    ServerId, Standing, Step, UnixTime, Verdict, default_pool,
+    Action, CellSettings, Directory, Draft, Fileset, Invitation, Key, Location, Outcome, Record,
+    Rule, Server, ServerId, Standing, Step, UnixTime, Verdict, default_pool,
 };
 use names::Label;
 use peer::Fingerprint;
@@ -72,13 +72,37 @@ impl Plan<'_> {
             used_by: Some(server.name.clone()),
             ..invitation
         }));
-        self.db.put(Record::Server(Server::new(
-            server.id,
-            server.name.clone(),
-            server.key,
-            server.endpoints.clone(),
-        )));
+        let new = Server::new(server.id, server.name.clone(), server.key, server.endpoints.clone());
+        self.db.put(Record::Server(Server { machine: server.machine, ..new }));
+        let is_former_self = |old: &&Server| {
+            old.standing == Standing::Removed
+                && old.machine.is_some()
+                && old.machine == server.machine
+        };
+        for former in Vec::from_iter(self.db.servers.values().filter(is_former_self).cloned()) {
+            self.take_over(former, server.id);
+        }
         Ok(())
+    }
+
+    /// A server that comes back has the pools and filesets that it left with.
+    fn take_over(&mut self, former: Server, heir: ServerId) {
+        let was_there = |fileset: &&Fileset| {
+            fileset.stranded.iter().any(|location| location.server == former.id)
+        };
+        for mut fileset in Vec::from_iter(self.db.filesets.values().filter(was_there).cloned()) {
+            let found = fileset.stranded.extract_if(.., |location| location.server == former.id);
+            fileset.locations.extend(found.map(|location| Location { server: heir, ..location }));
+            self.db.put(Record::Fileset(fileset));
+        }
+        let Server { pools, site, subnets, .. } = former.clone();
+        self.db.put(Record::Server(Server {
+            pools,
+            site,
+            subnets,
+            ..self.db.servers[&heir].clone()
+        }));
+        self.db.put(Record::Server(Server { machine: None, ..former }));
     }
 
     fn check_newcomer(&self, server: &Server) -> Result<()> {
@@ -166,7 +190,7 @@ impl Plan<'_> {
             refuse!("the pool {name} is part of the state directory, and cannot be removed");
         }
         super::filesets::check_pool(&server, name)?;
-        let uses_it = |f: &&celldb::Fileset| {
+        let uses_it = |f: &&Fileset| {
             f.pool() == Some(name) || f.managed.placement.iter().any(|rule| rule.pool == *name)
         };
         if let Some(user) = self.db.filesets_on(server.id).find(uses_it) {
@@ -186,7 +210,8 @@ impl Plan<'_> {
 pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
     let Some(server) = db.servers.get(&id).cloned() else { return };
     for mut fileset in Vec::from_iter(db.filesets_on(id).cloned()) {
-        fileset.locations.retain(|location| location.server != id);
+        fileset.stranded.extend(fileset.locations.extract_if(.., |location| location.server == id));
+        fileset.paused = false;
         db.put(Record::Fileset(fileset));
     }
     // What its flags made now belongs to the administrators.

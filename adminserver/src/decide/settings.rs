@@ -20,6 +20,11 @@ impl Plan<'_> {
 
         for setting @ Setting { key, value } in settings {
             match key.as_str() {
+                "allow" if self.job.authority.subtree.is_some() && fileset.pool().is_none() => {
+                    refuse!(
+                        "{name} is a directory of a server, so its rules need an administrator of the whole cell"
+                    )
+                }
                 "allow" => fileset.allow = rules(settings)?,
                 "quota" if matches!(value.as_str(), "" | "none") => {
                     fileset.managed.quota_bytes = None

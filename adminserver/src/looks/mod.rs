@@ -57,7 +57,10 @@ impl Look<'_> {
             read_only: admin.authority.read_only,
             subtree: admin.authority.subtree.clone(),
         };
-        self.database.admins.values().map(view).collect()
+        let is_visible = |admin: &&celldb::Admin| {
+            self.operator.authority.subtree.is_none() || admin.name.as_str() == self.operator.name
+        };
+        self.database.admins.values().filter(is_visible).map(view).collect()
     }
 
     /// A confined administrator sees their own.

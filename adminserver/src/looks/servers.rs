@@ -28,12 +28,15 @@ impl Look<'_> {
         let mut problems = Vec::from_iter(self.doubt.clone());
         problems.extend(servers.iter().filter_map(|server| server_problem(server, servers.len())));
         for (&server, report) in &reports {
-            let closed = report.pools.iter().filter_map(|pool| pool.problem.as_ref());
+            let closed =
+                report.pools.iter().filter_map(|pool| pool.problem.as_ref()).chain(&report.trouble);
             problems.extend(
                 closed
                     .map(|problem| format!("on {}: {problem}", self.database.server_name(server))),
             );
         }
+        let (voters, wanted) = (view.voters.len(), crate::voters::wanted_count(servers.len()));
+        problems.extend((voters < wanted).then(|| format!("only {voters} of the {wanted} voters are in place, until more servers are up to date")));
         problems.extend(self.fileset_problems(&reports));
         Status {
             cell: self.cell.member.cell.name.clone(),
@@ -91,10 +94,13 @@ impl Look<'_> {
             .filesets_by_name()
             .filter(|fileset| fileset.locations.is_empty())
             .filter(is_visible);
-        let lost = lost.map(|f| {
+        let lost = lost.map(|celldb::Fileset { name, stranded, .. }| {
+            let former = stranded.first().map(|location| {
+                format!("have {} join again", self.database.server_name(location.server))
+            });
             format!(
-                "{} has no server; bring back its --export, or run `glamour-admin destroy {}`",
-                f.name, f.name
+                "{name} has no server; {}, or run `glamour-admin destroy {name}`",
+                former.unwrap_or("bring back its --export".into())
             )
         });
         let faults = reports

@@ -211,6 +211,8 @@ async fn launch(storage: &Storage, member: &Arc<Member>) -> Result<Raft, Failure
         max_in_snapshot_log_to_keep: ENTRIES_KEPT_BEHIND_SNAPSHOT,
         // A server that comes back from behind a partition must not unseat a working leader.
         enable_pre_vote: Some(true),
+        // A server whose state directory was put back from a backup must not stop the leader.
+        allow_log_reversion: Some(true),
         ..Config::default()
     };
     let publisher = member.clone();

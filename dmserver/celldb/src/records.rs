@@ -94,6 +94,9 @@ pub struct Server {
     pub name: Label,
     pub key: Fingerprint,
     pub standing: Standing,
+    /// Equal in all memberships of one state directory.
+    #[serde(default)]
+    pub machine: Option<Fingerprint>,
     pub endpoints: Endpoints,
     pub site: Option<Label>,
     /// Clients in these networks are at the server's site.
@@ -112,6 +115,7 @@ impl Server {
             name,
             key,
             standing: Standing::Member,
+            machine: None,
             endpoints,
             site,
             subnets,
@@ -184,6 +188,9 @@ pub struct Fileset {
     pub name: Label,
     /// Empty if its server was removed, or no longer exports it.
     pub locations: Vec<Location>,
+    /// Those on servers that have been removed, and may join again.
+    #[serde(default)]
+    pub stranded: Vec<Location>,
     /// In place of the cell's rules, unless empty.
     pub allow: Vec<Rule>,
     /// Grows whenever a junction inside it comes or goes.
@@ -205,6 +212,7 @@ impl Fileset {
             generation,
             name,
             locations: vec![location],
+            stranded: Vec::new(),
             allow,
             layout_changed: now,
             keeper,

@@ -1,14 +1,15 @@
 //! Invitations to join a cell.
 //!
 //! The text is `glamour1-` and then URL-safe base64 of: the cell's id (8 bytes), the fingerprint of
-//! its authority (32), the secret (16), servers' addresses as text with commas between them, and
-//! the first 4 bytes of the BLAKE3 of all that.
+//! its authority (32), the secret (16), the cell's name, a slash, servers' addresses with commas
+//! between them, and the first 4 bytes of the BLAKE3 of all that.
 
 use std::fmt;
 use std::str::FromStr;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use names::Label;
 use serde::{Deserialize, Serialize};
 
 use crate::{Address, Anchor, Fingerprint};
@@ -37,6 +38,7 @@ impl fmt::Debug for Secret {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Token {
+    pub cell: Label,
     pub anchor: Anchor,
     pub secret: Secret,
     /// Where to present it, in order.
@@ -51,12 +53,10 @@ impl Token {
             body.split_first_chunk().filter(|_| Fingerprint::of(body).0.starts_with(check))?;
         let (&authority, rest) = rest.split_first_chunk()?;
         let (&secret, rest) = rest.split_first_chunk()?;
-        let servers = str::from_utf8(rest)
-            .ok()?
-            .split(',')
-            .map(|text| text.parse().ok())
-            .collect::<Option<_>>()?;
+        let (name, servers) = str::from_utf8(rest).ok()?.split_once('/')?;
+        let servers = servers.split(',').map(|text| text.parse().ok()).collect::<Option<_>>()?;
         Some(Self {
+            cell: name.parse().ok()?,
             anchor: Anchor { cell, authority: Fingerprint(authority) },
             secret: Secret(secret),
             servers,
@@ -77,8 +77,9 @@ impl FromStr for Token {
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let servers = Vec::from_iter(self.servers.iter().map(Address::to_string)).join(",");
+        let text = format!("{}/{servers}", self.cell);
         let mut bytes =
-            [&self.anchor.cell[..], &self.anchor.authority.0, &self.secret.0, servers.as_bytes()]
+            [&self.anchor.cell[..], &self.anchor.authority.0, &self.secret.0, text.as_bytes()]
                 .concat();
         bytes.extend_from_slice(&Fingerprint::of(&bytes).0[..CHECK_BYTES]);
         write!(f, "{PREFIX}{}", URL_SAFE_NO_PAD.encode(bytes))
@@ -95,7 +96,8 @@ mod tests {
     fn a_token_survives_folding_but_not_cutting() {
         let anchor = Anchor { cell: [1; 8], authority: Fingerprint::of(b"") };
         let servers = vec!["192.0.2.1".parse().unwrap(), "[2001:db8::1]:7".parse().unwrap()];
-        let token = Token { anchor, secret: Secret::generate(), servers };
+        let token =
+            Token { cell: "a, b".parse().unwrap(), anchor, secret: Secret::generate(), servers };
         let text = token.to_string();
         assert_eq!(format!(" {}\r\n{}\n", &text[..40], &text[40..]).parse(), Ok(token));
         assert!((0..text.len()).all(|length| text[..length].parse::<Token>().is_err()));

@@ -58,8 +58,14 @@ impl Node {
         Ok(member)
     }
 
-    pub fn remember_peer_port(&self, port: u16) -> std::result::Result<(), StateError> {
-        self.change_identity(|identity| identity.peer_port = Some(port))
+    pub fn remember_start(
+        &self,
+        peer_port: u16,
+        flags_cell: FilesetId,
+    ) -> std::result::Result<(), StateError> {
+        self.change_identity(|identity| {
+            (identity.peer_port, identity.flags_cell) = (Some(peer_port), Some(flags_cell))
+        })
     }
 
     /// So that the server does not serve the cell after a restart either.

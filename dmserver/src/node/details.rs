@@ -74,6 +74,7 @@ impl Node {
             client_count: clients.len(),
             clients: clients.iter().filter(|_| wanted.with_clients).map(describe).collect(),
             faults: applied.as_ref().map(|applied| applied.holdings.faults()).unwrap_or_default(),
+            trouble: member.trouble.get(),
             pools: self.pools(member, &member.database()).into_iter().map(pool).collect(),
             usage: wanted.usage_of.and_then(|id| self.storage.describe(id).ok()).map(usage),
         }

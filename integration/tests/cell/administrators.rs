@@ -90,6 +90,7 @@ fn a_read_only_administrator_only_looks() {
         "server remove a",
         "job cancel 1",
         "cell set referrals=1",
+        "dump data",
     ] {
         watcher.refused(line, "read-only");
     }
@@ -105,7 +106,9 @@ fn a_confined_administrator_stays_in_the_subtree() {
     let physics = add(&cell, &files, "physics", "--subtree /physics");
 
     for line in [
-        "set lab allow=::1",
+        "create notes --at /physics/notes",
+        "set notes allow=::1 quota=1G",
+        "snapshot notes@one",
         "unmount /physics/lab",
         "mount lab /physics/new/lab",
         "mount --external server://x:/y /physics/new/lab/far",
@@ -128,6 +131,8 @@ fn a_confined_administrator_stays_in_the_subtree() {
     ] {
         physics.refused(line, "confined to /physics");
     }
+    physics.refused("set lab allow=::/0(no_root_squash)", "an administrator of the whole cell");
+    physics.refused("dump pay", "does not reach the files of pay");
     // Taking it out of the subtree must not make it theirs.
     physics.run("unmount /physics/both");
     cell["a"].admin().run("unmount /office/both");

@@ -38,6 +38,12 @@ fn a_token_works_once_and_for_a_limited_time() {
 
     assert!(joining("a", &token).refused().contains("has a server a already"));
     assert!(joining("b", &token[..token.len() - 3]).refused().contains("not a whole token"));
+    assert!(
+        joining("b", &token)
+            .args(["--cell", "exampel"])
+            .refused()
+            .contains("which the token is for")
+    );
     let mut joined = joining("b", &token).start();
     joined.restart();
     drop(joined);
@@ -62,9 +68,11 @@ fn a_token_is_not_shown_to_another_cell_at_the_same_address() {
 fn a_removed_server_is_refused_until_it_is_invited_again() {
     let mut cell = Cell::new(3);
     cell["c"].promote("data", "/data");
+    cell["a"].admin().run(&format!("pool add disk {} --on c", cell["c"].dir("disk").display()));
+    cell["a"].admin().run("create home --on c --pool disk --at /home");
     cell["a"]
         .admin()
-        .refused("server remove c", "c holds data; destroy them first, or give --force");
+        .refused("server remove c", "c holds data, home; destroy them first, or give --force");
     cell["c"].admin().refused("server remove c", "run this command on another server");
     cell["c"].daemon.kill();
     cell["a"].admin().run("server remove c --force --yes");
@@ -85,6 +93,8 @@ fn a_removed_server_is_refused_until_it_is_invited_again() {
     cell["c"].daemon.set_args(["--join", &token]);
     cell["c"].daemon.start();
     assert_eq!(cell["c"].admin().servers("state"), "a=up b=up c=up");
+    assert_eq!(listing(&mut cell["c"].wire_client(), "/example/data"), "origin");
+    assert_eq!(cell["a"].admin().run("check home"), "no damage found");
 }
 
 #[test]
@@ -132,4 +142,34 @@ fn a_peer_port_in_use_stops_the_daemon() {
     let host = network.host("a");
     let _taken = host.enter(|| TcpListener::bind((host.ipv4(), 2050)).unwrap());
     assert!(Daemon::on(&host).refused().contains(":2050: the port is in use"));
+}
+
+#[test]
+fn a_server_that_moves_finds_a_leader_that_it_has_not_heard_of() {
+    let mut cell = Cell::new(4);
+    cell["d"].daemon.kill();
+    let old = leader(&cell["a"]);
+    cell[&old].daemon.terminate();
+    cell[&old].daemon.start();
+    let address = cell["d"].host.ipv6();
+    cell["d"].daemon.set_address((address, 2049).into());
+    cell["d"].daemon.start();
+    assert!(cell["a"].admin().servers("host").ends_with(&format!("d=[{address}]")));
+}
+
+#[test]
+fn a_server_that_is_put_back_from_a_backup_catches_up_and_does_not_stop_the_leader() {
+    let mut cell = Cell::new(3);
+    let (state, backup) = (cell["c"].daemon.state_dir(), cell["c"].dir("backup"));
+    cell["c"].daemon.terminate();
+    integration::run_in(&state, &format!("rm admin.sock; cp -a . {}", backup.display()));
+    cell["c"].daemon.start();
+    cell["c"].promote("data", "/data");
+    cell["c"].daemon.kill();
+    integration::run_in(&state, &format!("rm -r ./*; cp -a {}/. .", backup.display()));
+    cell["c"].daemon.start();
+    cell["a"].admin().run("mount data /again");
+    wait_until("c has caught up", || {
+        listing(&mut cell["c"].wire_client(), "/example") == "again data"
+    });
 }

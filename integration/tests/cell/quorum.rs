@@ -78,6 +78,7 @@ fn a_cell_is_recovered_from_a_majority_lost_for_good() {
     cell["a"].daemon.kill();
     cell["b"].daemon.kill();
 
+    cell["d"].admin().refused("cell recover --yes", "c has the best copy");
     cell["c"].admin().refused("cell recover", "This removes a, b from the cell");
     assert_eq!(cell["c"].admin().run("cell recover --yes"), "recovered, without a, b");
     wait_until("d follows", || cell["d"].admin().servers("role") == "c=leader d=learner");
@@ -107,5 +108,5 @@ fn a_server_that_has_lost_its_database_does_not_vote_again() {
         .unwrap()
         .path();
     std::fs::remove_file(own.join("cell.db")).unwrap();
-    assert!(cell["a"].daemon.start_refused().contains("cell.db is missing; restore it"));
+    assert!(cell["a"].daemon.start_refused().contains("cell.db is missing; remove this server"));
 }

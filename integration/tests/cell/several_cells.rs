@@ -35,3 +35,17 @@ fn a_server_keeps_its_cells_apart() {
     }
     assert_eq!(listing(&mut cell["a"].wire_client(), "/"), "example");
 }
+
+#[test]
+fn joining_another_cell_takes_neither_exports_nor_rules_there() {
+    let cell = Cell::new(1);
+    let export = format!("--export={}", cell["a"].dir("private").display());
+    let mut own = Daemon::on(&cell.network.host("z"))
+        .args(["--name", "z", "--allow", "::1", &export])
+        .start();
+    own.set_args(["--allow", "::1", &export, "--join", &cell["a"].admin().run("server invite")]);
+    own.restart();
+    assert_eq!(cell["a"].admin().servers("filesets"), "a=0 z=0");
+    assert_eq!(listing(&mut cell["a"].wire_client(), "/example"), "");
+    assert_eq!(own.admin().json("--cell local list")[0]["name"], "private");
+}

@@ -1,6 +1,8 @@
 //! The connection to a server.
 
 use std::io::ErrorKind;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
 
 use adminserver::Failure;
@@ -13,6 +15,7 @@ use crate::shared;
 
 /// Longer than a server waits for a leader.
 const TIMEOUT: Duration = Duration::from_secs(60);
+const USUAL_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) struct Session {
     pub options: Options,
@@ -38,7 +41,15 @@ impl Session {
     /// A caveat goes to standard error.
     pub(crate) fn ask<R: Request>(&self, request: R) -> Result<R::Reply, Failure> {
         let command = Command { cell: self.options.cell.clone(), request };
+        let (answered, waiting) = mpsc::channel::<()>();
+        let server = self.link.to_string();
+        thread::spawn(move || {
+            if waiting.recv_timeout(USUAL_TIME) == Err(RecvTimeoutError::Timeout) {
+                eprintln!("still waiting for {server}");
+            }
+        });
         let answer = self.link.call(&command, TIMEOUT).map_err(|error| self.explain(error))?;
+        drop(answered);
         if let Some(caveat) = answer.caveat {
             eprintln!("note: {}", shared::printable(&caveat));
         }

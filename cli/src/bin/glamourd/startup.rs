@@ -39,22 +39,26 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
         referrals: flags.refer.clone(),
     };
     declared.check(&node)?;
+    check_cell_name(flags, &node)?;
     let (nfs_listeners, peer_listeners, endpoints) = bind(flags, &node)?;
     let admin = Arc::new(AdminServer::new(node.clone(), endpoints.clone(), runtime.clone()));
     flags.join.iter().try_for_each(|token| admin.join(token))?;
     admin.resume_cells()?;
     let cell = choose_cell(flags, &node, &admin)?;
-    node.remember_peer_port(endpoints.peer.port)?;
+    node.remember_start(endpoints.peer.port, cell.member.cell.id)?;
     let local = peer::bind_local(node.state.path()).map_err(|cause| {
         format!("cannot make the admin socket in {}: {cause}", node.state.path().display())
     })?;
     runtime.block_on(async { peer::serve(admin.clone(), peer_listeners, local) })?;
-    for each in admin.cells() {
-        let flags =
-            if Arc::ptr_eq(&each, &cell) { declared.clone() } else { dmserver::Flags::default() };
-        each.settle_in(&endpoints)?;
-        each.declare(flags.declare(&node, &each.member, endpoints.clone())?)?;
+    // The others first, so that they have let go of a directory that the flags now give to this one.
+    for other in admin.cells().iter().filter(|other| !Arc::ptr_eq(other, &cell)) {
+        other.enter(dmserver::Flags::default().declare(
+            &node,
+            &other.member,
+            endpoints.clone(),
+        )?)?;
     }
+    cell.enter(declared.declare(&node, &cell.member, endpoints.clone())?)?;
     node.reconcile(true);
     node.check_exports()?;
     node.run(admin.clone())?;
@@ -86,21 +90,48 @@ fn remembered_cells(node: &Node) -> Vec<Remembered> {
         .collect()
 }
 
-/// The one that `--cell` names, or the one that `--join` does, or the first. A new server founds it.
-fn choose_cell(flags: &Flags, node: &Node, admin: &AdminServer) -> Result<Arc<Cell>, Failure> {
-    let cells = admin.cells();
-    let is_meant = |cell: &&Arc<Cell>| match (&flags.cell, flags.join.first()) {
-        (Some(name), _) => cell.member.cell.name == *name,
-        (None, Some(token)) => cell.member.cell.id.0 == token.anchor.cell(),
-        (None, None) => true,
-    };
-    let known =
-        Vec::from_iter(node.memberships()?.into_iter().map(|(cell, _)| cell.name.to_string()))
-            .join(" and ");
-    match (cells.iter().find(is_meant), flags.cell.clone()) {
-        (Some(cell), _) => Ok(cell.clone()),
-        (None, name) if known.is_empty() => admin.found(name.map_or_else(|| "local".parse(), Ok)?, Vec::new()),
-        (None, Some(given)) if !cells.is_empty() => Err(StateError::Renamed { flag: "--cell", given, known }.into()),
-        (None, _) => Err(format!("this server has been removed from the cell {known}; to rejoin, give --join and a new token").into()),
+/// Before joining, so that a slip does not use a token up.
+fn check_cell_name(flags: &Flags, node: &Node) -> Result<(), Failure> {
+    let Some(given) = flags.cell.clone() else { return Ok(()) };
+    let known = Vec::from_iter(node.memberships()?.into_iter().map(|(cell, _)| cell.name));
+    match (&known[..], &flags.join[..]) {
+        _ if known.contains(&given) || flags.join.iter().any(|token| token.cell == given) => Ok(()),
+        ([], []) => Ok(()),
+        ([], [token, ..]) => Err(format!(
+            "--cell {given} differs from {}, which the token is for; leave --cell out",
+            token.cell
+        )
+        .into()),
+        _ => {
+            let known = Vec::from_iter(known.iter().map(|name| name.as_str())).join(" and ");
+            Err(StateError::Renamed { flag: "--cell", given, known }.into())
+        }
     }
+}
+
+/// The one that `--cell` names, or else the one that the flags were for last time: exports must
+/// never move to another cell's clients unasked. A new server founds it.
+fn choose_cell(flags: &Flags, node: &Node, admin: &AdminServer) -> Result<Arc<Cell>, Failure> {
+    let (cells, memberships) = (admin.cells(), node.memberships()?);
+    let mut known = memberships.iter().map(|(cell, _)| cell);
+    let meant = match (&flags.cell, node.identity().flags_cell) {
+        (Some(name), _) => known.rfind(|cell| cell.name == *name),
+        (None, last) => known.find(|cell| last.is_none_or(|last| cell.id == last)),
+    };
+    let Some(meant) = meant else {
+        return admin.found(flags.cell.clone().map_or_else(|| "local".parse(), Ok)?, Vec::new());
+    };
+    let declares_nothing =
+        flags.allow.is_empty() && flags.export.is_empty() && flags.refer.is_empty();
+    let cell = cells
+        .iter()
+        .find(|cell| cell.member.cell.id == meant.id)
+        .or(cells.first().filter(|_| declares_nothing));
+    let removed = || {
+        format!(
+            "this server has been removed from the cell {}; give --join and a new token, or --cell and another of its cells",
+            meant.name
+        )
+    };
+    Ok(cell.ok_or_else(removed)?.clone())
 }
