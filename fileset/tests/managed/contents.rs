@@ -91,6 +91,22 @@ fn a_sparse_file_takes_room_only_for_its_data() {
 }
 
 #[test]
+fn an_extent_with_replaced_blocks_and_holes_reads_right_from_any_offset() {
+    let server = Server::new();
+    let (files, mut data) = (server.files(MAIN), bytes(1, MIB));
+    let file = files.put("file", &data);
+    for at in [0, 7, 8, 100, 255].map(|block| block * 4096) {
+        files.write(file, at as u64, &bytes(2, 4096), Stability::Unstable).unwrap();
+        data[at..][..4096].copy_from_slice(&bytes(2, 4096));
+    }
+    files.deallocate(file, 20 * 4096, 8192).unwrap();
+    data[20 * 4096..22 * 4096].fill(0);
+    for at in (0..MIB).step_by(50_000) {
+        assert!(files.read(file, at as u64, MIB as u32).unwrap().data == data[at..]);
+    }
+}
+
+#[test]
 fn huge_files_are_cut_and_deleted_in_steps() {
     let server = Server::new();
     let files = server.files(MAIN);

@@ -23,21 +23,20 @@ pub(super) fn run(registry: &Registry) {
         if server.is_stopped.load(SeqCst) {
             return;
         }
-        let is_tick = ticked_at.elapsed() >= server.config.tick;
-        server.open_slots().iter().for_each(|slot| tend(slot, is_tick));
+        server.open_slots().iter().for_each(|slot| tend(slot));
         for (_, slot) in failed.extract_if(.., |(at, _)| at.elapsed() > RETRY_TIME) {
             slot.needs_visit.store(true, Relaxed);
         }
-        if is_tick {
+        if ticked_at.elapsed() >= server.config.tick {
             ticked_at = Instant::now();
             failed.extend(visit_some(registry).into_iter().map(|slot| (Instant::now(), slot)));
         }
     }
 }
 
-fn tend(slot: &Slot, is_tick: bool) {
+fn tend(slot: &Slot) {
     if let Some(family) = slot.if_open()
-        && let Err(error) = write_out(&family, is_tick)
+        && let Err(error) = write_out(&family)
     {
         tracing::error!("cannot write out {}: {error}", family.dir.display());
     }
@@ -47,12 +46,11 @@ fn tend(slot: &Slot, is_tick: bool) {
     }
 }
 
-/// Freed blocks go back to the pool once no writer is about to use them again.
-fn write_out(family: &Family, is_tick: bool) -> Result<()> {
+fn write_out(family: &Family) -> Result<()> {
     let Some(keeper) = family.keeper.try_lock() else { return Ok(()) };
     if family.is_checkpoint_due() {
         family.checkpoint(&keeper)
-    } else if is_tick && family.has_spare_at_rest() {
+    } else if family.has_spare_at_rest() {
         family.trim(&keeper)
     } else {
         Ok(())

@@ -4,6 +4,7 @@
 //! out. Until that is done they are spare, and using them again saves both the punch and the pages.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
 
 use crate::managed::format::blocks::{PoolIndex, Run, SEGMENT_BLOCKS, SegmentId};
 use crate::{Error, ObjectId, Result};
@@ -20,8 +21,8 @@ pub(crate) struct Allocator {
     pending: BTreeSet<Run>,
     /// Segments whose spare runs are being given back.
     suspects: BTreeSet<SegmentId>,
-    /// Something has been allocated since this was last cleared.
-    pub is_busy: bool,
+    /// When something was last allocated.
+    pub used_at: Option<Instant>,
 }
 
 struct Addresses {
@@ -51,7 +52,7 @@ impl Allocator {
         let start = addresses.take_spare(blocks).or_else(|| addresses.take_new(pool, lane, blocks));
         let run = Run { start: start.ok_or(Error::NoSpace)?, blocks };
         self.pending.insert(run);
-        self.is_busy = true;
+        self.used_at = Some(Instant::now());
         Ok(run)
     }
 

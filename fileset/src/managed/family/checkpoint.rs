@@ -14,7 +14,7 @@ use crate::managed::disk::database;
 /// A checkpoint is due at any of these. At twice as much, writers wait for one.
 const MEMORY_BYTES: usize = 8 << 20;
 const LOG_BYTES: usize = 16 << 20;
-const PLACED_BYTES: u64 = 256 << 20;
+const PLACED_BYTES: u64 = 128 << 20;
 const AGE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -107,8 +107,9 @@ impl Family {
     pub(super) fn finish_recovery(&self, keeper: &mut Keeper) -> Result<()> {
         if keeper.is_recovering {
             self.checkpoint(keeper)?;
-            self.sweep(keeper)?;
+            // This also syncs a commit that the crash left in the page cache, before we act on it.
             database::save(&keeper.connection, "progress", &self.progress(&self.writer.lock()))?;
+            self.sweep(keeper)?;
             self.leave_notice(keeper)?;
             self.log.remove()?;
             keeper.is_recovering = false;

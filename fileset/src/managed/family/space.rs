@@ -2,12 +2,14 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::{Family, Keeper};
 use crate::managed::disk::{counts, names_in};
 use crate::managed::format::blocks::{BLOCK_BYTES, BlockList, PoolIndex, Run, SegmentId};
 use crate::{ObjectId, Result};
 
+const SPARE_TIME: Duration = Duration::from_secs(10);
 const SPARE_RUNS_MAX: usize = 1 << 16;
 const SPARE_MAX_BYTES: u64 = 1 << 30;
 
@@ -72,10 +74,10 @@ impl Family {
         }
     }
 
-    /// Whether there are spare blocks, and none was allocated since the last such question.
+    /// Whether there are spare blocks, and no writer is about to use them again.
     pub(crate) fn has_spare_at_rest(&self) -> bool {
-        let mut allocator = self.allocator.lock();
-        !std::mem::take(&mut allocator.is_busy) && allocator.spare().0 > 0
+        let allocator = self.allocator.lock();
+        allocator.spare().0 > 0 && allocator.used_at.is_none_or(|at| at.elapsed() > SPARE_TIME)
     }
 
     /// Gives the spare blocks back to their pools.

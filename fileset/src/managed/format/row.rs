@@ -1,5 +1,7 @@
 //! A fileset is an ordered map from keys to rows. All the rows of one object are neighbours.
 
+use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -38,7 +40,7 @@ pub(crate) enum Part {
 }
 
 /// Keys sort as their encodings do.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, Eq)]
 pub(crate) struct Key {
     pub object: ObjectId,
     pub part: Part,
@@ -174,6 +176,10 @@ impl Key {
         Self::orphan(NO_OBJECT)..Self::new(NO_OBJECT, Part::End, 0)
     }
 
+    fn parts(&self) -> (ObjectId, Part, u64, Option<&[u8]>) {
+        (self.object, self.part, self.index, Some(&*self.name).filter(|name| !name.is_empty()))
+    }
+
     pub(crate) fn entry_name(&self) -> Result<Name> {
         Name::new(&self.name).map_err(|_| self.damaged())
     }
@@ -195,6 +201,32 @@ impl Key {
         let part = *parts.get(usize::from(*bytes.split_off_first()?))?;
         let index = if part.is_indexed() { u64::from_be_bytes(Wire::take(&mut bytes)?) } else { 0 };
         Some(Self { object, part, index, name: bytes.into() })
+    }
+}
+
+/// Most keys have no name. `memcmp` takes a slow path on the dangling pointer of an empty one, so
+/// those are compared without it.
+impl Ord for Key {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.parts().cmp(&other.parts())
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.parts() == other.parts()
+    }
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.parts().hash(hasher);
     }
 }
 

@@ -14,6 +14,8 @@ use crate::managed::format::blocks::{
 use crate::managed::format::row::{Inode, Key};
 use crate::{Error, ObjectId, ObjectRef, ReadData, Region, Result};
 
+const BLOCK_LENGTH: usize = BLOCK_BYTES as usize;
+
 /// Where a range of a file's bytes is.
 pub(crate) struct Map {
     file: ObjectId,
@@ -49,36 +51,67 @@ impl Map {
             Some(inline) if wanted.end <= inline.len() => return Ok(inline.slice(wanted)),
             other => other.as_deref().unwrap_or_default(),
         };
-        let mut buffer = vec![0; self.blocks.len() * BLOCK_BYTES as usize];
+        let mut buffer = vec![0; self.blocks.len() * BLOCK_LENGTH];
+        self.read_blocks(family, &mut buffer)?;
+        self.verify(family, &buffer)?;
         buffer[..inline.len()].copy_from_slice(inline);
-        let (mut rest, mut index) = (&mut buffer[..], self.bytes.start / BLOCK_BYTES);
-        for blocks in self.blocks.chunk_by(are_adjacent) {
-            let part = rest.split_off_mut(..blocks.len() * BLOCK_BYTES as usize);
-            self.read_run(family, index, blocks, part.expect("the buffer holds every block"))?;
-            index += blocks.len() as u64;
-        }
         Ok(Bytes::from(buffer).slice(wanted))
     }
 
-    fn read_run(
-        &self,
-        family: &Family,
-        first: u64,
-        blocks: &[Block],
-        buffer: &mut [u8],
-    ) -> Result<()> {
-        let Some(start) = blocks[0].address() else { return Ok(()) };
-        let run = Run { start, blocks: blocks.len() as u64 };
-        family.segments.read(run, buffer)?;
-        let mut pairs = blocks.iter().zip(buffer.chunks(BLOCK_BYTES as usize));
-        let Some(bad) = pairs.position(|(block, data)| !block.matches(data)) else { return Ok(()) };
-        Err(Error::Io(format!(
-            "the block at offset {} of object {} is damaged, in {}",
-            (first + bad as u64) * BLOCK_BYTES,
-            self.file.0,
-            family.segments.path(run.segment())?.display()
-        )))
+    /// An extent that has had a few blocks replaced is read in one piece, and then patched.
+    fn read_blocks(&self, family: &Family, buffer: &mut [u8]) -> Result<()> {
+        let bytes = |blocks: Range<usize>| blocks.start * BLOCK_LENGTH..blocks.end * BLOCK_LENGTH;
+        let run = |start, blocks: &Range<usize>| Run { start, blocks: blocks.len() as u64 };
+        let extent = main_extent(&self.blocks);
+        if let Some((start, blocks)) = &extent {
+            family.segments.read(run(*start, blocks), &mut buffer[bytes(blocks.clone())])?;
+        }
+        let mut blocks = 0..0;
+        for same in self.blocks.chunk_by(are_adjacent) {
+            blocks = blocks.end..blocks.end + same.len();
+            let covering = extent.as_ref().filter(|(_, extent)| extent.contains(&blocks.start));
+            let read_from = covering.map(|(start, it)| start + (blocks.start - it.start) as u64);
+            let part = &mut buffer[bytes(blocks.clone())];
+            match same[0].address() {
+                address if address == read_from => {}
+                Some(start) => family.segments.read(run(start, &blocks), part)?,
+                None => part.fill(0),
+            }
+        }
+        Ok(())
     }
+
+    fn verify(&self, family: &Family, buffer: &[u8]) -> Result<()> {
+        let blocks = self.blocks.iter().zip(buffer.chunks(BLOCK_LENGTH));
+        for ((block, data), index) in blocks.zip(self.bytes.start / BLOCK_BYTES..) {
+            if let Some(address) = block.address().filter(|_| !block.matches(data)) {
+                return Err(Error::Io(format!(
+                    "the block at offset {} of object {} is damaged, in {}",
+                    index * BLOCK_BYTES,
+                    self.file.0,
+                    family.segments.path(SegmentId::of(address))?.display()
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The first address and the positions of an extent that more than half of the blocks still lie in.
+fn main_extent(blocks: &[Block]) -> Option<(u64, Range<usize>)> {
+    let origin =
+        |at: usize| blocks[at].address().map(|it| (SegmentId::of(it), it.wrapping_sub(at as u64)));
+    // Boyer and Moore's vote finds a majority, if there is one.
+    let (leader, _) =
+        (0..blocks.len()).map(origin).fold((None, 0), |(leader, lead), vote| match lead {
+            0 => (vote, 1),
+            _ if vote == leader => (leader, lead + 1),
+            _ => (leader, lead - 1),
+        });
+    let members = || (0..blocks.len()).filter(|at| origin(*at) == leader);
+    let positions = members().next()?..members().next_back()? + 1;
+    let start = blocks[positions.start].address()?;
+    (members().count() * 2 > blocks.len()).then_some((start, positions))
 }
 
 fn are_adjacent(one: &Block, next: &Block) -> bool {
