@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
 use crate::managed::format::VERSION;
@@ -21,7 +22,6 @@ const SCHEMA: &str = "
 
 /// With a write-ahead log, readers do not wait for a commit.
 const WRITER_SETTINGS: &str = "
-    PRAGMA auto_vacuum = INCREMENTAL;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA journal_size_limit = 1048576;
@@ -41,18 +41,28 @@ impl<T> OrDatabaseError<T> for rusqlite::Result<T> {
     }
 }
 
-/// A database without tables is one whose creation was never finished.
+fn connect(dir: &Path, flags: OpenFlags) -> Result<Connection> {
+    let flags = flags | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(dir.join(FILE), flags).db()?;
+    // Otherwise SQLite parses and plans a query again for each new set of parameters.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true).db()?;
+    Ok(connection)
+}
+
+/// Also says whether it has tables. If not, its creation was never finished.
 pub(crate) fn open_writer(dir: &Path) -> Result<(Connection, bool)> {
-    let connection = Connection::open(dir.join(FILE)).db()?;
+    let connection =
+        connect(dir, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
     let version: u32 =
         connection.pragma_query_value(None, "user_version", |row| row.get(0)).db()?;
     if version > VERSION.into() {
         let dir = dir.display();
         return Err(Error::Io(format!("{dir} has format {version}, which needs a newer Glamour")));
     }
-    // Setting `auto_vacuum` again would be a write.
-    let settings = WRITER_SETTINGS.lines().filter(|it| version == 0 || !it.contains("vacuum"));
-    connection.execute_batch(&settings.collect::<String>()).db()?;
+    if version == 0 {
+        connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL").db()?;
+    }
+    connection.execute_batch(WRITER_SETTINGS).db()?;
     connection.set_prepared_statement_cache_capacity(32);
     Ok((connection, version != 0))
 }
@@ -63,8 +73,7 @@ pub(crate) fn create_tables(connection: &Connection) -> Result<()> {
 }
 
 pub(crate) fn open_reader(dir: &Path) -> Result<Connection> {
-    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    let connection = Connection::open_with_flags(dir.join(FILE), flags).db()?;
+    let connection = connect(dir, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     connection.execute_batch("PRAGMA cache_size = -256").db()?;
     Ok(connection)
 }
