@@ -132,7 +132,7 @@ fn a_confined_administrator_stays_in_the_subtree() {
         physics.refused(line, "confined to /physics");
     }
     physics.refused("set lab allow=::/0(no_root_squash)", "an administrator of the whole cell");
-    physics.refused("dump pay", "does not reach the files of pay");
+    physics.refused("dump both", "does not reach the files of both");
     // Taking it out of the subtree must not make it theirs.
     physics.run("unmount /physics/both");
     cell["a"].admin().run("unmount /office/both");

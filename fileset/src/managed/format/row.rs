@@ -356,7 +356,11 @@ impl Inode {
             gid: self.gid,
             links: self.links,
             size_bytes: self.size_bytes,
-            used_bytes: self.holds.data_bytes(),
+            // An inline first block counts whole in a longer file, which would otherwise look sparse.
+            used_bytes: self
+                .holds
+                .data_bytes()
+                .next_multiple_of(if self.size_bytes > BLOCK_BYTES { BLOCK_BYTES } else { 1 }),
             device: self.device,
             accessed: self.accessed,
             modified: self.modified,
