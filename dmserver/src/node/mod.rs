@@ -6,7 +6,7 @@ mod reconcile;
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use celldb::{Directory, Export};
 use fileset::managed::{Config, Storage, StorageError};
@@ -46,8 +46,11 @@ impl Node {
         identity: Identity,
         advertise: Option<Host>,
         locator: Locator,
+        lease: Duration,
     ) -> Result<Self, StorageError> {
-        let storage = Storage::open(Config::default(), [])?;
+        let usual = Config::default();
+        let storage =
+            Storage::open(Config { reclaim_time: usual.reclaim_time.max(2 * lease), ..usual }, [])?;
         let load = Arc::new(Load::new(Instant::now()));
         let namespace = Namespace {
             tree: RwLock::default(),

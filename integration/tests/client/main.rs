@@ -29,7 +29,9 @@ macro_rules! on_every_setup {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
             setups!($test: v4_0 V4_0 InPlace, v4_1 V4_1 InPlace, v4_2 V4_2 InPlace);
-            setups!($test: managed_v4_0 V4_0 Managed, managed_v4_1 V4_1 Managed, managed_v4_2 V4_2 Managed);
+            setups!($test: managed_v4_0 V4_0 Managed, managed_v4_2 V4_2 Managed);
+            #[cfg(feature = "full")]
+            setups!($test: managed_v4_1 V4_1 Managed);
         }
     )+};
 }

@@ -19,7 +19,6 @@ use crate::flags::Flags;
 use crate::listen::NFS_PORT;
 use crate::startup::{self, Started};
 
-const DEFAULT_LEASE_SECONDS: u32 = 90;
 /// How long a stuck disk may delay the exit, after the connections have had their time.
 const EXIT_WAIT: Duration = Duration::from_secs(2);
 
@@ -36,6 +35,7 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Failure> {
 }
 
 fn prepare_process() {
+    crate::heap::limit();
     // The usual soft limit, 1024, is fewer than the connections that we accept.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
@@ -47,7 +47,7 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
     let ready = ready_line(flags, &started);
     let Started { node, admin, nfs_listeners, .. } = started;
     let (server, program) = node.start_nfs(&Settings {
-        lease: Duration::from_secs(flags.lease.unwrap_or(DEFAULT_LEASE_SECONDS).into()),
+        lease: flags.lease(),
         incarnation: Identity::new_incarnation(),
         journal: node.state.lock_journal(),
     })?;

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use celldb::{Referral, Rule};
 use clap::Parser;
@@ -13,6 +14,7 @@ use peer::Token;
 
 use crate::listen::Listen;
 
+const DEFAULT_LEASE_SECONDS: u32 = 90;
 const EXAMPLES: &str = "\
 Examples:
   glamourd --export ~/photos
@@ -68,6 +70,12 @@ pub(crate) struct Flags {
     /// Read the same settings from a TOML file; flags outrank it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+}
+
+impl Flags {
+    pub(crate) fn lease(&self) -> Duration {
+        Duration::from_secs(self.lease.unwrap_or(DEFAULT_LEASE_SECONDS).into())
+    }
 }
 
 fn export_here(text: OsString) -> Result<ExportFlag, String> {

@@ -4,6 +4,7 @@ mod config;
 mod daemon;
 mod endpoints;
 mod flags;
+mod heap;
 mod listen;
 #[path = "../../shared.rs"]
 mod shared;

@@ -32,6 +32,7 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
         identity,
         flags.advertise.clone(),
         Locator::new(runtime.clone()),
+        flags.lease(),
     )?);
     let declared = dmserver::Flags {
         allow: flags.allow.clone(),
