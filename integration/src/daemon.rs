@@ -83,7 +83,8 @@ impl DaemonBuilder {
         self.stopped().start_refused()
     }
 
-    fn stopped(self) -> Daemon {
+    /// Has its state directory, and has not been started.
+    pub fn stopped(self) -> Daemon {
         let scratch = Scratch::new();
         let mut program = binary("glamourd");
         fs::create_dir(scratch.join("state")).expect("cannot make the state directory");

@@ -140,6 +140,41 @@ fn old_jobs_are_forgotten_but_not_running_ones() {
     assert!(model.database.jobs.contains_key(&running));
 }
 
+#[test]
+fn a_restricted_administrator_cannot_fill_the_table_of_jobs() {
+    let mut model = Model::new();
+    let creation = celldb::Creation {
+        pool: celldb::default_pool(),
+        quota_bytes: None,
+        uid: 0,
+        gid: 0,
+        mode: 0o755,
+    };
+    let job = model
+        .submit(Change::Create {
+            name: "x".parse().unwrap(),
+            on: "a".parse().unwrap(),
+            at: None,
+            creation,
+        })
+        .unwrap();
+    model.work_on(job);
+    let mut check = || {
+        model.requests += 1;
+        let authority = Authority { read_only: true, subtree: None };
+        let (_, writes) = submit(
+            &model.database,
+            Proposal { authority, ..model.proposal(Change::Check(None)) },
+            NOW,
+        )
+        .ok()?;
+        model.apply(&writes);
+        Some(())
+    };
+    assert_eq!(std::iter::from_fn(&mut check).take(100).count(), 16);
+    assert!(model.submit(Change::Check(None)).is_ok());
+}
+
 fn changes() -> impl Strategy<Value = Change> {
     let name = || "[wxyz]".prop_map(|name| name.parse::<Label>().unwrap());
     let path =

@@ -173,3 +173,21 @@ fn a_server_that_is_put_back_from_a_backup_catches_up_and_does_not_stop_the_lead
         listing(&mut cell["c"].wire_client(), "/example") == "again data"
     });
 }
+
+/// Slow, because the first start waits to be reached.
+#[cfg(feature = "full")]
+#[test]
+fn a_join_with_a_wrong_address_is_finished_with_the_right_one() {
+    let cell = Cell::new(1);
+    let (host, token) = (cell.network.host("b"), cell["a"].admin().run("server invite"));
+    let flags = ["--name", "b", "--join", &token];
+    let nobody = cell.network.host("nobody").ipv4().to_string();
+    let mut daemon =
+        Daemon::on(&host).without_listen().args(flags).args(["--advertise", &nobody]).stopped();
+    assert!(
+        daemon.start_refused().contains(&format!("the cell does not reach it at {nobody}:2050"))
+    );
+    daemon.set_args([&flags[..], &["--advertise", &host.ipv4().to_string()]].concat());
+    daemon.start();
+    assert_eq!(daemon.admin().servers("state"), "a=up b=up");
+}

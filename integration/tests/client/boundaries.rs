@@ -14,6 +14,8 @@ fn a_promote_disturbs_nothing_that_is_open(setup: Setup) {
         (opener(&rig.client, "/mnt/home/ann/work/f"), opener(&rig.client, "/mnt/home/other"));
     inside.run("os.chdir('/mnt/home/ann/work'); lock(f); os.write(f, b'before '); os.fsync(f)");
     outside.run("lock(f)");
+    let mut at_the_top = rig.client.python();
+    at_the_top.run("os.chdir('/mnt/home/ann')");
     let before = rig.on_client(inodes);
 
     rig.admin("promote ann --path /data/home/ann");
@@ -23,6 +25,10 @@ fn a_promote_disturbs_nothing_that_is_open(setup: Setup) {
     assert_eq!(rig.on_client(inodes), before);
     inside.run("os.write(f, b'after'); os.fsync(f); os.mkdir('d'); open('d/new', 'w').close(); os.rename('d/new', 'moved')");
     assert_eq!(inside.run("os.getcwd()"), "'/mnt/home/ann/work'");
+    at_the_top.run("os.mkdir('more')");
+    assert_eq!(at_the_top.run("sorted(os.listdir())"), "['more', 'work']");
+    // Linux has dropped the name that led there, as the manual says.
+    assert_eq!(at_the_top.errno("os.getcwd()"), "ENOENT");
     assert_eq!(outside.run("os.read(f, 7)"), "b'outside'");
     rig.on_client("same \"$(<home/ann/work/f)\" 'before after'; test -f home/ann/work/moved; refused 'cross-device' ln home/ann/work/f home/link");
 
