@@ -154,6 +154,7 @@ impl Export {
         let name = Name::new(name).ok()?;
         let attrs = match self.tree.child(dir, &name) {
             Err(Error::NotFound | Error::CrossDevice) => return None,
+            Ok(child) if self.ceded.is_root(&child) => return None,
             child => child.and_then(|child| {
                 if for_handles {
                     self.seen(dir.id(), &name, &child);

@@ -9,6 +9,7 @@
 
 mod absent;
 mod backing;
+mod ceded;
 mod change;
 mod chores;
 mod create;
@@ -62,6 +63,7 @@ struct Export {
     scan: scan::Scan,
     sweep: Mutex<Option<sweep::Sweep>>,
     retained: retained::Retained,
+    ceded: ceded::Ceded,
     disk: Arc<durability::Disk>,
     listings: &'static listing::Listings,
     /// Written during each of our renames, so that a reader sees names and hints agree.

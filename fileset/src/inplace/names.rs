@@ -53,7 +53,7 @@ impl Export {
         let (saver, before) = (self.saver(&dir)?, self.attrs_of(&dir)?.change);
         let locked = lock(&dir, name);
         let victim = self.entry(&dir, name)?;
-        self.sparing(Some(&victim), || unlink(&dir, name, victim.is_dir()))?;
+        self.sparing(Some(&victim), &dir, || unlink(&dir, name, victim.is_dir()))?;
         self.lost_name(&victim, &dir, name);
         drop(locked);
         // The blocks are freed now, so that the sync covers that too.
@@ -91,15 +91,16 @@ impl Export {
     ) -> Result<bool> {
         let locked = NAMES.lock_both((source.id(), old), (target.id(), new));
         let node = self.entry(source, old)?;
-        let victim = match self.entry(target, new) {
+        let victim = match self.occupant(target, new) {
             Err(Error::NotFound) => None,
+            Ok(victim) if self.ceded.is_root(&victim) => return Err(Error::Exists),
             victim => Some(victim?),
         };
         if victim.as_ref().is_some_and(|victim| victim.id() == node.id()) {
             return Ok(false);
         }
         let renaming = self.renames.write();
-        self.sparing(victim.as_ref(), || {
+        self.sparing(victim.as_ref(), target, || {
             fs::renameat(source, old.as_bytes(), target, new.as_bytes())
         })?;
         self.seen(target.id(), new, &node);
@@ -116,9 +117,10 @@ impl Export {
     fn sparing(
         &self,
         victim: Option<&Node>,
+        dir: &Node,
         take_name: impl FnOnce() -> rustix::io::Result<()>,
     ) -> Result<()> {
-        let adopted = victim.filter(|victim| self.retained.adopt(victim));
+        let adopted = victim.filter(|victim| self.adopt(victim, dir));
         take_name().map_err(|errno| {
             adopted.iter().for_each(|victim| self.retained.disown(victim));
             if errno == Errno::EXIST { Error::NotEmpty } else { errno.into() }
@@ -129,7 +131,7 @@ impl Export {
     fn lost_name(&self, node: &Node, dir: &Node, name: &Name) {
         let (id, object) = (node.id(), node.attrs.object);
         // It may have been retained only just now.
-        self.retained.adopt(node);
+        self.adopt(node, dir);
         if self.updated(node).map_or(node.attrs.links > 1, |attrs| attrs.links > 0) {
             return self.hints.name_removed(id, dir.id(), name);
         }

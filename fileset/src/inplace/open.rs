@@ -121,6 +121,7 @@ impl Export {
             scan: Default::default(),
             sweep: Default::default(),
             retained: Default::default(),
+            ceded: Default::default(),
             listings,
             renames: Default::default(),
         })

@@ -17,6 +17,10 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 impl Export {
     pub(super) fn resolve(&self, object: ObjectRef) -> Result<Node> {
+        if self.ceded.is_empty() { self.find(object) } else { self.find_unless_ceded(object) }
+    }
+
+    pub(super) fn find(&self, object: ObjectRef) -> Result<Node> {
         let node = match self.follow_hints(object.id)? {
             Some(node) => node,
             None => self.search(object)?,
@@ -41,6 +45,12 @@ impl Export {
 
     /// An entry that a client has named.
     pub(super) fn entry(&self, dir: &Node, name: &Name) -> Result<Node> {
+        let node = self.occupant(dir, name)?;
+        if self.ceded.is_root(&node) { Err(Error::NotFound) } else { Ok(node) }
+    }
+
+    /// What has the name, even if it is ceded.
+    pub(super) fn occupant(&self, dir: &Node, name: &Name) -> Result<Node> {
         self.tree.child(dir, name).map_err(|error| match error {
             Error::CrossDevice => Error::Access,
             other => other,
@@ -81,7 +91,7 @@ impl Export {
     }
 
     /// The hints that lead from the root down to the object.
-    fn trail(&self, mut id: ObjectId) -> Option<Vec<(ObjectId, Arc<Hint>)>> {
+    pub(super) fn trail(&self, mut id: ObjectId) -> Option<Vec<(ObjectId, Arc<Hint>)>> {
         let mut trail = Vec::new();
         while id != self.tree.root.id() {
             let hint = self.hints.get(id).filter(|_| trail.len() < DEPTH_MAX)?;

@@ -24,12 +24,16 @@ struct Holds {
 }
 
 /// A retained file of which we removed a name. Any others that it has may be outside the store.
-struct Orphan(Node);
+struct Orphan {
+    file: Node,
+    /// The directories from the root down to the one that had the name.
+    lineage: Vec<ObjectRef>,
+}
 
 impl Orphan {
-    fn new(file: &Node) -> Option<Box<Self>> {
+    fn new(file: &Node, lineage: Vec<ObjectRef>) -> Option<Box<Self>> {
         let count = ORPHANS.fetch_add(1, Ordering::Relaxed);
-        let orphan = Box::new(Self(file.clone()));
+        let orphan = Box::new(Self { file: file.clone(), lineage });
         (count < *ORPHANS_MAX).then_some(orphan)
     }
 }
@@ -46,21 +50,24 @@ impl Retained {
     }
 
     pub(super) fn orphan(&self, file: ObjectRef) -> Option<Node> {
-        Some(self.0.lock().get(&file)?.orphan.as_ref()?.0.clone())
+        Some(self.0.lock().get(&file)?.orphan.as_ref()?.file.clone())
     }
 
-    /// Holds on to the file if it is retained. Returns whether this call began to.
-    pub(super) fn adopt(&self, file: &Node) -> bool {
+    pub(super) fn former_lineage(&self, orphan: ObjectRef) -> Option<Vec<ObjectRef>> {
+        Some(self.0.lock().get(&orphan)?.orphan.as_ref()?.lineage.clone())
+    }
+
+    fn adopt(&self, file: &Node, lineage: Vec<ObjectRef>) -> bool {
         let mut retained = self.0.lock();
         let holds = retained.get_mut(&file.attrs.object);
         let holds = holds.filter(|holds| holds.orphan.is_none() && file.attrs.kind == Kind::File);
         holds.is_some_and(|holds| {
-            holds.orphan = Orphan::new(file);
+            holds.orphan = Orphan::new(file, lineage);
             holds.orphan.is_some()
         })
     }
 
-    /// Undoes [`Retained::adopt`] after a removal that failed.
+    /// Undoes [`Export::adopt`] after a removal that failed.
     pub(super) fn disown(&self, file: &Node) {
         if let Some(holds) = self.0.lock().get_mut(&file.attrs.object) {
             holds.orphan = None;
@@ -81,6 +88,17 @@ impl Retained {
 }
 
 impl Export {
+    /// Holds on to a file that is losing its name in `dir`, if it is retained. Returns whether this
+    /// call began to.
+    pub(super) fn adopt(&self, file: &Node, dir: &Node) -> bool {
+        let (object, dir) = (file.attrs.object, dir.attrs.object);
+        if !self.retained.is_retained(object) || self.retained.orphan(object).is_some() {
+            return false;
+        }
+        let lineage = self.lineage(dir).ok().flatten().unwrap_or_else(|| vec![dir]);
+        self.retained.adopt(file, lineage)
+    }
+
     pub(super) fn release(&self, file: ObjectRef) {
         let Some(holds) = self.retained.release(file) else { return };
         match holds.orphan {

@@ -1,5 +1,6 @@
 //! The in-place store, on real directories and file systems.
 
+mod ceded;
 mod contents;
 mod file_systems;
 mod fixture;
