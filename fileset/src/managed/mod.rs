@@ -20,6 +20,6 @@ mod format;
 mod ops;
 
 pub use admin::{
-    Cause, Config, Description, Difference, NewFileset, Problem, Storage, StorageError,
+    Cause, Config, Description, Difference, NewFileset, Offer, Problem, Storage, StorageError,
 };
 pub use format::catalog::{Listed, PlacementRule};

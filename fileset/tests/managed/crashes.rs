@@ -204,6 +204,37 @@ fn a_demote_survives() {
 }
 
 #[test]
+fn a_hand_over_survives() {
+    alone(|| {
+        let disk = Image::new(32).mount();
+        let source = Server::at(&disk.path, config());
+        source.make(MAIN);
+        source.snapshot(MAIN, SNAPSHOT).unwrap();
+        let (offer, target) = (source.offer(MAIN).unwrap().unwrap(), source.neighbour(1));
+        source.files(MAIN).put("late", &bytes(1, 200_000));
+        let expected = state(&source);
+        let mut crashes = crashes_during(&disk, || source.relinquish(&offer).unwrap());
+        crashes.extend(crashes_during(&disk, || target.claim("main", &offer).unwrap()));
+        crashes.push(Crash::now("the end".into(), &disk.image, &disk.path));
+        assert!(crashes.len() > 4);
+        for Crash { step, power_cut, kill } in crashes {
+            let disk = power_cut.mount();
+            for dir in [&*disk.path, kill.path()] {
+                let source = Server::at(dir, config());
+                let target = source.neighbour(1);
+                assert!(source.ids().is_empty() || target.ids().is_empty(), "at {step}");
+                assert!(step != "the end" || !target.ids().is_empty());
+                source.relinquish(&offer).unwrap();
+                target.claim("main", &offer).unwrap();
+                assert!(source.ids().is_empty() && state(&target) == expected, "at {step}");
+                target.assert_sound();
+                target.assert_empties();
+            }
+        }
+    });
+}
+
+#[test]
 fn recovery_survives() {
     alone(|| {
         let first = Image::new(32).mount();

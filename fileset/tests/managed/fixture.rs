@@ -51,6 +51,11 @@ impl Server {
         Self { storage, dir: dir.into(), config, scratch: Vec::new() }
     }
 
+    /// Another server with the same pools.
+    pub(crate) fn neighbour(&self, owner: u64) -> Self {
+        Self::at(&self.dir, Config { owner, ..self.config.clone() })
+    }
+
     pub(crate) fn make(&self, id: FilesetId) {
         self.create(id, &NewFileset { pool: "main".into(), uid: 7, gid: 8, mode: 0o755 }).unwrap();
     }

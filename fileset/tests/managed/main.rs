@@ -7,9 +7,12 @@ mod damage;
 mod disk;
 mod events;
 mod fixture;
+mod handover;
+mod heirs;
 mod history;
 #[path = "../model/mod.rs"]
 mod model;
+mod owners;
 mod races;
 mod random;
 mod resources;

@@ -65,8 +65,7 @@ fn visit_some(registry: &Registry) -> Vec<Arc<Slot>> {
     let is_due = |slot: &Arc<Slot>| {
         let has_crashed =
             || slot.if_open().is_none() && Log::exists(&slot.home.family_dir(slot.id));
-        let is_left =
-            slot.needs_visit.load(Relaxed) && (!server.awaits_reclaims() || has_crashed());
+        let is_left = slot.needs_visit.load(Relaxed) && (!slot.awaits_reclaims() || has_crashed());
         is_left || slot.retained.is_reaping_due.load(SeqCst)
     };
     let mut failed = Vec::new();
@@ -94,7 +93,7 @@ fn visit(slot: &Arc<Slot>, go_on: impl FnMut() -> bool) -> Result<()> {
         family => family?,
     };
     slot.needs_visit.store(false, Relaxed);
-    let was_early = slot.server.awaits_reclaims();
+    let was_early = slot.awaits_reclaims();
     orphans::reap(&family)?;
     let has_chores = family.do_chores(go_on)?;
     if has_chores || was_early && family.has_orphans.load(Relaxed) {

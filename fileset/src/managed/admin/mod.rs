@@ -6,6 +6,8 @@ mod check;
 mod error;
 mod export;
 mod filesets;
+mod handover;
+mod heirs;
 mod housekeeping;
 mod import;
 mod paths;
@@ -24,6 +26,7 @@ pub use check::Problem;
 pub use error::{Cause, StorageError};
 pub use export::Difference;
 pub use filesets::{Description, NewFileset};
+pub use handover::Offer;
 
 use self::error::{Doing, Outcome};
 use self::registry::Registry;
@@ -31,6 +34,9 @@ use crate::{Error, FilesetId, Store};
 
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// Marks this server's families in a pool that others have too. It must be the same at every
+    /// start, and differ from theirs.
+    pub owner: u64,
     /// For cached metadata and for updates on their way to disk, in all filesets together. File
     /// data is cached by the kernel.
     pub memory_bytes: usize,
@@ -39,7 +45,7 @@ pub struct Config {
     pub open_max: usize,
     /// A family that is not used for this long is closed.
     pub idle_time: Duration,
-    /// How long after the start clients may reclaim files that had lost their last name.
+    /// How long after the start, or a claim, clients may reclaim files that had lost their last name.
     pub reclaim_time: Duration,
     /// How often the one background thread looks for work.
     pub tick: Duration,
@@ -48,6 +54,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            owner: 0,
             memory_bytes: 128 << 20,
             open_max: 64,
             idle_time: Duration::from_secs(60),
@@ -105,6 +112,10 @@ impl Storage {
         self.housekeeper.lock().take().map(JoinHandle::join);
         let closed: Vec<_> = server.open_slots().iter().map(|slot| slot.close()).collect();
         closed.into_iter().collect::<crate::Result<()>>().doing(|| "close the pools".into())
+    }
+
+    fn owner(&self) -> u64 {
+        self.registry.server.config.owner
     }
 }
 

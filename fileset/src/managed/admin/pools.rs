@@ -7,14 +7,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Outcome};
 use super::{Storage, StorageError, refuse, registry};
-use crate::Usage;
+use crate::managed::disk::names_in;
 use crate::managed::disk::pool::{FamilyId, Pool};
+use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::Slot;
-use crate::managed::family::{needs_visit, read_roster};
+use crate::managed::family::{ballast, needs_visit, read_roster};
 use crate::managed::format::catalog::{Listed, Roster};
+use crate::{FilesetId, Usage};
 
 impl Storage {
-    /// The directory is made if it is missing. The filesets in it become available.
+    /// The directory is made if it is missing. This server's filesets in it become available, and
+    /// so do those that have never had an owner.
     pub fn add_pool(&self, name: &str, dir: &Path) -> Result<(), StorageError> {
         self.add_pools([(name.into(), dir.into())])
     }
@@ -50,29 +53,50 @@ impl Storage {
     }
 
     fn search(&self, pool: &Arc<Pool>) -> Outcome {
-        let known: HashSet<_> =
-            self.registry.each_family(|it, _| Some(it.id)).into_iter().collect();
-        let (mut found, mut ids) = (Vec::new(), HashSet::new());
-        for id in pool.families()? {
+        let mut found = Vec::new();
+        for id in self.own_families(pool)? {
             let dir = pool.family_dir(id);
-            if known.contains(&id) {
+            if self.registry.slot(id).is_some() {
                 return refuse(format!("{} is in another pool too", dir.display()));
             }
-            match self.identify(pool, id) {
+            match self.adopt(pool, id).and_then(|()| self.identify(pool, id)) {
                 Ok(family) => found.push(family),
                 Err(error) => tracing::error!("{} is not served: {error}", dir.display()),
             }
         }
-        let mut members = found.iter().flat_map(|(_, roster)| &roster.members);
-        if let Some(it) = members.find(|it| !ids.insert(it.id) || self.registry.find(it.id).is_ok())
-        {
-            return refuse(format!("this server would hold {} twice", it.id));
-        }
+        self.check_not_held(found.iter().flat_map(|(_, roster)| &roster.members).map(|it| it.id))?;
         found.into_iter().for_each(|(slot, roster)| self.registry.record(&slot, roster));
         Ok(())
     }
 
-    fn identify(&self, pool: &Arc<Pool>, id: FamilyId) -> crate::Result<(Arc<Slot>, Roster)> {
+    /// Leaves out other servers' families, and those that are between two owners.
+    fn own_families(&self, pool: &Pool) -> crate::Result<Vec<FamilyId>> {
+        let complain = |error: &_| tracing::error!("a family is not served: {error}");
+        let is_own = |id: &FamilyId| {
+            owner::is_for(self.owner(), pool, *id).inspect_err(complain).unwrap_or(false)
+        };
+        Ok(pool.families()?.into_iter().filter(is_own).collect())
+    }
+
+    /// Gives the family a record if it has none, before another server adds the pool.
+    fn adopt(&self, pool: &Pool, id: FamilyId) -> crate::Result<()> {
+        if Ownership::read(&pool.family_dir(id))?.is_some_and(|it| it.owner == Some(self.owner())) {
+            return Ok(());
+        }
+        owner::lock_as(self.owner(), pool, id).map(drop)
+    }
+
+    pub(super) fn check_not_held(&self, mut ids: impl Iterator<Item = FilesetId>) -> Outcome {
+        let mut met = HashSet::new();
+        let twice = ids.find(|id| !met.insert(*id) || self.registry.find(*id).is_ok());
+        twice.map_or(Ok(()), |id| refuse(format!("this server would hold {id} twice")))
+    }
+
+    pub(super) fn identify(
+        &self,
+        pool: &Arc<Pool>,
+        id: FamilyId,
+    ) -> crate::Result<(Arc<Slot>, Roster)> {
         let (slot, dir) = (Slot::new(&self.registry.server, pool, id)?, pool.family_dir(id));
         slot.needs_visit.store(needs_visit(&dir), Relaxed);
         let mut roster = read_roster(&dir);
@@ -82,7 +106,7 @@ impl Storage {
         Ok((slot, roster.unwrap_or_default()))
     }
 
-    /// Refused while the pool holds anything, or a placement rule names it.
+    /// Refused while the pool holds anything of this server's, or a placement rule names it.
     pub fn remove_pool(&self, name: &str) -> Result<(), StorageError> {
         let _changing = self.registry.pool_use.write();
         let Ok(pool) = self.registry.server.pools.get(name) else { return Ok(()) };
@@ -92,7 +116,7 @@ impl Storage {
     fn detach(&self, pool: &Arc<Pool>) -> Outcome {
         let server = &self.registry.server;
         let ruled = |_: &_, it: &Roster| it.pools.contains(&pool.name).then(|| it.members[0].id);
-        if let Some(family) = pool.families()?.first() {
+        if let Some(family) = self.own_families(pool)?.first() {
             return refuse(format!("it holds filesets, in {}", pool.family_dir(*family).display()));
         } else if let Some(id) = self.registry.each_family(ruled).first() {
             return refuse(format!(
@@ -102,14 +126,18 @@ impl Storage {
         for family in server.open_families() {
             family.flush(&family.keeper.lock())?;
         }
+        let pools = self.attached_pools();
+        // A pool that cannot be listed still has the families that are being served from it.
+        let mut own = self.registry.each_family(|slot, _| Some(slot.id));
+        own.extend(pools.iter().flat_map(|home| self.own_families(home).unwrap_or_default()));
         // Under the lock, no write that still follows an old rule can find the pool.
         let mut pools = server.pools.0.write();
-        if pool.holds_blocks()? {
+        if holds_blocks_of(pool, &own)? {
             return refuse("it holds data that placement rules sent there");
         }
         pools.remove(&pool.name);
         drop(pools);
-        Ok(pool.remove_ballast()?)
+        Ok(ballast::leave(pool)?)
     }
 
     /// The names and directories of the pools.
@@ -134,7 +162,20 @@ impl Storage {
         Ok(listed)
     }
 
+    pub(super) fn attached_pools(&self) -> Vec<Arc<Pool>> {
+        self.registry.server.pools.0.read().values().cloned().collect()
+    }
+
     pub(super) fn pool(&self, name: &str) -> Outcome<Arc<Pool>> {
         self.registry.server.pools.get(name).or_else(|error| refuse(error.to_string()))
     }
+}
+
+fn holds_blocks_of(pool: &Pool, families: &[FamilyId]) -> crate::Result<bool> {
+    for &id in families {
+        if !names_in(&pool.blocks_dir(id))?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

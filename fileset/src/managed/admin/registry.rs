@@ -43,6 +43,20 @@ impl Registry {
         self.index.read().stores.get(&id).cloned().ok_or(Cause::Missing(id))
     }
 
+    pub(super) fn slot(&self, id: FamilyId) -> Option<Arc<Slot>> {
+        self.index.read().families.get(&id).map(|(slot, _)| slot.clone())
+    }
+
+    pub(super) fn hide(&self, id: FilesetId, hidden: bool) {
+        // Held throughout, so that a fileset that is just being destroyed leaves no entry behind.
+        let index = self.index.read();
+        if hidden && index.stores.contains_key(&id) {
+            self.server.hidden.write().insert(id);
+        } else {
+            self.server.hidden.write().remove(&id);
+        }
+    }
+
     pub(super) fn each_family<T>(&self, pick: impl Fn(&Arc<Slot>, &Roster) -> Option<T>) -> Vec<T> {
         self.index
             .read()
@@ -99,9 +113,14 @@ impl Registry {
                 same.unwrap_or_else(|| Arc::new(ManagedStore { slot: slot.clone(), listed }));
             index.stores.insert(listed.id, store);
         }
+        self.server.hidden.write().retain(|id| index.stores.contains_key(id));
         if !roster.members.is_empty() {
             index.families.insert(slot.id, (slot.clone(), roster));
         }
+    }
+
+    pub(super) fn forget(&self, slot: &Arc<Slot>) {
+        self.record(slot, Roster::default());
     }
 }
 

@@ -6,10 +6,12 @@
 //!
 //! Locks are taken in this order: `keeper`, `writer`, `gate`, `tables`.
 
+pub(super) mod ballast;
 mod cache;
 mod checkpoint;
 pub(super) mod draft;
 mod open;
+pub(super) mod owner;
 mod recovery;
 pub(super) mod reshape;
 pub(super) mod retained;

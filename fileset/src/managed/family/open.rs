@@ -12,11 +12,12 @@ use rusqlite::Connection;
 
 use super::slot::Slot;
 use super::tables::{Backlog, Progress, Shape, Tables};
-use super::{Family, Keeper, Writer};
+use super::{Family, Keeper, Writer, ballast, owner};
 use crate::managed::disk::batch::Batch;
 use crate::managed::disk::database::{self, Readers};
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::log::Log;
+use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::managed::disk::segments::Segments;
 use crate::managed::disk::{self, Health, OrFailed, if_found, step};
 use crate::managed::format::catalog::{Catalog, Roster};
@@ -39,11 +40,17 @@ pub(crate) fn needs_visit(dir: &Path) -> bool {
     Log::exists(dir) || dir.join(NOTICE).exists()
 }
 
+/// Whether anything shows that the family has had a database.
+pub(super) fn was_used(home: &Pool, id: FamilyId) -> bool {
+    let dir = home.family_dir(id);
+    Log::exists(&dir) || dir.join(ROSTER).exists() || home.blocks_dir(id).exists()
+}
+
 impl Family {
     pub(super) fn open(slot: &Slot, verifier: WriteVerifier) -> Result<Self> {
         let dir = slot.home.family_dir(slot.id);
-        slot.home.dig_deep()?;
-        let lock = Lock::take(&dir)?;
+        ballast::dig_deep(&slot.home)?;
+        let lock = owner::lock_as(slot.server.config.owner, &slot.home, slot.id)?;
         let family = Self::load(slot, &dir, lock, verifier)?;
         let mut keeper = family.keeper.lock();
         if keeper.is_recovering {
@@ -162,8 +169,7 @@ impl Family {
 
 /// Makes the database of a new family, but never in place of one that has been lost.
 fn connect(slot: &Slot, dir: &Path) -> Result<Connection> {
-    let was_used =
-        || Log::exists(dir) || dir.join(ROSTER).exists() || slot.home.blocks_dir(slot.id).exists();
+    let was_used = || was_used(&slot.home, slot.id);
     let lost = || Error::Io(format!("{} is missing or empty", dir.join(database::FILE).display()));
     // SQLite throws away the write-ahead log of an empty database.
     if !fs::metadata(dir.join(database::FILE)).is_ok_and(|file| file.len() > 0) && was_used() {

@@ -3,9 +3,11 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::server::Server;
 use crate::{ObjectRef, ObjectSpace};
 
 type File = (ObjectSpace, ObjectRef);
@@ -16,6 +18,8 @@ pub(crate) struct Retained {
     holds: Mutex<HashMap<File, Hold>>,
     /// An orphan has been released.
     pub is_reaping_due: AtomicBool,
+    /// When the family was taken over, if that was since the server started.
+    claimed_at: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -26,6 +30,15 @@ struct Hold {
 }
 
 impl Retained {
+    pub(crate) fn expect_reclaims(&self) {
+        *self.claimed_at.lock() = Some(Instant::now());
+    }
+
+    /// Whether clients may still come back for files that they had open before this server had them.
+    pub(crate) fn awaits_reclaims(&self, server: &Server) -> bool {
+        self.claimed_at.lock().unwrap_or(server.started).elapsed() < server.config.reclaim_time
+    }
+
     pub(crate) fn retain(&self, file: File) {
         self.holds.lock().entry(file).or_default().count += 1;
     }

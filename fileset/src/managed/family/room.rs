@@ -87,6 +87,6 @@ impl Family {
                 tracing::warn!("cannot write out {}: {error}", family.dir.display());
             }
         }
-        pool.dig_deep()
+        super::ballast::dig_deep(pool)
     }
 }

@@ -1,14 +1,16 @@
 //! What all of a server's families share.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::Family;
 use super::cache::Cache;
 use super::slot::Slot;
+use crate::FilesetId;
 use crate::managed::Config;
 use crate::managed::disk::pool::Pools;
 
@@ -19,6 +21,8 @@ pub(crate) struct Server {
     pub is_stopped: AtomicBool,
     /// The families that are open.
     pub open: Mutex<Vec<Arc<Slot>>>,
+    /// The filesets that old handles, of the filesets that they came out of, no longer reach.
+    pub hidden: RwLock<HashSet<FilesetId>>,
     /// The memory that updates take until they are in their databases.
     pub(super) pending_bytes: AtomicUsize,
     pub(super) cache: Cache,
@@ -35,6 +39,7 @@ impl Server {
             started: Instant::now(),
             is_stopped: AtomicBool::new(false),
             open: Mutex::default(),
+            hidden: RwLock::default(),
             pending_bytes: AtomicUsize::new(0),
             has_work: Mutex::new(false),
             work_came: Condvar::new(),
@@ -43,11 +48,6 @@ impl Server {
 
     pub(super) fn pending_max_bytes(&self) -> usize {
         self.config.memory_bytes / 4
-    }
-
-    /// Whether clients may still come back for files that they had open before the server started.
-    pub(crate) fn awaits_reclaims(&self) -> bool {
-        self.started.elapsed() < self.config.reclaim_time
     }
 
     pub(crate) fn open_slots(&self) -> Vec<Arc<Slot>> {

@@ -30,6 +30,14 @@ struct State {
     /// Changes when the family is closed in any way but a clean one.
     verifier: u64,
     is_removed: bool,
+    /// It is being, or has been, given to another server.
+    is_withheld: bool,
+}
+
+impl State {
+    fn usable(&self) -> Result<Option<&Arc<Family>>> {
+        if self.is_withheld { Err(Error::Busy) } else { Ok(self.family.as_ref()) }
+    }
 }
 
 pub(crate) fn random() -> Result<u64> {
@@ -46,7 +54,12 @@ impl Slot {
             admin: Mutex::default(),
             needs_visit: AtomicBool::new(false),
             used_at_ms: AtomicU64::new(0),
-            state: RwLock::new(State { family: None, verifier: random()?, is_removed: false }),
+            state: RwLock::new(State {
+                family: None,
+                verifier: random()?,
+                is_removed: false,
+                is_withheld: false,
+            }),
         }))
     }
 
@@ -59,13 +72,22 @@ impl Slot {
         if self.used_at_ms.load(Relaxed) != now_ms {
             self.used_at_ms.store(now_ms, Relaxed);
         }
-        let family = self.state.read().family.clone();
+        let family = self.state.read().usable()?.cloned();
         family.filter(|family| family.health.check().is_ok()).map_or_else(|| self.open(), Ok)
     }
 
     /// Does not count as a use, and does not wait for an opening or a closing.
     pub(crate) fn if_open(&self) -> Option<Arc<Family>> {
         self.state.try_read()?.family.clone()
+    }
+
+    /// Turns new calls away, or lets them in again.
+    pub(crate) fn withhold(&self, is_withheld: bool) {
+        self.state.write().is_withheld = is_withheld;
+    }
+
+    pub(crate) fn awaits_reclaims(&self) -> bool {
+        self.retained.awaits_reclaims(&self.server)
     }
 
     pub(crate) fn idle_for(&self) -> Duration {
@@ -76,7 +98,7 @@ impl Slot {
     fn open(self: &Arc<Self>) -> Result<Arc<Family>> {
         self.make_way();
         let mut state = self.state.write();
-        if let Some(family) = &state.family {
+        if let Some(family) = state.usable()? {
             let Err(error) = family.health.check() else { return Ok(family.clone()) };
             if Arc::strong_count(family) > 1 {
                 return Err(error);

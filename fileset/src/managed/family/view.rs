@@ -177,7 +177,7 @@ impl<'a> View<'a> {
     }
 
     /// The object, with the view of the fileset that holds it: this one, or one that was promoted
-    /// out of it.
+    /// out of it and is not hidden.
     pub(crate) fn locate(self, object: ObjectRef) -> Result<(Self, Arc<Inode>)> {
         if let Some(inode) = self.live(object)? {
             return Ok((self, inode));
@@ -186,7 +186,8 @@ impl<'a> View<'a> {
         let hinted = hint.and_then(|id| self.shape.lenses.get(&id));
         for lens in hinted.into_iter().chain(self.shape.lenses.values()) {
             let is_heir = lens.member.space == self.lens.member.space
-                && self.shape.catalog.descends(lens.id, self.lens.id);
+                && self.shape.catalog.descends(lens.id, self.lens.id)
+                && !self.family.server.hidden.read().contains(&lens.id);
             let heir = Self { lens, ..self };
             if is_heir && let Some(inode) = heir.live(object)? {
                 self.family.heirs.lock().insert(object.id, lens.id);

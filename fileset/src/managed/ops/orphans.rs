@@ -110,8 +110,8 @@ fn reap_fileset(
     released: &HashSet<(ObjectSpace, ObjectRef)>,
 ) -> Result<bool> {
     let is_unwanted = |draft: &Draft, inode: &Inode| {
-        let may_be_reclaimed =
-            family.server.awaits_reclaims() && !released.contains(&(via.space, inode.object));
+        let may_be_reclaimed = family.retained.awaits_reclaims(&family.server)
+            && !released.contains(&(via.space, inode.object));
         let is_wanted =
             is_kept(draft, inode) || may_be_reclaimed || draft.view.lens.member.importing;
         inode.links == 0 && (inode.doomed || !is_wanted)
