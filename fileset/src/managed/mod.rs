@@ -20,6 +20,8 @@ mod format;
 mod ops;
 
 pub use admin::{
-    Cause, Config, Description, Difference, NewFileset, Offer, Problem, Storage, StorageError,
+    Assembly, Cause, Config, Description, Difference, NewFileset, Offer, Problem, Step, Storage,
+    StorageError, Touch, UNSEALED,
 };
 pub use format::catalog::{Listed, PlacementRule};
+pub use ops::image::{Image, LastIds, Record};

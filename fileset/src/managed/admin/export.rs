@@ -13,6 +13,7 @@ use crate::managed::family::view::{PAGE_KEYS, Rows, View};
 use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS};
 use crate::managed::format::history::{Epoch, Span};
 use crate::managed::format::row::{Inode, Key, NO_OBJECT, Part, Row};
+use crate::managed::ops::image::Image;
 use crate::managed::ops::read::Map;
 use crate::{Attrs, CreateVerifier, Error, FilesetId, Name, ObjectId, ObjectRef};
 
@@ -71,6 +72,10 @@ struct Comparison<'a> {
 }
 
 impl Storage {
+    pub fn image(&self, id: FilesetId) -> Result<Image, StorageError> {
+        self.registry.find(id).map(Image).doing(|| format!("read fileset {id}"))
+    }
+
     /// Visits the differences that make `snapshot` out of `since`, or out of nothing, until the
     /// visitor breaks, and returns whether it did. `since` may be any snapshot of the same family.
     /// After an error, what was visited must not be believed.
@@ -234,7 +239,7 @@ impl Comparison<'_> {
     }
 }
 
-fn alive(view: View, id: ObjectId) -> crate::Result<Option<Arc<Inode>>> {
+pub(super) fn alive(view: View, id: ObjectId) -> crate::Result<Option<Arc<Inode>>> {
     if id == NO_OBJECT { Ok(None) } else { Ok(view.inode(id)?.filter(|inode| !inode.doomed)) }
 }
 
@@ -244,7 +249,10 @@ fn epoch_of(view: View, key: &Key) -> crate::Result<Option<Epoch>> {
     Ok(newest.map(|version| version.epoch))
 }
 
-fn written_in(view: View, span: Span) -> impl Iterator<Item = crate::Result<(Epoch, Key)>> {
+pub(super) fn written_in(
+    view: View,
+    span: Span,
+) -> impl Iterator<Item = crate::Result<(Epoch, Key)>> {
     let (mut page, mut next) = (Vec::new().into_iter(), Some((span.first, Vec::new())));
     std::iter::from_fn(move || {
         if page.len() == 0 {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::error::{Doing, Outcome};
 use super::filesets::{fileset, plant};
-use super::{Difference, Storage, StorageError, refuse};
+use super::{Difference, Storage, StorageError, assembly, refuse};
 use crate::managed::family::Family;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::reshape::Reshape;
@@ -26,9 +26,9 @@ use crate::{
 type Done = std::result::Result<(), StorageError>;
 
 #[derive(Clone, Copy)]
-struct Import<'a> {
-    family: &'a Family,
-    id: FilesetId,
+pub(super) struct Import<'a> {
+    pub family: &'a Family,
+    pub id: FilesetId,
 }
 
 impl Storage {
@@ -51,6 +51,17 @@ impl Storage {
             plant(reshape, id, space, root).map(|member| member.importing = true)
         });
         begun.doing(|| format!("import fileset {id}"))
+    }
+
+    /// Undoes [`Storage::finish_import`], for a fileset that nobody has been served from since,
+    /// and gives it the space that its source has now.
+    pub fn resume_import(&self, id: FilesetId, space: ObjectSpace) -> Done {
+        let resume = |reshape: &mut Reshape| {
+            reshape.altered.insert(id);
+            fileset(&mut reshape.catalog, id).map(|it| (it.importing, it.space) = (true, space))
+        };
+        let resumed = self.registry.administer(id, |family| family.reshape(resume));
+        resumed.doing(|| format!("resume importing {id}"))
     }
 
     /// Applies the differences in order, and returns when all are on disk. After a failure or a
@@ -103,7 +114,7 @@ impl<'a> Import<'a> {
         }
     }
 
-    fn update<T>(
+    pub(super) fn update<T>(
         self,
         need: Need,
         work: impl FnOnce(&mut Draft<'_, 'a>) -> Outcome<T>,
@@ -173,15 +184,9 @@ impl<'a> Import<'a> {
     fn zero(self, id: ObjectId, bytes: Range<u64>) -> Outcome {
         let step = |draft: &mut Draft| {
             let file = introduced(draft, id)?;
-            match orphans::first_step(draft, &file, &write::whole_blocks(&file, &bytes))? {
-                Some(Range { start: first, end }) => {
-                    draft.edit(Edit::Discard { file: id, first, end })?
-                }
-                None => return Ok(write::zero(draft, &file, bytes.clone()).map(|()| false)?),
-            }
-            Ok(true)
+            assembly::zero(draft, &file, bytes.clone())
         };
-        while self.update(Need::Upkeep, step)? {}
+        while !self.update(Need::Upkeep, step)? {}
         Ok(())
     }
 }
@@ -203,7 +208,7 @@ fn remove_some_entries(draft: &mut Draft, dir: ObjectId) -> Outcome<bool> {
     Ok(!rows.is_empty())
 }
 
-fn inode_from(attrs: &Attrs) -> Result<Inode> {
+pub(super) fn inode_from(attrs: &Attrs) -> Result<Inode> {
     let Attrs {
         object, kind, mode, uid, gid, links, size_bytes, device, accessed, modified, ..
     } = *attrs;

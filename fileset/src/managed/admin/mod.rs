@@ -1,11 +1,13 @@
 //! A server's managed storage, as the cell sees it.
 
+mod assembly;
 mod audit;
 mod boundary;
 mod check;
 mod error;
 mod export;
 mod filesets;
+mod fingerprint;
 mod handover;
 mod heirs;
 mod housekeeping;
@@ -13,6 +15,7 @@ mod import;
 mod paths;
 mod pools;
 mod registry;
+mod touched;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,11 +25,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
 pub use error::{Cause, StorageError};
 pub use export::Difference;
 pub use filesets::{Description, NewFileset};
 pub use handover::Offer;
+pub use touched::Touch;
 
 use self::error::{Doing, Outcome};
 use self::registry::Registry;

@@ -1,6 +1,7 @@
 //! The [`Store`](crate::Store) calls of a managed fileset.
 
 mod attrs;
+pub(super) mod image;
 mod lookup;
 pub(super) mod names;
 pub(super) mod orphans;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use super::family::Family;
 use super::family::draft::Draft;
 use super::family::room::Need;
-use super::family::view::{Entrance, View};
+use super::family::view::{Entrance, Rows, View};
 use super::format::row::Inode;
 use crate::{ObjectRef, Result};
 
@@ -26,11 +27,17 @@ const LINKS_MAX: u32 = i32::MAX as u32;
 pub(super) struct Call<'a> {
     pub family: &'a Family,
     pub via: Entrance,
+    /// Finds a snapshot's nameless files too, and nothing that a promote has taken away.
+    pub is_literal: bool,
 }
 
 impl Call<'_> {
     fn inspect<T>(self, object: ObjectRef, work: impl Fn(View, &Inode) -> Result<T>) -> Result<T> {
         self.family.read(self.via, |view| {
+            if self.is_literal {
+                let inode = view.inode(object.id)?.filter(|it| it.object == object && !it.doomed);
+                return work(view, &*inode.ok_or(crate::Error::Stale)?);
+            }
             let (view, inode) = view.locate(object)?;
             work(view, &inode)
         })

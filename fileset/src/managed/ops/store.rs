@@ -25,8 +25,9 @@ impl ManagedStore {
     }
 
     fn call<T>(&self, work: impl FnOnce(Call) -> Result<T>) -> Result<T> {
+        let via = self.entrance();
         let result =
-            self.slot.family().and_then(|it| work(Call { family: &it, via: self.entrance() }));
+            self.slot.family().and_then(|it| work(Call { family: &it, via, is_literal: false }));
         if let Err(Error::Io(message)) = &result {
             tracing::error!("fileset {}: {message}", self.listed.id);
         }

@@ -147,7 +147,7 @@ fn sync_blocks(family: &Family, needed: Sequence) -> Result<()> {
 }
 
 /// Writes bytes whose blocks go into the log record, whole.
-pub(super) fn put_logged(
+pub(crate) fn put_logged(
     draft: &mut Draft,
     file: ObjectId,
     pool: PoolIndex,
