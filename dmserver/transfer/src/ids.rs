@@ -1,0 +1,48 @@
+//! The ids of the snapshots that transfers make.
+
+use fileset::FilesetId;
+
+use crate::error::{Error, Result};
+
+const NONCE_MASK: u64 = (1 << 24) - 1;
+
+/// The snapshot of `target` that holds the release `snapshot`.
+pub fn copy_of(target: FilesetId, snapshot: FilesetId) -> FilesetId {
+    FilesetId::derive(&[b"copy", &target.0.to_be_bytes(), &snapshot.0.to_be_bytes()])
+}
+
+/// A snapshot that only transfers know of. The high bits of its id are a hash of the low ones, so
+/// a later sender can tell it from an operator's.
+#[derive(Clone, Copy)]
+pub(crate) enum Temporary {
+    /// A state of a moving fileset, which has the same contents on both sides.
+    Round,
+    /// A state of the target, as the old side of deltas.
+    Basis,
+}
+
+impl Temporary {
+    fn id(self, fileset: FilesetId, nonce: u64) -> FilesetId {
+        let nonce = nonce & NONCE_MASK;
+        let (fileset, kind) = (fileset.0.to_be_bytes(), [self as u8]);
+        let hash = FilesetId::derive(&[b"temporary", &kind, &fileset, &nonce.to_be_bytes()]);
+        FilesetId(hash.0 & !NONCE_MASK | nonce)
+    }
+
+    pub(crate) fn is(self, fileset: FilesetId, id: FilesetId) -> bool {
+        self.id(fileset, id.0) == id
+    }
+
+    pub(crate) fn choose(self, fileset: FilesetId, taken: &[FilesetId]) -> Result<FilesetId> {
+        loop {
+            let id = self.id(fileset, random()?);
+            if !taken.contains(&id) {
+                return Ok(id);
+            }
+        }
+    }
+}
+
+pub(crate) fn random() -> Result<u64> {
+    getrandom::u64().map_err(|error| Error::Failed(format!("cannot get random bytes: {error}")))
+}

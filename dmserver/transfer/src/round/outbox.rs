@@ -1,0 +1,71 @@
+//! Gathering operations into requests.
+
+use crate::channel::{Channel, ask};
+use crate::error::Result;
+use crate::protocol::{Op, Piece, Request, SPAN_BYTES_MAX, WRITTEN_BYTES_MAX};
+
+const BYTES_MAX: u64 = 4 << 20;
+const LIMITED_BYTES_MIN: u64 = 64 << 10;
+/// More than any operation takes apart from its lists and data, and any item of a list.
+const OP_BYTES: u64 = 320;
+
+pub(super) struct Outbox<'a> {
+    channel: &'a Channel<'a>,
+    ops: Vec<Op>,
+    message_bytes: u64,
+    data_bytes: u64,
+    objects: u64,
+}
+
+impl<'a> Outbox<'a> {
+    pub(super) fn new(channel: &'a Channel<'a>) -> Self {
+        Self { channel, ops: Vec::new(), message_bytes: 0, data_bytes: 0, objects: 0 }
+    }
+
+    pub(super) fn push(&mut self, op: Op) -> Result {
+        self.message_bytes += OP_BYTES + payload_bytes(&op);
+        match &op {
+            Op::Write { pieces, .. } => {
+                self.data_bytes += pieces.iter().map(Piece::length).sum::<u64>()
+            }
+            Op::Seal { .. } => self.objects += 1,
+            _ => {}
+        }
+        self.ops.push(op);
+        // Under a limit, smaller requests keep the flow even and lose less to a cut.
+        let limit = self.channel.limit_bytes_per_second();
+        let bytes_max = limit.map_or(BYTES_MAX, |it| (it / 8).clamp(LIMITED_BYTES_MIN, BYTES_MAX));
+        if self.message_bytes >= bytes_max || self.data_bytes + SPAN_BYTES_MAX > WRITTEN_BYTES_MAX {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Returns when the receiver has applied everything so far.
+    pub(super) fn flush(&mut self) -> Result {
+        let Self { channel, ops, data_bytes, objects, .. } =
+            std::mem::replace(self, Self::new(self.channel));
+        if !ops.is_empty() {
+            ask!(channel, Request::Apply { ops }, Done {});
+            channel.control.report(|progress| {
+                progress.data_bytes += data_bytes;
+                progress.objects += objects;
+            });
+        }
+        Ok(())
+    }
+}
+
+fn payload_bytes(op: &Op) -> u64 {
+    let piece_bytes = |piece: &Piece| match piece {
+        Piece::Literal { data } => 8 + data.len() as u64,
+        Piece::Copy { .. } => 32,
+    };
+    match op {
+        Op::Entries { entries, .. } => entries.len() as u64 * OP_BYTES,
+        Op::XattrKeys { keys, .. } => keys.len() as u64 * OP_BYTES,
+        Op::Xattr { value, .. } => value.len() as u64,
+        Op::Write { pieces, .. } => pieces.iter().map(piece_bytes).sum(),
+        _ => 0,
+    }
+}

@@ -1,0 +1,102 @@
+//! Deciding how much of an object to send, and with which change value to seal it.
+
+use std::time::{Duration, Instant};
+
+use fileset::managed::UNSEALED;
+use fileset::{Attrs, Change, Timestamp};
+
+use super::objects::Subject;
+use super::{Origin, Round, Trust, Walk};
+use crate::notes::{Mark, Note};
+use crate::protocol::Held;
+
+/// A second write this soon after a first may leave the change time as it is.
+const FINE_GRAIN: Duration = Duration::from_millis(20);
+const COARSE_GRAIN: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Extent {
+    Nothing,
+    /// Its attributes, and what its note says.
+    Noted,
+    Whole,
+}
+
+/// Seals an object that may have changed while it was read. The source will never have this value
+/// again, so any later transfer compares the contents.
+fn provisional(change: Change) -> Change {
+    Change(change.0.saturating_sub(1).max(1))
+}
+
+impl Round<'_> {
+    pub(super) fn extent(&self, subject: &Subject, held: Option<Held>) -> Extent {
+        let Some(held) = held.filter(|held| held.change != UNSEALED) else { return Extent::Whole };
+        let (attrs, note) = (&subject.record.attrs, self.plan.notes.get(&subject.object()));
+        let trust = match self.plan.trust {
+            Trust::Notes if subject.walk == Walk::Missed => Trust::Seals,
+            trust => trust,
+        };
+        if trust == Trust::Notes && self.is_written_directly(attrs, note, held.change) {
+            self.report_direct_write(subject);
+            return Extent::Whole;
+        }
+        match (trust, note) {
+            (Trust::Nothing, _) | (_, Some(Note { is_whole: true, .. })) => Extent::Whole,
+            (Trust::Notes, Some(_)) => Extent::Noted,
+            _ if held.change != attrs.change => match trust {
+                Trust::Notes if self.is_pending(attrs) => Extent::Nothing,
+                _ => Extent::Whole,
+            },
+            _ if held.parent != subject.record.parent => Extent::Noted,
+            _ => Extent::Nothing,
+        }
+    }
+
+    fn is_written_directly(&self, attrs: &Attrs, note: Option<&Note>, held: Change) -> bool {
+        let Origin::Live { ledger, .. } = self.origin else { return false };
+        let is_hidden = note.is_some_and(|note| {
+            note.is_written_directly || note.before.is_some_and(|it| provisional(it) > held)
+        });
+        let is_held = held == attrs.change || held == provisional(attrs.change);
+        is_hidden || !is_held && !ledger.explains(attrs.object, attrs.change)
+    }
+
+    /// An example with a name is worth more than one without.
+    fn report_direct_write(&self, subject: &Subject) {
+        let example = &mut self.findings.lock().direct_write;
+        if example.as_ref().is_none_or(|(_, place)| place.is_none()) {
+            *example = Some((subject.object(), subject.place.clone()));
+        }
+    }
+
+    fn is_pending(&self, attrs: &Attrs) -> bool {
+        matches!(self.origin, Origin::Live { ledger, is_frozen: false } if ledger.is_pending(attrs.object))
+    }
+
+    /// Must be asked after the contents have been read.
+    pub(super) fn seal_for(&self, subject: &Subject) -> Change {
+        let attrs = &subject.record.attrs;
+        let Origin::Live { ledger, is_frozen } = self.origin else { return attrs.change };
+        let is_ours = || ledger.explains(attrs.object, attrs.change);
+        match subject.ripe_at {
+            Some(ripe_at) if !is_ours() => {
+                ledger.add(attrs.object, Mark::Whole);
+                let latest = &mut self.findings.lock().ripe_at;
+                *latest = Some(ripe_at).max(*latest);
+            }
+            Some(_) if !is_frozen => ledger.add(attrs.object, Mark::Attrs),
+            _ if self.is_pending(attrs) => {}
+            _ => return attrs.change,
+        }
+        provisional(attrs.change)
+    }
+}
+
+/// When any further change must show in the change time, unless that is so by now. A time far in
+/// the future is from another clock, and tells nothing.
+pub(super) fn ripe_at(changed: Timestamp) -> Option<Instant> {
+    let grain = if changed.nanos == 0 { COARSE_GRAIN } else { FINE_GRAIN };
+    let ripe_nanos = changed.as_nanos().saturating_add(grain.as_nanos() as u64);
+    let wait = Duration::from_nanos(ripe_nanos.checked_sub(Timestamp::now().as_nanos())?);
+    (wait <= grain * 2).then(|| Instant::now() + wait)
+}

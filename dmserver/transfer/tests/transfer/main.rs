@@ -1,0 +1,13 @@
+//! Transfers between real stores, over a link that can fail.
+
+mod deltas;
+mod destination;
+mod fixture;
+mod moves;
+mod picture;
+mod random;
+mod releases;
+mod resuming;
+mod scribbler;
+mod tap;
+mod verifying;
