@@ -7,13 +7,20 @@ use bytes::Bytes;
 
 use crate::Control;
 use crate::error::{Error, Result};
-use crate::protocol::{self, Call, Fault, Reply, Request};
+use crate::protocol::{self, Call, Effort, Fault, Op, Reply, Request};
+
+const SLOW_BYTES_PER_SECOND: u64 = 32 << 20;
 
 /// Carries a message to [`Receiver::handle`](crate::Receiver::handle), and its reply back.
 pub trait Link: Send + Sync {
     /// Is called from several threads at once. An error means that the link is cut, and that the
     /// message may or may not have been acted on.
     fn call(&self, message: Bytes) -> std::result::Result<Bytes, String>;
+
+    /// Whether both ends are on one machine, where compressing costs more than it saves.
+    fn is_local(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct Channel<'a> {
@@ -60,7 +67,13 @@ impl<'a> Channel<'a> {
     }
 
     pub(crate) fn call(&self, request: Request) -> Result<Reply> {
-        let message = protocol::seal(&Call { session: self.session, request })?;
+        let expected_bytes = match &request {
+            Request::Apply { ops } => ops.iter().map(Op::bytes_max).sum::<u64>() as usize,
+            _ => 0,
+        };
+        let call = Call { session: self.session, request };
+        let message = protocol::seal(&call, self.effort(), expected_bytes)?;
+        drop(call);
         self.charge(&message)?;
         let began = Instant::now();
         let reply = self.link.call(message).map_err(Error::Cut)?;
@@ -72,6 +85,14 @@ impl<'a> Channel<'a> {
             }
             Reply::Interrupted { reason } => Err(Error::Cut(reason)),
             reply => Ok(reply),
+        }
+    }
+
+    fn effort(&self) -> Effort {
+        match self.limit_bytes_per_second() {
+            Some(..=SLOW_BYTES_PER_SECOND) => Effort::Great,
+            None if self.link.is_local() => Effort::None,
+            _ => Effort::Usual,
         }
     }
 

@@ -12,7 +12,6 @@ const ZSTD: u8 = 1;
 const SUM_BYTES: usize = 16;
 const HEADER_BYTES: usize = 2 + SUM_BYTES;
 
-const ZSTD_LEVEL: i32 = 1;
 const COMPRESSED_BYTES_MIN: usize = 512;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,27 +26,40 @@ pub(crate) enum Fault {
     TooLarge,
 }
 
-pub(crate) fn seal(value: &impl Wire) -> Result<Bytes, Fault> {
-    let mut plain = vec![0; HEADER_BYTES];
+/// How hard to compress, as a level of zstd.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    None = 0,
+    Usual = 1,
+    Great = 3,
+}
+
+/// `expected_bytes` only spares the buffer from growing.
+pub(crate) fn seal(
+    value: &impl Wire,
+    effort: Effort,
+    expected_bytes: usize,
+) -> Result<Bytes, Fault> {
+    let mut plain = Vec::with_capacity(HEADER_BYTES + expected_bytes);
+    plain.resize(HEADER_BYTES, 0);
     value.put(&mut plain);
     if plain.len() > MESSAGE_BYTES_MAX {
         return Err(Fault::TooLarge);
     }
-    Ok(match compress(&plain[HEADER_BYTES..]) {
+    Ok(match compress(&plain[HEADER_BYTES..], effort) {
         Some(compressed) => with_header(compressed, ZSTD),
         None => with_header(plain, PLAIN),
     })
 }
 
 /// Leaves room for the header. `None` unless a thirty-second is saved, which is worth undoing.
-fn compress(body: &[u8]) -> Option<Vec<u8>> {
-    if body.len() < COMPRESSED_BYTES_MIN {
+fn compress(body: &[u8], effort: Effort) -> Option<Vec<u8>> {
+    if effort == Effort::None || body.len() < COMPRESSED_BYTES_MIN {
         return None;
     }
-    let mut message = vec![0; HEADER_BYTES + body.len() - body.len() / 32];
-    let length = zstd::bulk::compress_to_buffer(body, &mut message[HEADER_BYTES..], ZSTD_LEVEL);
-    message.truncate(HEADER_BYTES + length.ok()?);
-    Some(message)
+    let compressed = zstd::bulk::compress(body, effort as i32).ok()?;
+    (compressed.len() < body.len() - body.len() / 32)
+        .then(|| [&[0; HEADER_BYTES], &compressed[..]].concat())
 }
 
 fn with_header(mut message: Vec<u8>, coding: u8) -> Bytes {
@@ -106,7 +118,7 @@ mod tests {
         let mut noise = vec![0; 50_000];
         blake3::Hasher::new().finalize_xof().fill(&mut noise);
         for (data, coding) in [(noise, PLAIN), (vec![7; 50_000], ZSTD)] {
-            let message = seal(&Bytes::from(data.clone())).unwrap();
+            let message = seal(&Bytes::from(data.clone()), Effort::Usual, 0).unwrap();
             assert_eq!(message[1], coding);
             assert_eq!(open::<Bytes>(message).unwrap(), data);
         }
@@ -114,7 +126,7 @@ mod tests {
 
     #[test]
     fn no_flipped_bit_or_missing_byte_goes_unnoticed() {
-        let message = seal(&String::from("some words")).unwrap();
+        let message = seal(&String::from("some words"), Effort::Usual, 0).unwrap();
         for at in 0..message.len() {
             let mut damaged = message.to_vec();
             damaged[at] ^= 4;

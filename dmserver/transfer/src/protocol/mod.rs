@@ -10,7 +10,7 @@ use fileset::managed::{LastIds, Record};
 use fileset::{Change, Cookie, FilesetId, Name, ObjectId, ObjectRef, ObjectSpace};
 
 pub use frame::MESSAGE_BYTES_MAX;
-pub(crate) use frame::{Fault, open, seal};
+pub(crate) use frame::{Effort, Fault, open, seal};
 
 use self::wire::wire;
 
@@ -61,7 +61,7 @@ pub(crate) enum Request {
     Settle {
         keep: Vec<ObjectId>,
         last: Option<LastIds>,
-        proof: Option<Proof>,
+        check: Check,
     },
     Keep {
         snapshot: FilesetId,
@@ -150,11 +150,14 @@ pub(crate) struct Signed {
     pub block_bytes: u32,
 }
 
-/// What the target's fingerprint, less that of its snapshot `since`, must be.
 #[derive(Debug)]
-pub(crate) struct Proof {
-    pub since: Option<FilesetId>,
-    pub fingerprint: u128,
+pub(crate) enum Check {
+    /// The source has changed meanwhile, so the target need not be a tree yet.
+    Interim {},
+    /// The target is a tree of objects that have each been read back whole.
+    Tree {},
+    /// The target's fingerprint, less that of its snapshot `since`, is this.
+    Fingerprint { since: Option<FilesetId>, fingerprint: u128 },
 }
 
 #[derive(Debug)]
@@ -208,6 +211,26 @@ pub(crate) enum Piece {
     Copy { bytes: Range<u64> },
 }
 
+impl Op {
+    /// No less than it takes in a message.
+    pub(crate) fn bytes_max(&self) -> u64 {
+        /// More than any operation takes apart from its lists and data, and any item of a list.
+        const PART_BYTES: u64 = 320;
+        let piece_bytes = |piece: &Piece| match piece {
+            Piece::Literal { data } => 8 + data.len() as u64,
+            Piece::Copy { .. } => 32,
+        };
+        PART_BYTES
+            + match self {
+                Self::Entries { entries, .. } => entries.len() as u64 * PART_BYTES,
+                Self::XattrKeys { keys, .. } => keys.len() as u64 * PART_BYTES,
+                Self::Xattr { value, .. } => value.len() as u64,
+                Self::Write { pieces, .. } => pieces.iter().map(piece_bytes).sum(),
+                _ => 0,
+            }
+    }
+}
+
 impl Piece {
     pub(crate) fn length(&self) -> u64 {
         match self {
@@ -225,7 +248,7 @@ wire!(enum Request {
     4 => Digests { spans },
     5 => Signatures { parts },
     6 => Apply { ops },
-    7 => Settle { keep, last, proof },
+    7 => Settle { keep, last, check },
     8 => Keep { snapshot },
     9 => Discard { snapshot },
 });
@@ -246,7 +269,7 @@ wire!(struct Answer { held, basis });
 wire!(struct Held { change, parent, has_data });
 wire!(struct Basis { snapshot, file, size_bytes });
 wire!(struct Signed { basis, bytes, block_bytes });
-wire!(struct Proof { since, fingerprint });
+wire!(enum Check { 1 => Interim {}, 2 => Tree {}, 3 => Fingerprint { since, fingerprint } });
 wire!(enum Op {
     1 => Open { record },
     2 => Entry { dir, name, child },

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use fileset::managed::{Image, Record, Step};
-use fileset::{Attrs, Cookie, Error, Kind, Name, ObjectId, ObjectRef, Store};
+use fileset::{Attrs, Cookie, Error, Kind, Name, ObjectId, ObjectRef, Region, Store};
 
 use super::answers::record_of;
 use super::{Outcome, Target, refuse};
@@ -110,6 +110,7 @@ impl Batch<'_> {
             Err(Error::Stale) => Vec::new(),
             held => held?,
         };
+        let keys: HashSet<_> = keys.into_iter().collect();
         let mut others = held.into_iter().map(Bytes::from).filter(|key| !keys.contains(key));
         others.try_for_each(|key| self.push(Step::Xattr { object, key, value: None }))
     }
@@ -176,6 +177,16 @@ fn holds_data(
     Ok(blake3::hash(&data) == *hash)
 }
 
+/// A hole ends within a block if its file was cut short while it was read.
+fn holds_hole(head: &Image, file: ObjectRef, bytes: Range<u64>) -> fileset::Result<bool> {
+    match head.seek(file, bytes.start, Region::Data)?.filter(|data| *data < bytes.end) {
+        Some(data) if bytes.end - data < BLOCK_BYTES => {
+            Ok(span::is_zero(&span::read(head, file, data..bytes.end)?))
+        }
+        data => Ok(data.is_none()),
+    }
+}
+
 /// The step's object, and whether it shows the step's effect. Data is judged by its hash instead.
 fn holds(head: &Image, step: &Step) -> (ObjectRef, fileset::Result<bool>) {
     match *step {
@@ -191,8 +202,7 @@ fn holds(head: &Image, step: &Step) -> (ObjectRef, fileset::Result<bool>) {
             held => (object, held.map(|held| value.as_deref() == Some(&held))),
         },
         Step::Hole { file, offset, length } => {
-            let next = head.seek(file, offset, fileset::Region::Data);
-            (file, next.map(|next| next.is_none_or(|next| next >= offset + length)))
+            (file, holds_hole(head, file, offset..offset + length))
         }
         Step::Data { object, .. } | Step::Seal { object, .. } => (object, Ok(true)),
     }

@@ -11,7 +11,7 @@ use fileset::managed::{Assembly, Cause, Image, LastIds, Storage, StorageError};
 use fileset::{FilesetId, ObjectId, ObjectRef, ObjectSpace, Store};
 use parking_lot::{Mutex, RwLock};
 
-use crate::protocol::{self, Call, Fault, Proof, Reply, Request, Welcome};
+use crate::protocol::{self, Call, Check, Effort, Fault, Reply, Request, Welcome};
 use crate::{Error, ids};
 
 /// One for each server. All that it must not forget is in the targets themselves.
@@ -57,8 +57,9 @@ impl Receiver {
     ) -> Bytes {
         let call = protocol::open(message).map_err(Refusal::from);
         let reply = call.and_then(|call| self.answer(storage, target, pool, call));
-        let sealed = reply.and_then(|reply| Ok(protocol::seal(&reply)?)).or_else(|refusal| {
-            protocol::seal(&match refusal {
+        let seal = |reply| protocol::seal(&reply, Effort::Usual, 0);
+        let sealed = reply.and_then(|reply| Ok(seal(reply)?)).or_else(|refusal| {
+            seal(match refusal {
                 Refusal::Final(reason) => Reply::Refused { reason },
                 Refusal::Passing(reason) => Reply::Interrupted { reason },
             })
@@ -132,7 +133,7 @@ impl Target<'_> {
             Request::Digests { spans } => self.digests(spans),
             Request::Signatures { parts } => self.signatures(&parts),
             Request::Apply { ops } => self.apply(ops).map(|()| Reply::Done {}),
-            Request::Settle { keep, last, proof } => self.settle(keep, last, proof),
+            Request::Settle { keep, last, check } => self.settle(keep, last, check),
             Request::Keep { snapshot } => self.keep(snapshot).map(|()| Reply::Done {}),
             Request::Discard { snapshot } => self.discard(snapshot).map(|()| Reply::Done {}),
         }
@@ -159,18 +160,32 @@ impl Target<'_> {
         Ok(Reply::Touched { objects })
     }
 
-    fn settle(self, keep: Vec<ObjectId>, last: Option<LastIds>, proof: Option<Proof>) -> Outcome {
-        self.assembly.sweep(&keep.into_iter().collect())?;
-        last.map_or(Ok(()), |last| self.assembly.go_on_from(last))?;
-        let is_sound = match proof {
-            Some(Proof { since, fingerprint }) => {
-                since.map(|since| self.snapshot(since)).transpose()?;
-                self.storage.fingerprint(self.id, since)? == fingerprint
-            }
-            None => self.assembly.sync().map(|()| self.assembly.is_settled())?,
+    fn settle(self, keep: Vec<ObjectId>, last: Option<LastIds>, check: Check) -> Outcome {
+        let (assembly, keep) = (self.assembly, keep.into_iter().collect());
+        assembly.sweep(&keep)?;
+        last.map_or(Ok(()), |last| assembly.go_on_from(last))?;
+        let mut is_sound = self.passes(&check)?;
+        let suspects_cycles = match check {
+            Check::Interim {} => false,
+            Check::Tree {} => assembly.may_have_cycles(),
+            Check::Fingerprint { .. } => !is_sound,
         };
-        self.assembly.check_intact()?;
+        if suspects_cycles {
+            assembly.break_cycles().and_then(|()| assembly.sweep(&keep))?;
+            is_sound = self.passes(&check)?;
+        }
+        assembly.check_intact()?;
         Ok(Reply::Settled { is_sound })
+    }
+
+    /// Also puts the target on disk.
+    fn passes(self, check: &Check) -> Outcome<bool> {
+        let is_settled = self.assembly.is_settled()?;
+        let Check::Fingerprint { since, fingerprint } = *check else {
+            return Ok(self.assembly.sync().map(|()| is_settled)?);
+        };
+        since.map(|since| self.snapshot(since)).transpose()?;
+        Ok(self.storage.fingerprint(self.id, since)? == fingerprint)
     }
 
     fn keep(self, snapshot: FilesetId) -> Outcome<()> {

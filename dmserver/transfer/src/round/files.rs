@@ -21,7 +21,7 @@ use crate::span::{self, BLOCK_BYTES, Span};
 /// A delta of less would save less than it costs to ask for one.
 pub(super) const DELTA_BYTES_MIN: u64 = 2048;
 /// What one worker reads before it sends.
-const GROUP_BYTES: u64 = 3 << 20;
+const GROUP_BYTES: u64 = 3 << 19;
 
 /// A file that is being sent, perhaps by several workers.
 pub(super) struct File {
@@ -83,8 +83,7 @@ impl Worker<'_> {
         is_held: bool,
         spans: &mut Vec<Range<u64>>,
     ) -> Result<bool> {
-        let (file, attrs) = (subject.object(), &subject.record.attrs);
-        let seeks = attrs.used_bytes < attrs.size_bytes && end - start > SPAN_BYTES_MAX;
+        let (file, seeks) = (subject.object(), end - start > SPAN_BYTES_MAX);
         while start < end {
             let seek = || self.round.read(subject, |it| it.seek(file, start, Region::Data));
             let Some(found) = (if seeks { seek()? } else { Some(Some(start)) }) else {

@@ -69,6 +69,8 @@ pub(crate) struct Findings {
     pub direct_write: Option<(ObjectRef, Option<Place>)>,
     pub has_walked: bool,
     pub has_sent: bool,
+    /// A name was sent whose object had gone by the time that it was read.
+    pub has_stale_names: bool,
     /// When the objects that were too young to trust will be old enough.
     pub ripe_at: Option<Instant>,
 }

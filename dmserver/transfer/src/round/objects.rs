@@ -43,6 +43,7 @@ impl Round<'_> {
     pub(super) fn abandon(&self, subject: &Subject) {
         if let (Origin::Live { ledger, .. }, Some((dir, name))) = (self.origin, &subject.place) {
             ledger.add(*dir, Mark::Name(name.clone()));
+            self.findings.lock().has_stale_names = true;
         }
     }
 

@@ -4,10 +4,8 @@ use crate::channel::{Channel, ask};
 use crate::error::Result;
 use crate::protocol::{Op, Piece, Request, SPAN_BYTES_MAX, WRITTEN_BYTES_MAX};
 
-const BYTES_MAX: u64 = 4 << 20;
+const BYTES_MAX: u64 = 2 << 20;
 const LIMITED_BYTES_MIN: u64 = 64 << 10;
-/// More than any operation takes apart from its lists and data, and any item of a list.
-const OP_BYTES: u64 = 320;
 
 pub(super) struct Outbox<'a> {
     channel: &'a Channel<'a>,
@@ -23,7 +21,7 @@ impl<'a> Outbox<'a> {
     }
 
     pub(super) fn push(&mut self, op: Op) -> Result {
-        self.message_bytes += OP_BYTES + payload_bytes(&op);
+        self.message_bytes += op.bytes_max();
         match &op {
             Op::Write { pieces, .. } => {
                 self.data_bytes += pieces.iter().map(Piece::length).sum::<u64>()
@@ -53,19 +51,5 @@ impl<'a> Outbox<'a> {
             });
         }
         Ok(())
-    }
-}
-
-fn payload_bytes(op: &Op) -> u64 {
-    let piece_bytes = |piece: &Piece| match piece {
-        Piece::Literal { data } => 8 + data.len() as u64,
-        Piece::Copy { .. } => 32,
-    };
-    match op {
-        Op::Entries { entries, .. } => entries.len() as u64 * OP_BYTES,
-        Op::XattrKeys { keys, .. } => keys.len() as u64 * OP_BYTES,
-        Op::Xattr { value, .. } => value.len() as u64,
-        Op::Write { pieces, .. } => pieces.iter().map(piece_bytes).sum(),
-        _ => 0,
     }
 }

@@ -6,7 +6,7 @@ use fileset::{FilesetId, ObjectId, Store};
 use crate::channel::{Channel, ask};
 use crate::error::Result;
 use crate::ids::{self, Temporary};
-use crate::protocol::{Proof, Request};
+use crate::protocol::{Check, Request};
 
 pub(super) struct Destination<'a> {
     pub channel: Channel<'a>,
@@ -65,9 +65,9 @@ impl<'a> Destination<'a> {
         &self,
         keep: Vec<ObjectId>,
         last: Option<LastIds>,
-        proof: Option<Proof>,
+        check: Check,
     ) -> Result<bool> {
-        Ok(ask!(self.channel, Request::Settle { keep, last, proof }, Settled { is_sound }))
+        Ok(ask!(self.channel, Request::Settle { keep, last, check }, Settled { is_sound }))
     }
 
     /// Keeps the target as it is now.

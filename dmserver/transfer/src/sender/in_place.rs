@@ -13,7 +13,7 @@ use super::destination::{Destination, fresh_range};
 use super::pace::Pace;
 use crate::error::{Error, Result};
 use crate::ids::copy_of;
-use crate::protocol::Place;
+use crate::protocol::{Check, Place};
 use crate::round::{self, Origin, Plan, Trust};
 use crate::tap::{Tap, Watch};
 use crate::tree::Tree;
@@ -193,18 +193,19 @@ impl<'a> InPlace<'a> {
         };
         let origin = Origin::Live { ledger: &ledger, is_frozen: step.is_frozen };
         let findings = round::run(tree, origin, &to.channel, plan)?;
-        let has_sent = findings.has_sent;
+        let round::Findings { has_sent, has_stale_names, .. } = findings;
         run.learn(findings, is_pass.then(|| began.elapsed()));
         if !step.is_frozen {
             // What has lost one name and is yet to be found under another must not be sent again.
             keep.extend(ledger.arrivals());
         }
-        let is_sound = to.settle(keep, last_ids(step.purpose)?, None)?;
+        let check = if step.is_frozen { Check::Tree {} } else { Check::Interim {} };
+        let is_sound = to.settle(keep, last_ids(step.purpose)?, check)?;
         if has_sent && matches!(step.purpose, Purpose::Move(None)) {
             to.renew_basis()?;
             to.discard_superseded()?;
         }
-        Ok(is_sound)
+        Ok(is_sound && !has_stale_names)
     }
 
     /// The open files that have no name. They are sent early, so that the last round is short.

@@ -1,14 +1,16 @@
 //! Rounds from a managed fileset. Each sends one snapshot, and is proved by its fingerprint.
 
+use std::collections::HashMap;
+
 use fileset::managed::{Image, LastIds, Storage, Touch};
-use fileset::{FilesetId, ObjectId, ObjectRef};
+use fileset::{FilesetId, Name, ObjectId, ObjectRef};
 
 use super::destination::{Destination, fresh_range};
 use super::pace::Pace;
 use crate::error::{Error, Result};
 use crate::ids::{Temporary, copy_of};
 use crate::notes::{Mark, Notes};
-use crate::protocol::Proof;
+use crate::protocol::Check;
 use crate::round::{self, Origin, Plan, Trust};
 use crate::tree::Tree;
 
@@ -49,6 +51,8 @@ impl Managed<'_> {
                 to.keep(snapshot)?;
             }
         }
+        // Runs that were cut short leave snapshots that the target never got.
+        self.discard_all_but(&to.snapshots)?;
         let mut lap = pace.start();
         loop {
             let snapshot = self.take_snapshot(to)?;
@@ -82,11 +86,7 @@ impl Managed<'_> {
         Ok(self.head()?.snapshots()?)
     }
 
-    /// Also destroys what runs that were cut short have left, unless the target has it too.
     fn take_snapshot(&self, to: &Destination) -> Result<FilesetId> {
-        if to.channel.is_limited {
-            self.discard_all_but(&to.snapshots)?;
-        }
         let taken = [self.snapshots()?, to.snapshots.clone()].concat();
         let snapshot = Temporary::Round.choose(self.fileset, &taken)?;
         Ok(self.storage.snapshot(self.fileset, snapshot).map(|()| snapshot)?)
@@ -102,7 +102,7 @@ impl Managed<'_> {
     fn base(&self, to: &Destination) -> Result<Option<Base>> {
         let pairs =
             self.snapshots()?.into_iter().flat_map(|it| [(it, it), (copy_of(to.target, it), it)]);
-        let ours: std::collections::HashMap<_, _> = pairs.collect();
+        let ours: HashMap<_, _> = pairs.collect();
         let base = |theirs: &FilesetId| Some(Base { ours: *ours.get(theirs)?, theirs: *theirs });
         Ok(to.snapshots.iter().rev().find_map(base))
     }
@@ -141,9 +141,13 @@ impl Managed<'_> {
     ) -> Result<bool> {
         let keep = plan.nameless.iter().map(|object| object.id).collect();
         let tree = Tree { store: image, control: to.channel.control };
-        round::run(tree, Origin::Snapshot(image), &to.channel, plan)?;
-        let fingerprint = self.storage.fingerprint(snapshot, base.map(|base| base.ours))?;
-        to.settle(keep, last, Some(Proof { since: base.map(|base| base.theirs), fingerprint }))
+        let (sent, fingerprint) = std::thread::scope(|scope| {
+            let ours = scope.spawn(|| self.storage.fingerprint(snapshot, base.map(|it| it.ours)));
+            let sent = round::run(tree, Origin::Snapshot(image), &to.channel, plan);
+            (sent, ours.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        });
+        let fingerprint = sent.and(fingerprint.map_err(Error::from))?;
+        to.settle(keep, last, Check::Fingerprint { since: base.map(|it| it.theirs), fingerprint })
     }
 
     /// What has changed since the base, here and at the target. `None` if that may be anything.
@@ -172,7 +176,7 @@ impl Managed<'_> {
 }
 
 /// With the name that a directory has gained, if any, and where that leads.
-fn mark_of(touch: Touch) -> (Mark, Option<(fileset::Name, ObjectId)>) {
+fn mark_of(touch: Touch) -> (Mark, Option<(Name, ObjectId)>) {
     match touch {
         Touch::Attrs => (Mark::Attrs, None),
         Touch::Xattrs => (Mark::Xattrs, None),

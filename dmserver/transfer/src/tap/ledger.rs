@@ -139,3 +139,23 @@ impl State {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use fileset::ObjectGeneration;
+
+    use super::*;
+
+    #[test]
+    fn too_many_notes_make_the_next_round_a_pass_and_no_later_one() {
+        let ledger = Ledger::default();
+        let file = ObjectRef { id: ObjectId(1), generation: ObjectGeneration(1) };
+        for start in (0..).step_by(8192).take(PARTS_MAX) {
+            ledger.add(file, Mark::Bytes(start..start + 1));
+        }
+        assert!(!ledger.is_empty() && ledger.explains(file, Change(5)));
+        assert!(ledger.take().is_none());
+        ledger.add(file, Mark::Attrs);
+        assert_eq!(ledger.take().map(|notes| notes.len()), Some(1));
+    }
+}

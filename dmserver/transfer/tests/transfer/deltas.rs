@@ -135,3 +135,17 @@ fn the_limit_holds_on_the_wire() {
     origin.try_release(&to, 10, &Control::new(Some(8 * MIB as u64))).unwrap();
     assert!(began.elapsed() >= Duration::from_millis(500));
 }
+
+#[test]
+fn a_file_too_large_for_one_update_can_shrink_and_go() {
+    let (origin, to) = (Origin::new(Kind::Managed), Destination::for_replica());
+    let files = ["shrinks", "goes"].map(|path| origin.files.put(path, b""));
+    for (file, chunk) in files.into_iter().flat_map(|it| (1..1100).map(move |at| (it, at))) {
+        origin.files.write_at(file, chunk * MIB - 4, b"data");
+    }
+    origin.release(&to, 10);
+    origin.files.resize(files[0], MIB as u64 - 2);
+    origin.files.unlink("goes");
+    assert_eq!(origin.release(&to, 11).rounds, 1);
+    assert_same(&*to.take_over(), &*origin.files);
+}

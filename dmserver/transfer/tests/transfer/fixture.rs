@@ -89,6 +89,12 @@ impl Origin {
         self.scratch.path().join("export").join(path)
     }
 
+    /// The same directory, as someone sees it who does not go through the tap.
+    pub(crate) fn bypass(&self) -> Files {
+        let index = self.scratch.path().join("other-index");
+        Files(Arc::new(InPlaceStore::open(&self.path(""), &index, ObjectSpace(SOURCE.0)).unwrap()))
+    }
+
     pub(crate) fn source(&self) -> Source<'_> {
         match &self.storage {
             Some(storage) => Source::Managed { storage, fileset: SOURCE, tap: &self.tap },

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use fileset::{FilesetId, ObjectGeneration, ObjectRef};
-use transfer::{Control, Error, Link, Sender};
+use transfer::{Control, Error, Link, Sender, Source};
 
 use crate::destination::{Destination, faulty};
 use crate::fixture::{KINDS, Kind, MIB, Origin, SOURCE, control, noise};
@@ -157,4 +157,28 @@ fn a_directory_that_is_renamed_during_a_pass_is_not_sent_again() {
     sender.finish(&[]).unwrap();
     assert_eq!(control.progress().data_bytes, before);
     assert_same(&*to.take_over(), &*origin.files);
+}
+
+#[test]
+fn both_sides_of_a_promote_and_a_fork_can_move() {
+    let (origin, control) = (Origin::new(Kind::Managed), control());
+    let (storage, child, fork) = (origin.storage(), FilesetId(2), FilesetId(3));
+    let dir = origin.files.mkdir("dir");
+    origin.files.put("dir/file", &noise(1, 9000));
+    storage.snapshot(SOURCE, FilesetId(10)).unwrap();
+    storage.fork(FilesetId(10), fork).unwrap();
+    let destinations = [SOURCE, child, fork].map(Destination::new);
+    Sender::new(origin.source(), &destinations[0], &control).converge(&[]).unwrap();
+    storage.promote(SOURCE, dir, child).unwrap();
+
+    let new_ids = destinations.each_ref().map(|to| {
+        let source = Source::Managed { storage, fileset: to.target, tap: &origin.tap };
+        let mut sender = Sender::new(source, to, &control);
+        sender.converge(&[]).and_then(|()| sender.finish(&[])).unwrap();
+        let copy = to.take_over();
+        assert_same(&*copy, &*storage.store(to.target).unwrap());
+        copy.put("new", b"").id
+    });
+    // They share a space, and now count apart.
+    assert_ne!(new_ids[0], new_ids[1]);
 }

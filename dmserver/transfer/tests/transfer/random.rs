@@ -124,3 +124,23 @@ fn moves_of_a_managed_fileset_are_exact() {
 fn moves_of_a_directory_are_exact() {
     moves(Kind::InPlace);
 }
+
+#[test]
+fn releases_amid_direct_writes_are_sound_and_the_next_is_exact() {
+    for seed in seeds() {
+        println!("seed {seed}");
+        let (origin, to) = (Origin::new(Kind::InPlace), Destination::for_replica());
+        let direct = origin.bypass();
+        Scribbler::new(&direct, seed).scribble(100);
+        meanwhile(&direct, seed, || {
+            for id in 10..14 {
+                match origin.try_release(&to, id, &control()) {
+                    Ok(()) => drop(to.take_over()),
+                    Err(error) => assert!(matches!(error, Error::DirectWrites(_)), "{error}"),
+                }
+            }
+        });
+        origin.release(&to, 20);
+        assert_same(&*to.take_over(), &*origin.files);
+    }
+}

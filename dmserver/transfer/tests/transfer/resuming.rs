@@ -1,9 +1,10 @@
 //! Going on after a cut, a crash or a cancellation.
 
+use fileset::managed::Step;
 use transfer::{Control, Error, Link, Sender};
 
 use crate::destination::{Destination, faulty};
-use crate::fixture::{KINDS, Kind, MIB, Origin, SOURCE, control, noise};
+use crate::fixture::{KINDS, Kind, MIB, Origin, SOURCE, control, name, noise};
 use crate::picture::assert_same;
 
 #[test]
@@ -66,4 +67,19 @@ fn cancelling_ends_even_a_wait_for_the_limit() {
         assert_eq!(sending.join().unwrap(), Err(Error::Cancelled));
     });
     assert_eq!(to.snapshots(), []);
+}
+
+#[test]
+fn directories_that_a_cut_has_left_holding_each_other_are_removed() {
+    let (origin, to) = (Origin::new(Kind::Managed), Destination::for_replica());
+    let [outer, inner] = ["outer", "outer/inner"].map(|path| origin.files.mkdir(path));
+    origin.release(&to, 10);
+    // Half of a round in which the two have changed places.
+    let entry = |dir, child| Step::Entry { dir, name: name("outer"), child };
+    let half = [entry(inner, Some(outer.id)), entry(origin.files.root(), None)];
+    to.storage.assemble(to.target).unwrap().apply(&half).unwrap();
+    origin.files.unlink("outer/inner");
+    origin.files.unlink("outer");
+    origin.release(&to, 11);
+    assert_same(&*to.take_over(), &*origin.files);
 }

@@ -5,6 +5,7 @@
 //! given. What has none is in the list of orphans, which a sweep empties.
 
 mod contents;
+mod doubts;
 mod names;
 
 use std::collections::HashSet;
@@ -15,12 +16,13 @@ use parking_lot::Mutex;
 
 pub(super) use contents::zero;
 
+use self::doubts::Doubts;
 use super::error::{Doing, Outcome};
 use super::import::{Import, inode_from};
 use super::{Storage, StorageError, refuse};
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
-use crate::managed::family::view::Rows;
+use crate::managed::family::view::{Rows, View};
 use crate::managed::family::{Family, Placed};
 use crate::managed::format::row::{Inode, NO_OBJECT};
 use crate::managed::format::update::Edit;
@@ -73,15 +75,14 @@ pub enum Step {
 pub struct Assembly {
     image: Image,
     verifier: WriteVerifier,
-    /// Those of the objects met here that are unsealed, or are directories with several names.
-    unsettled: Mutex<HashSet<ObjectId>>,
+    doubts: Mutex<Doubts>,
 }
 
 impl Storage {
     pub fn assemble(&self, id: FilesetId) -> Result<Assembly, StorageError> {
         let image = self.image(id)?;
         let verifier = image.0.slot.family().doing(|| format!("import fileset {id}"))?.verifier;
-        Ok(Assembly { image, verifier, unsettled: Mutex::default() })
+        Ok(Assembly { image, verifier, doubts: Mutex::default() })
     }
 }
 
@@ -175,6 +176,7 @@ impl Assembly {
                 return Ok(false);
             }
             new.pool = old.pool.filter(|_| is_same);
+            self.doubts.lock().opened(old, &new);
         }
         names::adopt_count(&mut new, old.as_deref().map_or(0, names::count));
         self.put(draft, new).map(|()| true)
@@ -190,7 +192,7 @@ impl Assembly {
             return Ok(false);
         }
         draft.edit(Edit::Forget { object: old.id() })?;
-        self.unsettled.lock().remove(&old.id());
+        self.doubts.lock().removed(old.id());
         Ok(true)
     }
 
@@ -200,11 +202,7 @@ impl Assembly {
     }
 
     fn put(&self, draft: &mut Draft, inode: Inode) -> Outcome {
-        if inode.change == UNSEALED || inode.is_dir() && names::count(&inode) > 1 {
-            self.unsettled.lock().insert(inode.id());
-        } else {
-            self.unsettled.lock().remove(&inode.id());
-        }
+        self.doubts.lock().stored(&inode);
         Ok(draft.edit(Edit::Inode { inode: Arc::new(inode) })?)
     }
 
@@ -244,9 +242,35 @@ impl Assembly {
         Ok(())
     }
 
-    /// Whether every object met here is sealed, and no directory has two names.
-    pub fn is_settled(&self) -> bool {
-        self.unsettled.lock().is_empty()
+    /// Whether every object met here is sealed, has no name that is not its own, and can be reached.
+    pub fn is_settled(&self) -> Result<bool, StorageError> {
+        self.with(|import| {
+            let (shape, mut doubts) = (import.family.shape(), self.doubts.lock());
+            doubts.review(View::new(import.family, &shape, import.id)?)?;
+            Ok(doubts.is_empty())
+        })
+    }
+
+    /// Whether [`Assembly::is_settled`] has found a directory that may be part of a cycle.
+    pub fn may_have_cycles(&self) -> bool {
+        self.doubts.lock().are_about_directories()
+    }
+
+    /// Directories that were sent at different times may hold each other and nothing hold them.
+    /// This reads the whole fileset to find such, and empties them, so that a sweep removes them.
+    pub fn break_cycles(&self) -> Done {
+        self.with(|import| {
+            let shape = import.family.shape();
+            for id in doubts::stranded(View::new(import.family, &shape, import.id)?)? {
+                let empty = |draft: &mut Draft| {
+                    let dir = Inode { change: UNSEALED, ..Inode::clone(&*draft.known_inode(id)?) };
+                    self.put(draft, dir.clone())?;
+                    self.remove_entries(draft, &dir)
+                };
+                while !import.update(Need::Upkeep, empty)? {}
+            }
+            Ok(())
+        })
     }
 
     /// Objects that are created after the import get unused ids, and change values, beyond these.

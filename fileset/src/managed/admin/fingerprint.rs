@@ -13,13 +13,12 @@ use super::export::alive;
 use super::touched::keys_between;
 use super::{Storage, StorageError};
 use crate::managed::family::view::{Rows, View};
-use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS};
+use crate::managed::format::blocks::{self, Block, CHUNK_BLOCKS};
 use crate::managed::format::row::{Holdings, Inode, Key, NO_OBJECT, Part, Row};
 use crate::managed::format::wire::Wire;
 use crate::{FilesetId, Result};
 
-const ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
-static SUM_OF_ZEROS: LazyLock<u32> = LazyLock::new(|| crc32fast::hash(&ZEROS));
+static SUM_OF_ZEROS: LazyLock<u32> = LazyLock::new(|| blocks::sum_of(&[0]));
 
 impl Storage {
     /// The fingerprint of a snapshot, or of a fileset that nobody is changing, less that of the
@@ -81,10 +80,7 @@ fn term(view: View, key: &Key, row: &Row) -> u128 {
             hash(key, &Inode { change, holds, pool: None, ..Inode::clone(inode) }.encode())
         }
         Row::Bytes { bytes } if key.part == Part::Inline => {
-            let mut sum = crc32fast::Hasher::new();
-            sum.update(bytes);
-            sum.update(ZEROS.get(bytes.len()..).unwrap_or_default());
-            block_term(key, 0, sum.finalize())
+            block_term(key, 0, blocks::sum_of(bytes))
         }
         Row::Chunk { blocks } => {
             let terms = blocks.0.iter().zip(key.index * CHUNK_BLOCKS..).map(|it| match it {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{File, OpenOptions};
+use std::io::{self, IoSlice};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use hashlink::LruCache;
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Advice, FallocateFlags, SeekFrom, fadvise, fallocate, seek};
-use rustix::io::Errno;
+use rustix::io::{Errno, pwritev, retry_on_intr};
 
 use super::pool::{FamilyId, Pool, Pools};
 use super::{Health, OrFailed, create_dir, create_file, if_found, names_in, step, sync_dir};
@@ -129,9 +130,33 @@ impl Segments {
     }
 
     pub(crate) fn write(&self, run: Run, data: &[u8]) -> Result<()> {
-        let id = run.segment();
+        self.write_with(run.segment(), |file| file.write_all_at(data, run.offset_bytes()))
+    }
+
+    /// Writes the parts one after the other, from the start of `first`.
+    pub(crate) fn write_parts<'a>(
+        &self,
+        first: Run,
+        parts: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<()> {
+        let mut parts = Vec::from_iter(parts.filter(|part| !part.is_empty()).map(IoSlice::new));
+        let (mut rest, mut offset) = (&mut parts[..], first.offset_bytes());
+        self.write_with(first.segment(), move |file| {
+            while !rest.is_empty() {
+                let count = retry_on_intr(|| pwritev(file, rest, offset))?;
+                if count == 0 {
+                    return Err(io::ErrorKind::WriteZero.into());
+                }
+                IoSlice::advance_slices(&mut rest, count);
+                offset += count as u64;
+            }
+            Ok(())
+        })
+    }
+
+    fn write_with(&self, id: SegmentId, write: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
         let segment = self.find(id)?.map_or_else(|| self.create(id), Ok)?;
-        segment.file.write_all_at(data, run.offset_bytes()).or_failed("write", &segment.path)?;
+        write(&segment.file).or_failed("write", &segment.path)?;
         self.unsynced.lock().entry(id).or_insert(segment);
         step("blocks written");
         Ok(())

@@ -64,6 +64,11 @@ impl Cache {
         self.shard(question).lock().answers.to_back(question).map(|(answer, _)| answer.clone())
     }
 
+    pub(super) fn remove(&self, question: &Question) {
+        let mut shard = self.shard(question).lock();
+        shard.bytes -= shard.answers.remove(question).map_or(0, |(_, bytes)| bytes);
+    }
+
     pub(super) fn insert(&self, question: Question, answer: Answer) {
         let bytes = match (&question, &answer) {
             (Question::Row(_, key), Answer::Row(row)) => memory_bytes(key, row.as_ref()),

@@ -95,9 +95,14 @@ impl Family {
         self.tables.write().commits += 1;
         let shape = self.shape();
         for (id, changes) in &backlog.rows {
+            let (cache, lens) = (&self.server.cache, &shape.lenses[id]);
             for (key, row) in changes {
-                let question = Question::Row(shape.lenses[id].token, key.clone());
-                self.server.cache.insert(question, Answer::Row(row.clone()));
+                let question = Question::Row(lens.token, key.clone());
+                // An import's rows would push out what clients are using.
+                match lens.member.importing {
+                    true => cache.remove(&question),
+                    false => cache.insert(question, Answer::Row(row.clone())),
+                }
             }
         }
         self.tables.write().frozen = None;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::{Family, Keeper};
 use crate::managed::disk::{counts, names_in};
-use crate::managed::format::blocks::{BLOCK_BYTES, BlockList, PoolIndex, Run, SegmentId};
-use crate::{ObjectId, Result};
+use crate::managed::format::blocks::{BLOCK_BYTES, BlockList, PoolIndex, Run, SegmentId, padding};
+use crate::{Error, ObjectId, Result};
 
 const SPARE_TIME: Duration = Duration::from_secs(10);
 const SPARE_RUNS_MAX: usize = 1 << 16;
@@ -49,6 +49,36 @@ impl Family {
         let (placed, list) = (Placed::new(self, run), BlockList::describing(run, data));
         self.segments.write(run, data)?;
         Ok((placed, list))
+    }
+
+    /// As [`Self::place`] for each of the files' data, which is padded with zeros to whole blocks.
+    /// Neighbours are written together, which costs the kernel much less.
+    pub(crate) fn place_many(
+        &self,
+        pool: PoolIndex,
+        parts: &[(ObjectId, &[u8])],
+    ) -> Result<Vec<(Placed<'_>, BlockList)>> {
+        let mut allocator = self.allocator.lock();
+        let blocks = |data: &[u8]| (data.len() as u64).div_ceil(BLOCK_BYTES);
+        let runs =
+            parts.iter().map_while(|(file, it)| allocator.allocate(pool, *file, blocks(it)).ok());
+        let mut writes = Vec::from_iter(runs.zip(parts.iter().map(|(_, data)| *data)));
+        drop(allocator);
+        let describe = |&(run, data): &(Run, &[u8])| {
+            (Placed::new(self, run), BlockList::describing(run, data))
+        };
+        let placed = Vec::from_iter(writes.iter().map(describe));
+        if placed.len() < parts.len() {
+            return Err(Error::NoSpace);
+        }
+        writes.sort_unstable_by_key(|(run, _)| *run);
+        let are_adjacent =
+            |one: Run, next: Run| one.end() == next.start && one.segment() == next.segment();
+        for neighbours in writes.chunk_by(|one, next| are_adjacent(one.0, next.0)) {
+            let padded = neighbours.iter().flat_map(|(_, data)| [*data, padding(data)]);
+            self.segments.write_parts(neighbours[0].0, padded)?;
+        }
+        Ok(placed)
     }
 
     /// After a commit: `placed` are counted now, and nothing refers to `freed`.

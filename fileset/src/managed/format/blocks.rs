@@ -114,10 +114,24 @@ impl Block {
     }
 }
 
+/// The zeros that fill the last block of `data`.
+pub(crate) fn padding(data: &[u8]) -> &'static [u8] {
+    static ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
+    &ZEROS[..data.len().next_multiple_of(ZEROS.len()) - data.len()]
+}
+
+/// The checksum of the block that starts with `data`.
+pub(crate) fn sum_of(data: &[u8]) -> u32 {
+    let mut sum = crc32fast::Hasher::new();
+    sum.update(data);
+    sum.update(padding(data));
+    sum.finalize()
+}
+
 impl BlockList {
-    /// The list for whole blocks of `data` that are stored at `run`.
+    /// The list for `data`, with its padding, that is stored at `run`.
     pub(crate) fn describing(run: Run, data: &[u8]) -> Self {
-        let sums = data.chunks(BLOCK_BYTES as usize).map(crc32fast::hash);
+        let sums = data.chunks(BLOCK_BYTES as usize).map(sum_of);
         Self(sums.zip(run.start..).map(|(sum, address)| Block::Stored { address, sum }).collect())
     }
 

@@ -17,40 +17,39 @@ use crate::managed::format::row::Inode;
 use crate::managed::format::update::Edit;
 use crate::managed::ops::orphans;
 use crate::managed::ops::write::{self, WRITE_BYTES_MAX};
-use crate::{Error, Kind, ObjectId};
+use crate::{Error, Kind};
 
 type Blocks<'a> = Option<(Placed<'a>, Edit)>;
 
 /// Writes the steps' blocks before the writer's lock is taken, and gives an item for each step.
 pub(super) fn place_blocks<'a>(import: Import<'a>, steps: &[Step]) -> Outcome<Vec<Blocks<'a>>> {
-    let bytes =
-        steps.iter().map(|it| if let Step::Data { data, .. } = it { data.len() } else { 0 });
-    import.family.admit(Need::Growth(bytes.sum::<usize>() as u64))?;
-    let shape = import.family.shape();
+    let (family, shape) = (import.family, import.family.shape());
     // Where a rule applies depends on the file, which an earlier step may be yet to make.
-    let has_rules = !View::new(import.family, &shape, import.id)?.lens.member.rules.is_empty();
-    let place = |step: &Step| match step {
-        Step::Data { data, .. } if data.len() > WRITE_BYTES_MAX => Err(Error::TooLarge.into()),
-        Step::Data { object, offset, data } if !has_rules => {
-            place(import, object.id, *offset, data)
+    let has_rules = !View::new(family, &shape, import.id)?.lens.member.rules.is_empty();
+    let (mut parts, mut positions, mut bytes) = (Vec::new(), Vec::new(), 0);
+    for (position, step) in steps.iter().enumerate() {
+        let Step::Data { object, offset, data } = step else { continue };
+        if data.len() > WRITE_BYTES_MAX {
+            return Err(Error::TooLarge.into());
         }
-        _ => Ok(None),
-    };
-    steps.iter().map(place).collect()
+        bytes += data.len() as u64;
+        if !has_rules && starts_blocks(*offset, data.len() as u64) {
+            parts.push((object.id, &data[..]));
+            positions.push((position, object.id, offset / BLOCK_BYTES));
+        }
+    }
+    family.admit(Need::Growth(bytes))?;
+    let (placed, mut all) = (family.place_many(PoolIndex::HOME, &parts)?, Vec::new());
+    all.resize_with(steps.len(), || None);
+    for ((position, file, first), (placed, blocks)) in positions.into_iter().zip(placed) {
+        all[position] = Some((placed, Edit::Blocks { file, first, blocks, data: None }));
+    }
+    Ok(all)
 }
 
-fn place<'a>(import: Import<'a>, file: ObjectId, offset: u64, data: &[u8]) -> Outcome<Blocks<'a>> {
-    let length = data.len() as u64;
-    if !offset.is_multiple_of(BLOCK_BYTES) || length == 0 || offset == 0 && length <= BLOCK_BYTES {
-        return Ok(None);
-    }
-    let padding =
-        &[0; BLOCK_BYTES as usize][..(length.next_multiple_of(BLOCK_BYTES) - length) as _];
-    let (placed, blocks) = match padding {
-        [] => import.family.place(PoolIndex::HOME, file, data)?,
-        _ => import.family.place(PoolIndex::HOME, file, &[data, padding].concat())?,
-    };
-    Ok(Some((placed, Edit::Blocks { file, first: offset / BLOCK_BYTES, blocks, data: None })))
+/// A first block alone may be all of a file, which is then kept among the rows.
+fn starts_blocks(offset: u64, length: u64) -> bool {
+    offset.is_multiple_of(BLOCK_BYTES) && length > if offset == 0 { BLOCK_BYTES } else { 0 }
 }
 
 pub(super) fn write<'a>(

@@ -59,13 +59,17 @@ impl Assembly {
             return Ok(());
         }
         draft.edit(Edit::Entry { dir: dir.id(), name: name.clone(), child })?;
-        old.map_or(Ok(()), |old| self.add_names(draft, old, -1))?;
-        child.map_or(Ok(()), |child| self.add_names(draft, child, 1))
+        old.map_or(Ok(()), |old| self.recount(draft, old, None))?;
+        child.map_or(Ok(()), |child| self.recount(draft, child, Some(name)))
     }
 
-    fn add_names(&self, draft: &mut Draft, id: ObjectId, more: i32) -> Outcome {
+    /// The object has gained this name, or else lost one.
+    fn recount(&self, draft: &mut Draft, id: ObjectId, gained: Option<&Name>) -> Outcome {
         let mut inode = draft.inode(id)?.map_or_else(|| placeholder(id), Arc::unwrap_or_clone);
-        let names = count(&inode).saturating_add_signed(more);
+        let names = count(&inode).saturating_add_signed(if gained.is_some() { 1 } else { -1 });
+        if inode.is_dir() {
+            self.doubts.lock().renamed(id, gained);
+        }
         inode.links = inode.links.max(inode.device.major);
         adopt_count(&mut inode, names);
         self.put(draft, inode)
