@@ -15,6 +15,7 @@ pub(crate) type Notes = HashMap<ObjectRef, Note>;
 pub(crate) struct Note {
     /// Any part of it may differ.
     pub is_whole: bool,
+    pub is_new: bool,
     pub has_xattrs: bool,
     pub names: BTreeSet<Name>,
     /// The ends of ranges of whole blocks, by their starts. No two touch.
@@ -50,7 +51,9 @@ impl Note {
             Mark::Xattrs => self.has_xattrs = true,
             Mark::Name(name) => drop(self.names.insert(name)),
             Mark::Bytes(bytes) => self.add_bytes(bytes),
-            Mark::Created(place) => (self.is_whole, self.place) = (true, Some(place)),
+            Mark::Created(place) => {
+                (self.is_whole, self.is_new, self.place) = (true, true, Some(place))
+            }
             Mark::Linked(place) => (self.is_moved, self.place) = (true, Some(place)),
             Mark::Unlinked => self.is_moved = true,
         }

@@ -5,7 +5,7 @@ use fileset::{Attrs, Cookie, Name};
 use super::objects::Subject;
 use super::queue::Task;
 use super::verdict::Extent;
-use super::{Item, Walk, Worker};
+use super::{Item, Worker};
 use crate::error::Result;
 use crate::protocol::Op;
 
@@ -19,17 +19,16 @@ pub(super) struct Listing {
 
 impl Worker<'_> {
     pub(super) fn send_dir(&mut self, mut dir: Subject, extent: Extent) -> Result {
-        if dir.walk != Walk::No && !self.round.walked.claim(dir.object()) {
-            dir.walk = Walk::No;
-        }
+        let looks_inside = dir.walks || self.round.is_unknown(&dir);
+        let looks_inside = looks_inside && self.round.walked.lock().insert(dir.object());
+        dir.walks &= looks_inside;
         if extent == Extent::Noted {
             self.send_names(&dir)?;
         }
         let sends_entries = extent == Extent::Whole;
-        if !sends_entries && dir.walk == Walk::No {
+        if !sends_entries && !looks_inside {
             return Ok(());
         }
-        self.round.findings.lock().has_walked |= dir.walk != Walk::No;
         self.list(Listing { dir: dir.into(), after: Cookie::START, sends_entries })
     }
 
@@ -76,10 +75,10 @@ impl Worker<'_> {
     }
 
     fn children(&self, dir: &Subject, mut children: Vec<(Name, Attrs)>) -> Vec<Task> {
-        children.retain(|(_, it)| dir.walk != Walk::No || !self.round.sent.has(it.object));
+        children.retain(|(_, it)| dir.walks || !self.round.visited.lock().contains(it.object));
         let task = |(name, attrs): (Name, Attrs)| {
             let (object, found) = (attrs.object, Some(Box::new(((dir.object(), name), attrs))));
-            Task::Item(Item { object, found, is_member: true, walk: dir.walk })
+            Task::Item(Item { object, found, is_member: true, walks: dir.walks })
         };
         children.into_iter().map(task).collect()
     }

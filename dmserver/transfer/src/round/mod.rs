@@ -8,15 +8,17 @@ mod files;
 mod objects;
 mod outbox;
 mod queue;
+mod set;
 mod signatures;
 mod verdict;
 
-use std::collections::HashSet;
 use std::time::Instant;
 
 use fileset::managed::Image;
 use fileset::{Attrs, FilesetId, ObjectRef};
 use parking_lot::Mutex;
+
+pub(crate) use set::ObjectSet;
 
 use self::outbox::Outbox;
 use self::queue::{Queue, Task, Work};
@@ -36,6 +38,8 @@ pub(crate) enum Origin<'a> {
     /// A store that may change during the round, through the tap unless that is frozen.
     Live {
         ledger: &'a Ledger,
+        /// What earlier rounds have visited. The notes tell the whole story of these only.
+        known: &'a ObjectSet,
         is_frozen: bool,
     },
 }
@@ -56,8 +60,8 @@ pub(crate) struct Plan {
     /// Objects that belong in the target although they have no name.
     pub nameless: Vec<ObjectRef>,
     pub walks_everything: bool,
-    /// The round before walked directories, and may have missed what was moved meanwhile.
-    pub follows_walk: bool,
+    /// The round before walked everything, and may have missed what was moved meanwhile.
+    pub follows_pass: bool,
     pub trust: Trust,
     /// The target's snapshot in which older versions of files are.
     pub basis: Option<FilesetId>,
@@ -67,7 +71,7 @@ pub(crate) struct Plan {
 pub(crate) struct Findings {
     /// An object that has changed, and not through the tap.
     pub direct_write: Option<(ObjectRef, Option<Place>)>,
-    pub has_walked: bool,
+    pub visited: ObjectSet,
     pub has_sent: bool,
     /// A name was sent whose object had gone by the time that it was read.
     pub has_stale_names: bool,
@@ -82,16 +86,8 @@ struct Item {
     found: Option<Box<(Place, Attrs)>>,
     /// It belongs in the target. The tap also notes objects that do not.
     is_member: bool,
-    walk: Walk,
-}
-
-/// Whether all beneath a directory is looked at.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Walk {
-    No,
-    Yes,
-    /// And what the target has of it may be older than the notes.
-    Missed,
+    /// All beneath it is looked at.
+    walks: bool,
 }
 
 struct Round<'a> {
@@ -101,14 +97,10 @@ struct Round<'a> {
     plan: Plan,
     queue: Queue,
     /// Two workers on one object would undo each other's work.
-    sent: Claims,
-    walked: Claims,
+    visited: Mutex<ObjectSet>,
+    walked: Mutex<ObjectSet>,
     findings: Mutex<Findings>,
 }
-
-/// A set of objects, at 8 bytes each.
-#[derive(Default)]
-struct Claims(Mutex<HashSet<u64>>);
 
 struct Worker<'a> {
     round: &'a Round<'a>,
@@ -117,22 +109,23 @@ struct Worker<'a> {
 
 pub(crate) fn run(tree: Tree, origin: Origin, channel: &Channel, plan: Plan) -> Result<Findings> {
     channel.control.report(|progress| progress.rounds += 1);
-    let (queue, sent, walked, findings) = Default::default();
-    let round = Round { tree, origin, channel, plan, queue, sent, walked, findings };
+    let (queue, visited, walked, findings) = Default::default();
+    let round = Round { tree, origin, channel, plan, queue, visited, walked, findings };
     round.queue.push(round.first_items().map(Task::Item));
     std::thread::scope(|scope| {
         for _ in 0..WORKERS {
             scope.spawn(|| round.queue.serve(|work| round.work(work)));
         }
     });
-    round.queue.outcome().map(|()| round.findings.into_inner())
+    round.queue.outcome()?;
+    Ok(Findings { visited: round.visited.into_inner(), ..round.findings.into_inner() })
 }
 
 impl Round<'_> {
     fn first_items(&self) -> impl Iterator<Item = Item> {
         let Plan { notes, nameless, walks_everything, .. } = &self.plan;
-        let walk = if *walks_everything { Walk::Yes } else { Walk::No };
-        let item = move |object, is_member| Item { object, found: None, is_member, walk };
+        let walks = *walks_everything;
+        let item = move |object, is_member| Item { object, found: None, is_member, walks };
         let is_snapshot = matches!(self.origin, Origin::Snapshot(_));
         let root = walks_everything.then(|| self.tree.store.root());
         let members = nameless.iter().copied().chain(root).map(move |it| item(it, true));
@@ -148,20 +141,5 @@ impl Round<'_> {
             Work::Spans(spans) => worker.send_spans(spans)?,
         }
         worker.outbox.flush()
-    }
-}
-
-impl Claims {
-    /// Generations are hashes or times, so two objects hardly ever come to one key.
-    fn key(object: ObjectRef) -> u64 {
-        object.id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ object.generation.0
-    }
-
-    fn claim(&self, object: ObjectRef) -> bool {
-        self.0.lock().insert(Self::key(object))
-    }
-
-    fn has(&self, object: ObjectRef) -> bool {
-        self.0.lock().contains(&Self::key(object))
     }
 }

@@ -8,7 +8,7 @@ use fileset::{Error as StoreError, Kind, ObjectRef, Store};
 
 use super::files::{DELTA_BYTES_MIN, FileSpan};
 use super::verdict::{self, Extent};
-use super::{Item, Origin, Round, Walk, Worker};
+use super::{Item, Origin, Round, Worker};
 use crate::channel::{ask, exactly};
 use crate::error::Result;
 use crate::notes::Mark;
@@ -18,7 +18,7 @@ use crate::protocol::{Answer, Op, Piece, Place, Question, Request};
 pub(super) struct Subject {
     pub record: Record,
     pub place: Option<Place>,
-    pub walk: Walk,
+    pub walks: bool,
     pub ripe_at: Option<Instant>,
     is_member: bool,
 }
@@ -50,10 +50,10 @@ impl Round<'_> {
     fn subject(&self, item: Item) -> Result<Option<Subject>> {
         let note = self.plan.notes.get(&item.object);
         let Some(record) = self.record(&item)? else { return Ok(None) };
-        let is_missed = self.plan.follows_walk && note.is_some_and(|note| note.is_moved);
+        let is_missed = self.plan.follows_pass && note.is_some_and(|note| note.is_moved);
         Ok(Some(Subject {
             place: item.found.map(|found| found.0).or_else(|| note?.place.clone()),
-            walk: if is_missed { Walk::Missed } else { item.walk },
+            walks: item.walks || is_missed,
             ripe_at: verdict::ripe_at(record.attrs.changed),
             is_member: item.is_member,
             record,
@@ -97,12 +97,8 @@ impl Round<'_> {
         if answer.held.is_none() && !subject.is_member {
             return None;
         }
-        if self.sent.has(subject.object()) {
-            return Some(Extent::Nothing);
-        }
-        let extent = self.extent(subject, answer.held);
-        let is_ours = extent != Extent::Nothing && self.sent.claim(subject.object());
-        Some(if is_ours { extent } else { Extent::Nothing })
+        let is_first = self.visited.lock().insert(subject.object());
+        Some(if is_first { self.extent(subject, answer.held) } else { Extent::Nothing })
     }
 }
 

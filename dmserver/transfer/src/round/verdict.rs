@@ -6,7 +6,7 @@ use fileset::managed::UNSEALED;
 use fileset::{Attrs, Change, Timestamp};
 
 use super::objects::Subject;
-use super::{Origin, Round, Trust, Walk};
+use super::{Origin, Round, Trust};
 use crate::notes::{Mark, Note};
 use crate::protocol::Held;
 
@@ -33,7 +33,7 @@ impl Round<'_> {
         let Some(held) = held.filter(|held| held.change != UNSEALED) else { return Extent::Whole };
         let (attrs, note) = (&subject.record.attrs, self.plan.notes.get(&subject.object()));
         let trust = match self.plan.trust {
-            Trust::Notes if subject.walk == Walk::Missed => Trust::Seals,
+            Trust::Notes if self.is_unknown(subject) => Trust::Seals,
             trust => trust,
         };
         if trust == Trust::Notes && self.is_written_directly(attrs, note, held.change) {
@@ -52,9 +52,15 @@ impl Round<'_> {
         }
     }
 
+    /// The target may have it from an earlier run, and without what has changed since.
+    pub(super) fn is_unknown(&self, subject: &Subject) -> bool {
+        matches!(self.origin, Origin::Live { known, .. } if !known.contains(subject.object()))
+    }
+
     fn is_written_directly(&self, attrs: &Attrs, note: Option<&Note>, held: Change) -> bool {
         let Origin::Live { ledger, .. } = self.origin else { return false };
-        let is_hidden = note.is_some_and(|note| {
+        // The tap can follow an object only once its creation has ended.
+        let is_hidden = note.filter(|note| !note.is_new).is_some_and(|note| {
             note.is_written_directly || note.before.is_some_and(|it| provisional(it) > held)
         });
         let is_held = held == attrs.change || held == provisional(attrs.change);
@@ -70,13 +76,14 @@ impl Round<'_> {
     }
 
     fn is_pending(&self, attrs: &Attrs) -> bool {
-        matches!(self.origin, Origin::Live { ledger, is_frozen: false } if ledger.is_pending(attrs.object))
+        let Origin::Live { ledger, is_frozen, .. } = self.origin else { return false };
+        !is_frozen && ledger.is_pending(attrs.object)
     }
 
     /// Must be asked after the contents have been read.
     pub(super) fn seal_for(&self, subject: &Subject) -> Change {
         let attrs = &subject.record.attrs;
-        let Origin::Live { ledger, is_frozen } = self.origin else { return attrs.change };
+        let Origin::Live { ledger, is_frozen, .. } = self.origin else { return attrs.change };
         let is_ours = || ledger.explains(attrs.object, attrs.change);
         match subject.ripe_at {
             Some(ripe_at) if !is_ours() => {

@@ -14,7 +14,7 @@ use super::pace::Pace;
 use crate::error::{Error, Result};
 use crate::ids::copy_of;
 use crate::protocol::{Check, Place};
-use crate::round::{self, Origin, Plan, Trust};
+use crate::round::{self, ObjectSet, Origin, Plan, Trust};
 use crate::tap::{Tap, Watch};
 use crate::tree::Tree;
 
@@ -35,7 +35,8 @@ struct Run<'a> {
     /// Since when no direct write has been seen. `None` before the first pass has ended.
     quiet_since: Option<Instant>,
     pass_time: Duration,
-    has_walked: bool,
+    has_just_passed: bool,
+    known: ObjectSet,
     ripe_at: Option<Instant>,
     /// One that has not been reported yet.
     direct_write: Option<(ObjectRef, Option<Place>)>,
@@ -118,7 +119,8 @@ impl<'a> InPlace<'a> {
             watch: self.tap.watch(),
             quiet_since: None,
             pass_time: Duration::ZERO,
-            has_walked: false,
+            has_just_passed: false,
+            known: ObjectSet::default(),
             ripe_at: None,
             direct_write: None,
         })
@@ -180,18 +182,20 @@ impl<'a> InPlace<'a> {
         let ledger = self.run().watch.ledger.clone();
         let (notes, nameless) = (ledger.take(), self.nameless(tree, step.purpose)?);
         let run = self.run();
-        let is_primed = notes.is_some() && run.quiet_since.is_some();
-        let is_pass = step.is_pass || !is_primed;
+        if notes.is_none() {
+            run.known = ObjectSet::default();
+        }
+        let is_pass = step.is_pass || notes.is_none() || run.quiet_since.is_none();
         let mut keep = Vec::from_iter(nameless.iter().map(|object| object.id));
         let plan = Plan {
             notes: notes.unwrap_or_default(),
             nameless,
             walks_everything: is_pass,
-            follows_walk: run.has_walked,
-            trust: if is_primed { Trust::Notes } else { Trust::Seals },
+            follows_pass: run.has_just_passed,
+            trust: Trust::Notes,
             basis,
         };
-        let origin = Origin::Live { ledger: &ledger, is_frozen: step.is_frozen };
+        let origin = Origin::Live { ledger: &ledger, known: &run.known, is_frozen: step.is_frozen };
         let findings = round::run(tree, origin, &to.channel, plan)?;
         let round::Findings { has_sent, has_stale_names, .. } = findings;
         run.learn(findings, is_pass.then(|| began.elapsed()));
@@ -230,7 +234,8 @@ impl Run<'_> {
         }
         self.direct_write = self.direct_write.take().or(findings.direct_write);
         self.pass_time = pass_time.unwrap_or(self.pass_time);
-        (self.has_walked, self.ripe_at) = (findings.has_walked, findings.ripe_at);
+        (self.has_just_passed, self.ripe_at) = (pass_time.is_some(), findings.ripe_at);
+        self.known.absorb(findings.visited);
     }
 }
 

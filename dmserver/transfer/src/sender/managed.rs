@@ -195,7 +195,7 @@ fn plan(image: &Image, notes: Option<Notes>, basis: Option<FilesetId>) -> Result
         trust: if notes.is_some() { Trust::Notes } else { Trust::Seals },
         notes: notes.unwrap_or_default(),
         nameless,
-        follows_walk: false,
+        follows_pass: false,
         basis,
     })
 }

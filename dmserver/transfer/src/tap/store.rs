@@ -6,9 +6,9 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use fileset::{
-    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Name, NewObject,
-    ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage, WriteVerifier,
-    Written, XattrMode,
+    Abilities, AttrChanges, Attrs, Change, ChangeSpan, Cookie, CopyRange, Created, Entry, Error,
+    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
+    WriteVerifier, Written, XattrMode,
 };
 
 use super::{Ledger, NAME_STRIPES, Tap};
@@ -63,10 +63,9 @@ impl Tapped {
 
     /// A change that fails is noted too, since it may have been made in part.
     fn follow<T>(&self, ledgers: &[Arc<Ledger>], marks: Marks, work: impl FnOnce() -> T) -> T {
-        let change_of = |object| self.inner.attrs(object).ok().map(|attrs| attrs.change);
         for (object, _) in &marks {
             let tickets = Vec::from_iter(ledgers.iter().map(|ledger| ledger.begin(*object)));
-            let before = change_of(*object);
+            let before = self.inner.attrs(*object).ok().map(|attrs| attrs.change);
             for (ledger, ticket) in ledgers.iter().zip(tickets) {
                 if let Some((ticket, before)) = ticket.zip(before) {
                     ledger.saw(*object, ticket, before);
@@ -74,11 +73,19 @@ impl Tapped {
             }
         }
         let result = work();
-        let afters = Vec::from_iter(marks.iter().map(|(object, _)| change_of(*object)));
+        let afters = Vec::from_iter(marks.iter().map(|(object, _)| self.change_after(*object)));
         for ledger in ledgers {
             ledger.end(marks.iter().cloned().zip(afters.iter().copied()));
         }
         result
+    }
+
+    /// An object that is gone by now may have been seen with any value meanwhile.
+    fn change_after(&self, object: ObjectRef) -> Option<Change> {
+        match self.inner.attrs(object) {
+            Err(Error::Stale) => Some(Change(u64::MAX)),
+            attrs => attrs.ok().map(|attrs| attrs.change),
+        }
     }
 
     fn named(&self, (dir, name): At, mark: Mark) -> Marks {

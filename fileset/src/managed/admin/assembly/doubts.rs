@@ -13,7 +13,8 @@ pub(super) struct Doubts {
     /// The source's link counts of objects that have taken over an id along with its names. More
     /// names than that show that one still stands for the old object.
     heirs: HashMap<ObjectId, u32>,
-    /// Directories whose names or parent have changed, with the last name that they were given.
+    /// Directories, and objects yet to come, whose names or parent have changed. Each has the last
+    /// name that it was given.
     moved: HashMap<ObjectId, Option<Name>>,
 }
 
@@ -32,8 +33,9 @@ impl Doubts {
         if !new.is_dir() && (inherits || was_heir) {
             self.heirs.insert(new.id(), new.links);
         }
-        let has_moved = if old.is_dir() { old.parent != new.parent } else { old.links > 1 };
-        if new.is_dir() && (inherits || has_moved) {
+        if !new.is_dir() {
+            self.moved.remove(&new.id());
+        } else if (old.object, old.parent) != (new.object, new.parent) {
             self.moved.entry(new.id()).or_default();
         }
     }

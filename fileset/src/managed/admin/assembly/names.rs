@@ -42,6 +42,11 @@ fn placeholder(id: ObjectId) -> Inode {
     Inode { links: 0, ..Inode::new(object, Kind::Fifo, Timestamp::default(), UNSEALED) }
 }
 
+fn is_placeholder(inode: &Inode) -> bool {
+    (inode.kind, inode.object.generation, inode.change)
+        == (Kind::Fifo, ObjectGeneration(0), UNSEALED)
+}
+
 impl Assembly {
     pub(super) fn set_entry(
         &self,
@@ -67,7 +72,7 @@ impl Assembly {
     fn recount(&self, draft: &mut Draft, id: ObjectId, gained: Option<&Name>) -> Outcome {
         let mut inode = draft.inode(id)?.map_or_else(|| placeholder(id), Arc::unwrap_or_clone);
         let names = count(&inode).saturating_add_signed(if gained.is_some() { 1 } else { -1 });
-        if inode.is_dir() {
+        if inode.is_dir() || is_placeholder(&inode) {
             self.doubts.lock().renamed(id, gained);
         }
         inode.links = inode.links.max(inode.device.major);
