@@ -1,0 +1,177 @@
+//! Appending to this server's stream, applying the others', and getting both on disk.
+
+use std::collections::BTreeMap;
+
+use super::{Machine, Phase};
+use crate::{Body, Effect, Entry, Epoch, Payload, Position, ServerId, Stamp, Time};
+
+/// Entries that came before their causes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Inbox<P> {
+    entries: BTreeMap<(ServerId, u64), Entry<P>>,
+    size_bytes: u64,
+}
+
+impl<P: Payload> Inbox<P> {
+    pub(super) fn new() -> Self {
+        Self { entries: BTreeMap::new(), size_bytes: 0 }
+    }
+
+    pub(super) fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    fn put(&mut self, entry: Entry<P>) {
+        self.take(entry.origin, entry.stamp.number);
+        self.size_bytes += entry.size_bytes();
+        self.entries.insert((entry.origin, entry.stamp.number), entry);
+    }
+
+    fn take(&mut self, origin: ServerId, number: u64) -> Option<Entry<P>> {
+        let entry = self.entries.remove(&(origin, number))?;
+        self.size_bytes -= entry.size_bytes();
+        Some(entry)
+    }
+
+    fn take_fitting(&mut self, origin: ServerId, position: &Position) -> Option<Entry<P>> {
+        let number = position.get(origin).number + 1;
+        self.entries.get(&(origin, number)).filter(|entry| entry.fits(position))?;
+        self.take(origin, number)
+    }
+}
+
+impl<P: Payload> Machine<P> {
+    /// Reports that the last [`Effect::Sync`] is complete. A failed one is a crash.
+    pub fn synced(&mut self, now: Time) {
+        let Some((epoch, position)) = self.syncing.take() else { return };
+        for (server, peer) in &mut self.peers {
+            let awaited = !self.view.started || position.get(*server) > self.durable.get(*server);
+            peer.due |=
+                awaited && self.phase == Phase::Reported && self.view.members.contains(server);
+        }
+        self.durable_epoch = epoch;
+        self.durable = position;
+        self.advance(now);
+    }
+
+    pub(super) fn append(&mut self, body: Body<P>) -> Stamp {
+        self.append_in(self.view.epoch, body)
+    }
+
+    pub(super) fn append_in(&mut self, epoch: Epoch, body: Body<P>) -> Stamp {
+        let stamp = Stamp { epoch, number: self.applied.get(self.me).number + 1 };
+        let entry = Entry { origin: self.me, stamp, after: self.applied.clone(), body };
+        self.absorb(&entry);
+        self.emit(Effect::Log(entry));
+        stamp
+    }
+
+    pub(super) fn accept(&mut self, entry: Entry<P>) {
+        if entry.fits(&self.applied) {
+            self.inbox.take(entry.origin, entry.stamp.number);
+            self.apply(entry);
+            while let Some(next) = self.next_from_inbox() {
+                self.apply(next);
+            }
+        } else if entry.stamp > self.applied.get(entry.origin)
+            && self.inbox.size_bytes < self.config.window_bytes
+        {
+            self.inbox.put(entry);
+        }
+    }
+
+    fn next_from_inbox(&mut self) -> Option<Entry<P>> {
+        self.view.members.iter().find_map(|origin| self.inbox.take_fitting(*origin, &self.applied))
+    }
+
+    fn apply(&mut self, entry: Entry<P>) {
+        self.absorb(&entry);
+        self.emit(Effect::Apply(entry));
+    }
+
+    fn absorb(&mut self, entry: &Entry<P>) {
+        self.applied.advance(entry.origin, entry.stamp);
+        self.tail.push(entry.clone());
+        if entry.stamp.epoch == self.view.epoch && self.phase == Phase::Reported {
+            self.interpret(entry);
+        }
+    }
+
+    /// How far a quorum has this server's stream on disk. All of earlier epochs counts, since the
+    /// members had that on disk before this one started.
+    pub(super) fn agreed(&self) -> Stamp {
+        #[cfg(test)]
+        if self.flaw == Some(crate::tests::Flaw::AgreesAlone) {
+            return self.on_disks(1);
+        }
+        self.on_disks(self.view.quorum)
+    }
+
+    pub(super) fn everywhere(&self) -> Stamp {
+        self.on_disks(self.view.members.len())
+    }
+
+    fn on_disks(&self, count: usize) -> Stamp {
+        let own = self.durable.get(self.me);
+        let stamps = || self.fellows().map(|peer| peer.durable(self.me)).chain([own]);
+        let enough = |stamp: &Stamp| stamps().filter(|other| other >= stamp).count() >= count;
+        stamps().filter(enough).max().unwrap_or_default()
+    }
+
+    pub(super) fn unreplicated_bytes(&self) -> u64 {
+        self.tail.bytes_after(self.me, self.everywhere())
+    }
+
+    /// Asks all members to sync this server's stream up to `stamp` without delay.
+    pub(super) fn hurry(&mut self, stamp: Stamp) {
+        if stamp > self.urgent {
+            self.urgent = stamp;
+            self.tell_members();
+        }
+    }
+
+    pub(super) fn sync_if_awaited(&mut self) {
+        let others = self.reports().map(|(server, report)| (server, report.urgent));
+        let awaited = others.chain([(self.me, self.urgent)]).any(|(origin, urgent)| {
+            urgent.min(self.applied.get(origin)) > self.durable.get(origin)
+        });
+        if awaited || !self.is_active() {
+            self.sync();
+        }
+    }
+
+    pub(super) fn sync(&mut self) {
+        let epoch = if self.phase == Phase::Sealing { self.view.epoch } else { self.durable_epoch };
+        let dirty = epoch != self.durable_epoch || self.applied != self.durable;
+        if dirty && self.whole && self.syncing.is_none() {
+            self.syncing = Some((epoch, self.applied.clone()));
+            self.emit(Effect::Sync(epoch));
+        }
+    }
+
+    /// A holder keeps what another may lack, so that recovery never depends on a copy by delta.
+    pub(super) fn trim(&mut self) {
+        if self.tail.size_bytes() <= self.config.tail_bytes || self.is_holder() && !self.is_active()
+        {
+            return;
+        }
+        let mut limit = self.durable.clone();
+        if self.is_holder() {
+            limit = Position::default();
+            for (origin, stamp) in self.durable.iter() {
+                limit.advance(origin, stamp.min(self.everywhere_of(origin)));
+            }
+        }
+        let cut = self.tail.trim(self.config.tail_bytes, |origin| limit.get(origin));
+        if cut != Position::default() {
+            self.emit(Effect::Trim(cut));
+        }
+    }
+
+    fn everywhere_of(&self, origin: ServerId) -> Stamp {
+        let seen = self.fellows().map(|peer| peer.durable(origin)).min();
+        let told = self.peers.get(&origin).and_then(|peer| peer.now.report.as_ref());
+        let seen = seen.unwrap_or(self.durable.get(origin));
+        told.map_or(seen, |report| report.everywhere.max(seen))
+    }
+}

@@ -1,0 +1,76 @@
+//! Who should be in the view. The cell's rule keeps data safe whatever is proposed here.
+
+use super::{Machine, Phase};
+use crate::peer::Peer;
+use crate::{Payload, Proposal, ServerId, Servers, Standing};
+
+impl<P: Payload> Machine<P> {
+    pub(super) fn watch(&mut self) {
+        self.set_expectations();
+        if self.view.members.contains(&self.me) {
+            self.tend_view();
+        } else if self.may_join() {
+            let members = self.view.members.iter().copied().chain([self.me]).collect();
+            self.propose_first_of([members]);
+        }
+    }
+
+    fn set_expectations(&mut self) {
+        let deadline = self.now.plus(self.config.slow_ms);
+        for epoch in self.peers.values_mut().map(|peer| &mut peer.now) {
+            let met =
+                |position| epoch.report.as_ref().is_some_and(|it| it.durable.covers(position));
+            if self.phase != Phase::Reported || epoch.expected.as_ref().is_none_or(|it| met(&it.0))
+            {
+                epoch.expected = Some((self.applied.clone(), deadline));
+            }
+        }
+    }
+
+    /// Prefers the healthy members, then adds other locations, and then makes do with slow ones.
+    fn tend_view(&mut self) {
+        let healthy = self.in_touch(|peer| self.is_healthy(peer));
+        let kept: Servers = healthy.intersection(&self.view.members).copied().collect();
+        let restarted = self.phase == Phase::Retired
+            || self.fellows().any(|peer| peer.now.standing == Standing::Restarted);
+        let unchanged = kept == self.view.members;
+        if unchanged && !restarted || !unchanged && self.now < self.patient_until {
+            return;
+        }
+        let anyone = self.in_touch(|_| true);
+        let helps = restarted || !self.view.members.is_subset(&anyone);
+        self.propose_first_of([kept, healthy].into_iter().chain(helps.then_some(anyone)));
+    }
+
+    fn is_healthy(&self, peer: &Peer) -> bool {
+        let late = peer.now.expected.as_ref().is_some_and(|(_, deadline)| self.now > *deadline);
+        !late && peer.now.standing != Standing::Copying
+    }
+
+    /// This location, and those in touch with it that are `wanted`.
+    fn in_touch(&self, wanted: impl Fn(&Peer) -> bool) -> Servers {
+        let chosen = |server: &ServerId| match self.peers.get(server) {
+            Some(peer) => peer.in_touch(self.now) && wanted(peer),
+            None => true,
+        };
+        self.view.locations.iter().copied().filter(chosen).collect()
+    }
+
+    /// It must be in touch with every member, or two that cannot meet would keep ousting each other.
+    fn may_join(&self) -> bool {
+        let stalled =
+            !self.view.started && self.fellows().any(|it| it.now.standing == Standing::Copying);
+        let fit = self.whole && (stalled || self.now < self.catch_up.fit_until);
+        fit && self.phase == Phase::Outside && self.fellows().all(|peer| peer.in_touch(self.now))
+    }
+
+    fn propose_first_of(&mut self, choices: impl IntoIterator<Item = Servers>) {
+        let witness = self.view.witness.and_then(|witness| self.peers.get(&witness));
+        let witnessed = witness.is_some_and(|peer| peer.in_touch(self.now));
+        let reform = |members| Proposal::Reform { epoch: self.view.epoch, members, witnessed };
+        let allowed = choices.into_iter().map(reform).find(|it| self.view.decide(it).is_ok());
+        if let Some(proposal) = allowed {
+            self.propose(proposal);
+        }
+    }
+}
