@@ -8,6 +8,8 @@ pub(crate) struct Peer {
     pub heard_until: Time,
     /// Messages count as passing both ways until then.
     pub touch_until: Time,
+    /// By its latest message.
+    pub hears_us: bool,
     pub beat_at: Time,
     /// There is news that it waits for.
     pub due: bool,

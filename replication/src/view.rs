@@ -128,6 +128,14 @@ impl View {
         self.locations.iter().copied().chain(self.witness)
     }
 
+    /// Whether the fileset could go on if these servers were lost now.
+    pub fn survives(&self, lost: &Servers) -> bool {
+        let members = self.voters.difference(lost).copied().collect();
+        let witnessed = self.witness.is_some_and(|witness| !lost.contains(&witness));
+        self.members.is_disjoint(lost)
+            || self.decide(&Proposal::Reform { epoch: self.epoch, members, witnessed }).is_ok()
+    }
+
     pub(crate) fn has(&self, server: ServerId) -> bool {
         self.locations.contains(&server) || self.witness == Some(server)
     }

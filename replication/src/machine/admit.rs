@@ -50,8 +50,7 @@ impl<P: Payload> Machine<P> {
             needs: Stamp::default(),
             spoiled: false,
         };
-        self.requests.insert(self.last_ticket, request);
-        self.advance(now);
+        self.take_request(now, self.last_ticket, request);
         self.last_ticket
     }
 
@@ -64,19 +63,36 @@ impl<P: Payload> Machine<P> {
     pub(super) fn serve_requests(&mut self) {
         let pending = self.requests.iter().filter(|(_, request)| request.stage != Stage::Running);
         for ticket in pending.map(|(ticket, _)| *ticket).collect::<Vec<_>>() {
-            let Some(mut request) = self.requests.remove(&ticket) else { continue };
-            let answer = match request.stage {
-                Stage::Finished => self.conclude(&request),
-                _ => self.route(&mut request),
-            };
-            if answer == Some(Answer::Execute) {
-                self.let_run(&mut request);
+            if let Some(request) = self.requests.remove(&ticket) {
+                self.serve(ticket, request);
             }
-            if matches!(answer, None | Some(Answer::Execute)) {
-                self.requests.insert(ticket, request);
-            }
-            self.effects.extend(answer.map(|answer| Effect::Answer(ticket, answer)));
         }
+    }
+
+    /// A read of keys that have no primary changes nothing else, so the common case stays cheap.
+    pub(super) fn take_request(&mut self, now: Time, ticket: Ticket, request: Request) {
+        if matches!(request.intent, Intent::Read(_)) && self.queues_of(&request).next().is_none() {
+            self.set_clock(now);
+            self.serve(ticket, request);
+        } else {
+            self.requests.insert(ticket, request);
+            self.advance(now);
+        }
+    }
+
+    fn serve(&mut self, ticket: Ticket, mut request: Request) {
+        let answer = match request.stage {
+            Stage::Waiting => self.route(&mut request),
+            Stage::Running => None,
+            Stage::Finished => self.conclude(&request),
+        };
+        if answer == Some(Answer::Execute) {
+            self.let_run(&mut request);
+        }
+        if matches!(answer, None | Some(Answer::Execute)) {
+            self.requests.insert(ticket, request);
+        }
+        self.effects.extend(answer.map(|answer| Effect::Answer(ticket, answer)));
     }
 
     fn let_run(&mut self, request: &mut Request) {

@@ -36,7 +36,10 @@ impl<P: Payload> Machine<P> {
             Phase::Reported => true,
             Phase::Retired => false,
             Phase::Sealing | Phase::Outside => {
-                !self.is_holder() && self.view.locations.contains(&self.me) && !self.is_writing()
+                // A copy by delta may be from an epoch that this server has yet to learn.
+                let ahead = self.applied.iter().any(|(_, stamp)| stamp.epoch > self.view.epoch);
+                let placed = self.view.locations.contains(&self.me);
+                placed && !ahead && !self.is_holder() && !self.is_writing()
             }
         }
     }
@@ -57,6 +60,7 @@ impl<P: Payload> Machine<P> {
             self.judge_fitness();
         }
         if self.now >= self.catch_up.pull_at
+            && !self.is_backlogged()
             && let Some(donor) = self.next_donor()
         {
             self.catch_up.pull_at = self.now.plus(self.config.retry_ms);
@@ -98,11 +102,12 @@ impl<P: Payload> Machine<P> {
         self.catch_up.level.get_or_insert_with(|| (self.applied.clone(), self.now));
     }
 
-    pub(super) fn answer_pull(&self, position: Position, message: &mut Message<P>) {
-        if self.phase != Phase::Reported {
+    pub(super) fn answer_pull(&self, to: ServerId, position: Position, message: &mut Message<P>) {
+        // Until the holders are equal, nobody can tell whether another copy has too much.
+        let settled = self.view.started || self.equals_holders();
+        if self.phase != Phase::Reported || !settled && !self.view.holders.contains(&to) {
             return;
         }
-        let settled = self.view.started || self.equals_holders();
         let leads_on = |(origin, _)| self.leads_on(origin, position.get(origin), settled);
         if position.iter().chain(self.applied.iter()).all(leads_on) {
             message.entries = batch(self.tail.beyond(&position), self.config.batch_bytes);
@@ -121,17 +126,23 @@ impl<P: Payload> Machine<P> {
         stamp == own || stamp > own && may_come || self.tail.continues(origin, stamp)
     }
 
-    pub(super) fn take_pulled(&mut self, from: ServerId, pulled: Pulled) {
-        match pulled {
-            Pulled::Part => self.catch_up.pull_at = self.now,
-            Pulled::All if self.phase == Phase::Outside => self.note_level(),
-            Pulled::All if !self.view.started => {
-                self.catch_up.pull_at = self.now;
-                self.tell_members();
-            }
-            Pulled::Unreachable(position) if position == self.applied => self.copy_from(from),
-            Pulled::All | Pulled::Unreachable(_) => {}
+    /// Only an answer that `helped` is followed by another pull at once, so that pulls cannot spin.
+    pub(super) fn take_pulled(&mut self, from: ServerId, pulled: Pulled, helped: bool) {
+        if helped && (pulled == Pulled::Part || !self.view.started) {
+            self.catch_up.pull_at = self.now;
         }
+        match pulled {
+            Pulled::All if self.phase == Phase::Outside => self.note_level(),
+            Pulled::Unreachable(position) if position == self.applied => self.copy_from(from),
+            _ => {}
+        }
+    }
+
+    /// No writer's window waits for a location outside the view, so it must limit itself.
+    fn is_backlogged(&self) -> bool {
+        let unsynced = |(origin, _)| self.tail.bytes_after(origin, self.durable.get(origin));
+        self.phase != Phase::Reported
+            && self.applied.iter().map(unsynced).sum::<u64>() >= self.config.window_bytes
     }
 
     fn copy_from(&mut self, donor: ServerId) {

@@ -6,14 +6,17 @@ use crate::tail::batch;
 use crate::{BadMessage, Entry, Message, Payload, Report, ServerId, Standing, Time, VERSION};
 
 impl<P: Payload> Machine<P> {
+    pub fn has_message(&self, now: Time, to: ServerId) -> bool {
+        self.peers.get(&to).is_some_and(|peer| {
+            peer.due || now >= peer.beat_at || self.unpushed(to, peer).next().is_some()
+        })
+    }
+
     /// The next message for `to`, if there is any. The driver asks only when the link has room, so
     /// a slow link gets fuller messages and nothing queues up outside the machine.
     pub fn next_message(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
-        let peer = self.peers.get(&to)?;
-        let pushes = self.pushes(to, peer);
-        if pushes.is_empty() && !peer.due && now < peer.beat_at {
-            return None;
-        }
+        let peer = self.peers.get(&to).filter(|_| self.has_message(now, to))?;
+        let pushes = batch(self.unpushed(to, peer), self.config.batch_bytes);
         let mut message = self.heading(now, peer);
         let peer = self.peers.get_mut(&to)?;
         peer.due = false;
@@ -22,7 +25,7 @@ impl<P: Payload> Machine<P> {
             message.pull = Some(self.applied.clone());
         }
         if let Some(position) = peer.now.its_pull.take() {
-            self.answer_pull(position, &mut message);
+            self.answer_pull(to, position, &mut message);
         } else if let Some(last) = pushes.last() {
             peer.now.pushed = last.stamp;
             message.entries = pushes;
@@ -46,6 +49,7 @@ impl<P: Payload> Machine<P> {
         let peer = self.peers.get_mut(&from).ok_or(BadMessage::Stranger(from))?;
         peer.due |= self.now >= peer.heard_until;
         peer.heard_until = self.now.plus(self.config.silence_ms);
+        peer.hears_us = message.hears_you;
         if message.hears_you {
             peer.touch_until = peer.heard_until;
         }
@@ -87,12 +91,10 @@ impl<P: Payload> Machine<P> {
     }
 
     /// Entries are pushed once. A member that misses some pulls them.
-    fn pushes(&self, to: ServerId, peer: &Peer) -> Vec<Entry<P>> {
-        if !self.is_active() || !self.view.members.contains(&to) {
-            return Vec::new();
-        }
+    fn unpushed(&self, to: ServerId, peer: &Peer) -> impl Iterator<Item = &Entry<P>> {
         let start = self.epoch_start.max(peer.now.pushed).max(peer.durable(self.me));
-        batch(self.tail.after(self.me, start), self.config.batch_bytes)
+        let pushing = self.is_active() && self.view.members.contains(&to);
+        self.tail.after(self.me, start).take_while(move |_| pushing)
     }
 
     fn take_in(&mut self, from: ServerId, message: Message<P>) {
@@ -115,9 +117,10 @@ impl<P: Payload> Machine<P> {
             peer.now.lease_until = peer.now.lease_until.max(sent.plus(self.config.lease_ms));
         }
         if self.may_take_entries() {
+            let weight_before = self.applied.weight();
             message.entries.into_iter().for_each(|entry| self.accept(entry));
             if let Some(pulled) = message.pulled {
-                self.take_pulled(from, pulled);
+                self.take_pulled(from, pulled, self.applied.weight() > weight_before);
             }
         }
     }

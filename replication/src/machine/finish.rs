@@ -47,8 +47,7 @@ impl<P: Payload> Machine<P> {
                 self.hurry(request.needs);
             }
         }
-        self.requests.insert(ticket, request);
-        self.advance(now);
+        self.take_request(now, ticket, request);
     }
 
     /// A reply must not betray a stable update that could still be lost. Unstable ones may show:

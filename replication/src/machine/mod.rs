@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use self::admit::Request;
 use self::catch_up::CatchUp;
 use self::epoch::Phase;
-use self::stream::Inbox;
+use self::stream::{Inbox, Syncing};
 use crate::peer::Peer;
 use crate::queue::Queue;
 use crate::tail::Tail;
@@ -50,7 +50,8 @@ pub struct Machine<P> {
     applied: Position,
     durable: Position,
     durable_epoch: Epoch,
-    syncing: Option<(Epoch, Position)>,
+    syncing: Option<Syncing>,
+    slow_disk: bool,
     urgent: Stamp,
     /// Where this server's stream stood when the epoch started.
     epoch_start: Stamp,
@@ -94,6 +95,7 @@ impl<P: Payload> Machine<P> {
             durable: position,
             durable_epoch: stored.epoch,
             syncing: None,
+            slow_disk: false,
             urgent: Stamp::default(),
             epoch_start: Stamp::default(),
             tail: Tail::new(stored.tail),

@@ -5,6 +5,14 @@ use std::collections::BTreeMap;
 use super::{Machine, Phase};
 use crate::{Body, Effect, Entry, Epoch, Payload, Position, ServerId, Stamp, Time};
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Syncing {
+    epoch: Epoch,
+    position: Position,
+    /// The disk counts as slow if it takes longer.
+    deadline: Time,
+}
+
 /// Entries that came before their causes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Inbox<P> {
@@ -43,12 +51,13 @@ impl<P: Payload> Inbox<P> {
 impl<P: Payload> Machine<P> {
     /// Reports that the last [`Effect::Sync`] is complete. A failed one is a crash.
     pub fn synced(&mut self, now: Time) {
-        let Some((epoch, position)) = self.syncing.take() else { return };
+        let Some(Syncing { epoch, position, deadline }) = self.syncing.take() else { return };
         for (server, peer) in &mut self.peers {
             let awaited = !self.view.started || position.get(*server) > self.durable.get(*server);
             peer.due |=
                 awaited && self.phase == Phase::Reported && self.view.members.contains(server);
         }
+        self.slow_disk = now > deadline;
         self.durable_epoch = epoch;
         self.durable = position;
         self.advance(now);
@@ -143,8 +152,11 @@ impl<P: Payload> Machine<P> {
     pub(super) fn sync(&mut self) {
         let epoch = if self.phase == Phase::Sealing { self.view.epoch } else { self.durable_epoch };
         let dirty = epoch != self.durable_epoch || self.applied != self.durable;
-        if dirty && self.whole && self.syncing.is_none() {
-            self.syncing = Some((epoch, self.applied.clone()));
+        // A disk that was slow is tried again, since the location may rejoin only once it is not.
+        let trial = self.slow_disk && self.phase == Phase::Outside;
+        if (dirty || trial) && self.whole && self.syncing.is_none() {
+            let deadline = self.now.plus(self.config.slow_ms / 2);
+            self.syncing = Some(Syncing { epoch, position: self.applied.clone(), deadline });
             self.emit(Effect::Sync(epoch));
         }
     }

@@ -60,8 +60,9 @@ impl<P: Payload> Machine<P> {
     fn may_join(&self) -> bool {
         let stalled =
             !self.view.started && self.fellows().any(|it| it.now.standing == Standing::Copying);
-        let fit = self.whole && (stalled || self.now < self.catch_up.fit_until);
-        fit && self.phase == Phase::Outside && self.fellows().all(|peer| peer.in_touch(self.now))
+        let fit = self.whole && !self.slow_disk && (stalled || self.now < self.catch_up.fit_until);
+        fit && self.phase == Phase::Outside
+            && self.fellows().all(|peer| peer.hears_us && peer.in_touch(self.now))
     }
 
     fn propose_first_of(&mut self, choices: impl IntoIterator<Item = Servers>) {
