@@ -128,7 +128,7 @@ impl<P: Payload> Machine<P> {
 
     /// Only an answer that `helped` is followed by another pull at once, so that pulls cannot spin.
     pub(super) fn take_pulled(&mut self, from: ServerId, pulled: Pulled, helped: bool) {
-        if helped && (pulled == Pulled::Part || !self.view.started) {
+        if helped && (pulled == Pulled::Part || !self.is_active()) {
             self.catch_up.pull_at = self.now;
         }
         match pulled {
