@@ -65,13 +65,16 @@ fn choose(
             "your credential is read-only or confined, and does not reach the files of {name}"
         ));
     }
-    let server = fileset.locations.first().ok_or_else(|| format!("{name} has no server"))?.server;
+    let server = fileset.offered().next().ok_or_else(|| format!("{name} has no server"))?.server;
     let open = match (&request.what, request.is_load) {
         (Selection::Fileset(_), false) => OpenStream::Dump { fileset: fileset.id, snapshot: None },
         (Selection::Snapshot(which), false) => OpenStream::Dump {
             fileset: fileset.id,
             snapshot: Some(find_snapshot(fileset, which)?.id),
         },
+        (what, true) if fileset.replica.is_some() => {
+            return Err(format!("cannot load {what}: it is a read-only replica"));
+        }
         (Selection::Fileset(_), true) if fileset.pool().is_some() => {
             OpenStream::Load { fileset: fileset.id }
         }

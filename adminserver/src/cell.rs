@@ -32,7 +32,7 @@ const UNCERTAIN: &str =
 enum Lead {
     Read,
     Submit(Box<Proposal>),
-    Report { job: JobId, step: Step, outcome: Outcome },
+    Report { job: JobId, step: Box<Step>, outcome: Outcome },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,7 +129,7 @@ impl Cell {
         let (job, writes): (_, Vec<Write>) = match request {
             Lead::Read => (None, Vec::new()),
             Lead::Report { job, step, outcome } => {
-                (None, decide::report(&database, job, step, outcome, now()))
+                (None, decide::report(&database, job, *step, outcome, now()))
             }
             Lead::Submit(proposal) => decide::submit(&database, *proposal, now())
                 .map(|(job, writes)| (Some(job), writes))
@@ -241,8 +241,12 @@ impl Cell {
     }
 
     pub(crate) fn report(&self, job: JobId, step: &Step, outcome: &Outcome) -> Result<(), Refusal> {
-        self.ask_leader(&Lead::Report { job, step: step.clone(), outcome: outcome.clone() })
-            .map(drop)
+        self.ask_leader(&Lead::Report {
+            job,
+            step: Box::new(step.clone()),
+            outcome: outcome.clone(),
+        })
+        .map(drop)
     }
 
     /// Waits a little for the clients of every server that answers to see what this one knows.

@@ -145,6 +145,7 @@ impl Session<'_> {
             Change::Found { .. }
             | Change::Join { .. }
             | Change::Declare(_)
+            | Change::CatchUp { .. }
             | Change::RunSchedule { .. } => {
                 return Err(refused("only a server can ask for that"));
             }

@@ -1,6 +1,6 @@
-//! The leader starts a job for each schedule that is due.
+//! The leader starts a job for each schedule that is due, and for each location that is behind.
 
-use celldb::{Change, Fileset, RequestId, Schedule};
+use celldb::{Change, Database, Fileset, Location, RequestId, Schedule, UnixTime};
 use fileset::FilesetId;
 
 use crate::decide::Proposal;
@@ -8,13 +8,16 @@ use crate::{Cell, now};
 
 /// So that the leader's other duties get their turn.
 const JOBS_AT_ONCE: usize = 16;
+const CATCH_UP_PERIOD_SECONDS: u64 = 30;
 
 impl Cell {
     /// A period that passes while the fileset's server is down, or the cell has no leader, is not made up for.
     pub(crate) fn run_schedules(&self) {
         let (database, now) = (self.member.database(), now());
         let is_up = |fileset: &&Fileset| {
-            fileset.locations.first().is_some_and(|at| !self.member.health(at.server).is_silent())
+            let source =
+                fileset.replica.as_ref().map_or(Some(*fileset), |it| database.filesets.get(&it.of));
+            source.and_then(|it| it.locations.first()).is_some_and(|at| self.is_up(at))
         };
         let scheduled = database
             .filesets
@@ -29,17 +32,56 @@ impl Cell {
         });
         // One that is refused now, being busy, is proposed again.
         let new = due
+            .chain(self.catch_ups(&database, now))
             .filter(|proposal| database.jobs.values().all(|job| job.request != proposal.request));
         new.filter_map(|proposal| self.submit(proposal).ok()).take(JOBS_AT_ONCE).for_each(drop);
     }
+
+    fn is_up(&self, location: &Location) -> bool {
+        !self.member.health(location.server).is_silent()
+    }
+
+    fn catch_ups(&self, database: &Database, now: UnixTime) -> Vec<Proposal> {
+        let replicas = database.filesets.values().filter(|fileset| fileset.replica.is_some());
+        let copyable = replicas.filter(|replica| replica.offered().any(|at| self.is_up(at)));
+        let locations =
+            copyable.flat_map(|replica| replica.locations.iter().map(move |at| (replica, at)));
+        let behind = locations.filter(|(replica, at)| !replica.is_up_to_date(at) && self.is_up(at));
+        let is_new = |proposal: &Proposal| {
+            database.pending_steps().all(|(job, _)| job.change != proposal.change)
+        };
+        behind
+            .filter_map(|(replica, at)| catch_up(database, replica, at, now))
+            .filter(is_new)
+            .collect()
+    }
+}
+
+/// One that fails is tried again in the next period.
+fn catch_up(
+    database: &Database,
+    replica: &Fileset,
+    at: &Location,
+    now: UnixTime,
+) -> Option<Proposal> {
+    let (wanted, on) =
+        (replica.replica.as_ref()?.release.id, database.servers.get(&at.server)?.name.clone());
+    let which = FilesetId::derive(&[&wanted.0.to_be_bytes(), &at.server.0.to_be_bytes()]);
+    let change = Change::CatchUp { name: replica.name.clone(), on };
+    Some(periodic(which, now.0 / CATCH_UP_PERIOD_SECONDS, change, "the cell"))
 }
 
 /// The same on every leader, so that a period gets one job.
-fn proposal(fileset: &Fileset, schedule: &Schedule, period: celldb::UnixTime) -> Proposal {
+fn periodic(which: FilesetId, period: u64, change: Change, by: &str) -> Proposal {
+    let request = RequestId((u128::from(which.0) << 64 | u128::from(period)).to_be_bytes());
+    Proposal { request, change, by: by.into(), authority: Default::default() }
+}
+
+fn proposal(fileset: &Fileset, schedule: &Schedule, period: UnixTime) -> Proposal {
     let which =
         FilesetId::derive(&[&fileset.id.0.to_be_bytes(), schedule.name.as_str().as_bytes()]);
-    let request = RequestId((u128::from(which.0) << 64 | u128::from(period.0)).to_be_bytes());
+
     let change =
         Change::RunSchedule { name: fileset.name.clone(), schedule: schedule.name.clone(), period };
-    Proposal { request, change, by: "schedule".into(), authority: Default::default() }
+    periodic(which, period.0, change, "schedule")
 }

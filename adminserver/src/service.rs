@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use celldb::{Authority, Endpoints, JobId, Outcome, Step};
+use celldb::{Authority, Change, Endpoints, JobId, Outcome, Step};
 use dmserver::{Member, Node, Reporter};
 use names::Label;
 use parking_lot::RwLock;
 use peer::{Caller, Fingerprint, Gate, Handler, Incoming, Message, Refusal, Reply};
 
 use crate::commands::Operator;
+use crate::decide::Proposal;
 use crate::joining::Join;
 use crate::{Cell, Failure};
 
@@ -112,6 +113,11 @@ impl Handler for AdminServer {
 impl Reporter for AdminServer {
     fn catch_up(&self, member: &Member) -> Result<(), Refusal> {
         self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.read().map(drop)
+    }
+
+    fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal> {
+        let cell = self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?;
+        cell.submit(Proposal { by: by.into(), ..cell.own_proposal(change) })
     }
 
     fn report(

@@ -95,7 +95,7 @@ impl Flags {
                 directory,
             },
         );
-        let exports = Vec::from_iter(exports);
+        let exports = Vec::from_iter(exports.filter(|export| is_still_ours(node, member, export)));
         for export in &exports {
             node.check_other_cells(member, &export.directory)
                 .map_err(DeclarationError::Directory)?;
@@ -109,4 +109,21 @@ impl Flags {
             referrals: self.referrals,
         })
     }
+}
+
+/// An export that was migrated stays declared for as long as the cell has the fileset, which a move
+/// that is rolled back needs. After that the flag would make a new one of the old directory.
+fn is_still_ours(node: &Node, member: &Member, export: &Export) -> bool {
+    let Some(fence) = node.fences.get(export.id) else { return true };
+    let database = member.database();
+    let fileset = database.filesets.get(&export.id);
+    if fileset.is_none_or(|fileset| fileset.moved_by.is_some()) {
+        tracing::warn!(
+            "{} was migrated to {}, so {} is no longer served; leave its --export out",
+            export.name,
+            fence.to,
+            export.directory.path.display()
+        );
+    }
+    fileset.is_some()
 }

@@ -94,6 +94,11 @@ impl Identity {
         Fingerprint::of(&self.server_id)
     }
 
+    /// Tells its files from other servers' in a pool that they share.
+    pub(crate) fn pool_owner(&self) -> u64 {
+        u64::from_be_bytes(self.server_id)
+    }
+
     pub(crate) fn service(&self) -> ServiceIdentity {
         let owner: std::sync::Arc<[u8]> =
             format!("glamour {}", hex::encode(self.server_id)).into_bytes().into();

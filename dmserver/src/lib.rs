@@ -5,10 +5,14 @@
 //! it, so a server that was away catches up like any other, and one without a quorum goes on with
 //! the last version that it had. It may not know how that version was agreed on, or about commands.
 
+mod activity;
 mod declaration;
 mod directories;
+mod fences;
 mod health;
+mod held;
 mod identity;
+mod intake;
 mod load;
 mod member;
 mod membership;
@@ -17,6 +21,7 @@ mod namespace;
 mod node;
 mod pools;
 mod ranking;
+mod released;
 mod state_dir;
 mod steps;
 mod stores;
@@ -25,13 +30,16 @@ mod tree;
 mod unavailable;
 mod watched;
 
+pub use activity::Activity;
 pub use declaration::{DeclarationError, ExportFlag, Flags};
 pub use health::Health;
 pub use identity::Identity;
 pub use load::Metered;
 pub use member::Member;
 pub use membership::{CellKeys, Membership, Roster};
-pub use messages::{AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetDetails, PoolUsage};
+pub use messages::{
+    AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetActivity, GetDetails, PoolUsage,
+};
 pub use node::Node;
 pub use state_dir::{StateDir, StateError};
 pub use steps::Reporter;

@@ -22,6 +22,10 @@ impl Load {
         Self { requests: AtomicU64::new(0), rate: Mutex::new((0.0, now)) }
     }
 
+    pub(crate) fn count_request(&self) {
+        self.requests.fetch_add(1, Ordering::Relaxed);
+    }
+
     pub(crate) fn requests_per_second(&self, now: Instant) -> u64 {
         let (rate, since) = &mut *self.rate.lock();
         let elapsed = now.saturating_duration_since(*since).as_secs_f64();
@@ -50,7 +54,7 @@ impl Program for Metered {
     }
 
     fn call(&self, call: Call) -> Result<Encoder, Refusal> {
-        self.load.requests.fetch_add(1, Ordering::Relaxed);
+        self.load.count_request();
         self.server.call(call)
     }
 

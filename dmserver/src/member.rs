@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use celldb::{Database, Server, ServerId, Standing};
 use parking_lot::Mutex;
 use peer::{
@@ -167,7 +168,18 @@ impl Member {
         message: &M,
         timeout: Duration,
     ) -> Result<M::Reply, CallError> {
-        let result = self.link(server)?.call(message, timeout);
+        self.call_with(server, message, &Bytes::new(), timeout).map(|(reply, _)| reply)
+    }
+
+    /// As [`Member::call`], with a payload each way.
+    pub(crate) fn call_with<M: Message>(
+        &self,
+        server: ServerId,
+        message: &M,
+        payload: &Bytes,
+        timeout: Duration,
+    ) -> Result<(M::Reply, Bytes), CallError> {
+        let result = self.link(server)?.call_with(message, payload, timeout);
         if matches!(result, Err(CallError::Refused(Refusal::Removed))) {
             self.removed.set(true);
             self.wake.set(true);

@@ -3,12 +3,14 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use celldb::{JobId, ServerId};
 use fileset::FilesetId;
+use fileset::managed::Offer;
 use names::Label;
 use peer::Message;
 use serde::{Deserialize, Serialize};
 
-use crate::Roster;
+use crate::{Activity, Roster};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Ping {
@@ -73,6 +75,8 @@ pub struct ClientInfo {
     pub silent_seconds: u64,
     pub opens: usize,
     pub locks: usize,
+    #[serde(default)]
+    pub is_forwarded: bool,
 }
 
 /// Something that the database asks of a server and that it cannot do at present.
@@ -100,4 +104,66 @@ pub struct PoolUsage {
 pub struct FilesetUsage {
     pub used_bytes: u64,
     pub objects: u64,
+}
+
+/// The payload is a message from one NFS server to another.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Forward {
+    pub from: ServerId,
+}
+
+impl Message for Forward {
+    const PROCEDURE: u32 = 6;
+    type Reply = ();
+}
+
+/// The payload is part of a fileset that a job brings to the server.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Consignment {
+    pub job: JobId,
+    pub fileset: FilesetId,
+    pub contents: Contents,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Contents {
+    /// A message of the transfer engine.
+    Files,
+    /// Opens and locks. They come last, and complete the copy.
+    Clients,
+}
+
+impl Message for Consignment {
+    const PROCEDURE: u32 = 7;
+    type Reply = ();
+}
+
+/// Asks about a pool that is to get a fileset.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Appraise {
+    pub pool: Label,
+    pub offer: Option<Offer>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Appraisal {
+    pub available_bytes: u64,
+    /// The pool in which it sees the very files that are offered.
+    pub shared: Option<Label>,
+}
+
+impl Message for Appraise {
+    const PROCEDURE: u32 = 8;
+    type Reply = Appraisal;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GetActivity {
+    pub job: JobId,
+}
+
+impl Message for GetActivity {
+    const PROCEDURE: u32 = 9;
+    type Reply = Option<Activity>;
 }

@@ -2,19 +2,25 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
 
 use celldb::{Server, ServerId, Standing, filesets_dir};
 use fileset::FilesetId;
 use locate::{Locator, Reference};
 use names::Host;
-use nfs4d::{Cell, Fileset, Location, ServiceIdentity, Unlocatable};
+use nfs4d::{
+    Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
+};
 use parking_lot::RwLock;
+use peer::{Address, CallError};
 
 use crate::Member;
 use crate::load::Load;
+use crate::messages::Forward;
 use crate::ranking::{Candidate, rank};
-use crate::tree::{ROOT, Tree, Whereabouts};
+use crate::tree::{Entry, ROOT, Tree, Whereabouts};
 
 pub(crate) struct Namespace {
     pub tree: RwLock<Arc<Tree>>,
@@ -46,6 +52,21 @@ impl Namespace {
         ranked.iter().filter_map(|id| all.iter().find(|server| server.id == *id).cloned()).collect()
     }
 
+    fn hosts(&self, member: &Member, holders: &[ServerId], enquiry: Enquiry) -> Vec<String> {
+        let host = |server: Server| match server.id == member.id && !enquiry.is_forwarded {
+            true => self.own_host(enquiry.local),
+            false => server.endpoints.advertise.bare(),
+        };
+        self.servers(member, holders, enquiry.peer).into_iter().map(host).collect()
+    }
+
+    pub(crate) fn is_in_cell(&self, id: FilesetId, member: &Member) -> bool {
+        let tree = self.tree.read();
+        tree.get(&id)
+            .and_then(|entry| entry.member.as_ref())
+            .is_some_and(|it| it.cell.id == member.cell.id)
+    }
+
     fn external(&self, member: &Member, reference: &Reference) -> Vec<Location> {
         let targets = self.locator.locate(reference).unwrap_or_default().into_iter();
         let locations = targets
@@ -63,37 +84,82 @@ impl Cell for Namespace {
         self.tree.read().get(&id).map(|entry| entry.fileset.clone())
     }
 
-    fn locations(
-        &self,
-        id: FilesetId,
-        peer: SocketAddr,
-        local: SocketAddr,
-    ) -> Result<Vec<Location>, Unlocatable> {
+    fn locations(&self, id: FilesetId, enquiry: Enquiry) -> Result<Vec<Location>, Unlocatable> {
         let tree = self.tree.read().clone();
         let entry = tree.get(&id).ok_or(Unlocatable)?;
         let locations = match (&entry.whereabouts, &entry.member) {
             (Whereabouts::Everywhere(path), _) => {
-                vec![Location { host: self.own_host(local), path: path.clone() }]
+                vec![Location { host: self.own_host(enquiry.local), path: path.clone() }]
             }
             (Whereabouts::External(reference), Some(member)) => self.external(member, reference),
             (Whereabouts::On { path, servers }, Some(member)) => {
                 let path = [&[member.cell.name.to_name(), filesets_dir()], &path[..]].concat();
-                let host = |server: Server| {
-                    if server.id == member.id {
-                        self.own_host(local)
-                    } else {
-                        server.endpoints.advertise.bare()
+                let hosts = match (enquiry.sent_to, entry.fileset.reach) {
+                    (Some(Holder(to)), _) => new_hosts(member, ServerId(to)),
+                    (_, Reach::Forward) if enquiry.is_forwarded => {
+                        vec![enquiry.local.ip().to_string()]
                     }
+                    (_, Reach::Forward) => vec![self.own_host(enquiry.local)],
+                    _ => self.hosts(member, servers, enquiry),
                 };
-                let hosts = self.servers(member, servers, peer).into_iter().map(host);
-                hosts.map(|host| Location { host, path: path.clone() }).collect()
+                hosts.into_iter().map(|host| Location { host, path: path.clone() }).collect()
             }
             (_, None) => Vec::new(),
         };
         if locations.is_empty() { Err(Unlocatable) } else { Ok(locations) }
     }
 
+    fn holder(&self, id: FilesetId) -> Option<Holder> {
+        match self.tree.read().get(&id).filter(|entry| entry.fileset.store.is_none())? {
+            Entry {
+                whereabouts: Whereabouts::On { servers, .. }, member: Some(member), ..
+            } => holder_among(member, servers).map(|server| Holder(server.0)),
+            _ => None,
+        }
+    }
+
+    fn send(
+        &self,
+        about: FilesetId,
+        Holder(to): Holder,
+        message: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes, Undelivered> {
+        let member = self.tree.read().get(&about).and_then(|entry| entry.member.clone());
+        // A request that waited for a dead server would hold up the client's others.
+        let member = member.filter(|member| !member.health(ServerId(to)).is_silent());
+        let member = member.ok_or(Undelivered::NotSent)?;
+        match member.call_with(ServerId(to), &Forward { from: member.id }, &message, timeout) {
+            Ok(((), reply)) => Ok(reply),
+            Err(CallError::Lost(..)) => Err(Undelivered::Lost),
+            Err(_) => Err(Undelivered::NotSent),
+        }
+    }
+
+    fn own_service(&self) -> ServiceIdentity {
+        self.service.clone()
+    }
+
     fn service(&self, _local: SocketAddr) -> ServiceIdentity {
         self.service.clone()
     }
+}
+
+/// The same for all clients and for as long as it answers, since it has their opens.
+fn holder_among(member: &Member, servers: &[ServerId]) -> Option<ServerId> {
+    servers.iter().find(|&&id| !member.health(id).is_silent()).or(servers.first()).copied()
+}
+
+/// A client that cannot look a name up would lose its mount, so the addresses follow it.
+fn new_hosts(member: &Member, holder: ServerId) -> Vec<String> {
+    let roster = member.roster();
+    let Some(server) = roster.servers.iter().find(|server| server.id == holder) else {
+        return Vec::new();
+    };
+    let address =
+        Address { host: server.endpoints.advertise.clone(), port: server.endpoints.nfs_port };
+    let resolved = address.resolve().unwrap_or_default().into_iter().map(|it| it.ip().to_string());
+    let mut hosts = Vec::from_iter(std::iter::once(address.host.bare()).chain(resolved));
+    hosts.dedup();
+    hosts
 }

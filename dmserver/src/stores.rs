@@ -3,17 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use celldb::{Backing, Database, Directory, Fileset, Place, ServerId};
-use fileset::managed::Storage;
-use fileset::{FilesetId, InPlaceStore, Kind, Name, ObjectRef, ObjectSpace, Store, Subtree};
+use celldb::{Backing, Database, Directory, Fileset, Place};
+use fileset::{FilesetId, Kind, Name, ObjectRef, Store};
 use names::Label;
 
+use crate::held::{Held, NOT_EXPORTED, Opened, Opening};
 use crate::unavailable::Unavailable;
-use crate::{Fault, StateDir};
-
-pub(crate) const NOT_EXPORTED: &str = "glamourd was started without its --export";
-
-type Opened = Result<Arc<dyn Store>, String>;
+use crate::{Fault, Member, Node, StateDir};
 
 /// One cell's locations on this server.
 #[derive(Clone, Default)]
@@ -25,18 +21,11 @@ pub(crate) struct Holdings {
     pub pool_faults: BTreeMap<Label, String>,
 }
 
-#[derive(Clone)]
-struct Held {
-    backing: Backing,
-    store: Opened,
-}
-
 /// What [`Holdings::update`] works from.
 pub(crate) struct Wanted<'a> {
-    pub state: &'a StateDir,
-    pub storage: &'a Storage,
+    pub node: &'a Node,
+    pub member: &'a Member,
     pub database: &'a Database,
-    pub server: ServerId,
     /// The `--export` flags of this run.
     pub exports: &'a HashMap<FilesetId, Directory>,
     /// Try again what has failed, and look again for the junctions' directories.
@@ -47,50 +36,45 @@ impl Holdings {
     /// Returns whether anything differs from before.
     pub(crate) fn update(&mut self, wanted: &Wanted) -> bool {
         let mut old = std::mem::take(&mut self.stores);
-        let here =
-            wanted.database.filesets.values().filter_map(|fileset| {
-                Some((fileset, &fileset.location_on(wanted.server)?.backing))
-            });
+        let here = wanted
+            .database
+            .filesets
+            .values()
+            .filter_map(|it| Some((it, it.copy_on(wanted.member.id)?)));
         let (subtrees, wholes): (Vec<_>, Vec<_>) =
-            here.partition(|(_, backing)| matches!(backing, Backing::Subtree { .. }));
+            here.partition(|(_, at)| matches!(at.backing, Backing::Subtree { .. }));
         let mut changed = false;
-        for (fileset, backing) in wholes.into_iter().chain(subtrees) {
-            let before = old.remove(&fileset.id).filter(|held| held.backing == *backing);
-            // Only a directory costs anything to open.
-            let kept = before.as_ref().filter(|held| {
-                backing.directory().is_some() && (held.store.is_ok() || !wanted.recheck)
-            });
-            let store = kept
-                .map_or_else(|| self.open(wanted, fileset.id, backing), |held| held.store.clone());
-            let held = Held { backing: backing.clone(), store };
+        for (fileset, location) in wholes.into_iter().chain(subtrees) {
+            let is_same = old.get(&fileset.id).is_some_and(|held| held.backing == location.backing);
+            let before = if is_same { old.remove(&fileset.id) } else { None };
+            let held = Opening { wanted, holdings: self, fileset, location }.open(before.as_ref());
             changed |= note_change(fileset, before.as_ref(), &held);
+            note_arrival(wanted.node, fileset, before.as_ref(), &held);
             self.stores.insert(fileset.id, held);
         }
-        old.keys().for_each(|&id| remove_index(wanted.state, id));
+        old.iter().for_each(|(&id, held)| let_go(&wanted.node.state, id, held));
+        self.shut_old_copies(wanted);
         changed | !old.is_empty() | self.update_anchors(wanted, changed)
     }
 
-    fn open(&self, wanted: &Wanted, id: FilesetId, backing: &Backing) -> Opened {
-        let is_given = |directory: &Directory| {
-            wanted.exports.get(&id).is_some_and(|given| given.path == directory.path)
-        };
-        match backing {
-            Backing::Exported(directory) if !is_given(directory) => Err(NOT_EXPORTED.into()),
-            Backing::Exported(directory) | Backing::InPlace(directory) => {
-                let store =
-                    InPlaceStore::open(&directory.path, &wanted.state.index(id), ObjectSpace(id.0));
-                Ok(Arc::new(store.map_err(|cause| cause.to_string())?))
+    /// Old handles of its parent would otherwise still reach what a fileset has left behind here.
+    fn shut_old_copies(&self, wanted: &Wanted) {
+        let mut ceded: HashMap<FilesetId, Vec<ObjectRef>> = HashMap::new();
+        for fileset in
+            wanted.node.fences.ids().iter().filter_map(|id| wanted.database.filesets.get(id))
+        {
+            let held = self.stores.get(&fileset.id);
+            let given = held.filter(|held| held.given_to.is_some());
+            wanted.node.storage.hide(fileset.id, held.is_none() || given.is_some());
+            if let Some(&Backing::Subtree { of, root }) = given.map(|held| &held.backing) {
+                ceded.entry(of).or_default().push(root);
             }
-            Backing::Subtree { of, root } => {
-                let whole =
-                    self.store(*of).ok_or("the fileset that it is part of is not served")??;
-                Ok(Arc::new(Subtree::new(whole, *root)))
-            }
-            Backing::Managed { pool } => wanted.storage.store(id).ok_or_else(|| {
-                self.pool_faults.get(pool).cloned().unwrap_or_else(|| {
-                    format!("the pool {pool} does not have it; is its disk mounted?")
-                })
-            }),
+            fileset.carving.inspect(|it| ceded.entry(it.from).or_default().push(it.root));
+        }
+        for (id, store) in
+            self.stores.iter().filter_map(|(id, it)| Some((id, it.in_place.as_ref()?)))
+        {
+            store.cede(ceded.get(id).map_or(&[], Vec::as_slice));
         }
     }
 
@@ -110,16 +94,23 @@ impl Holdings {
         anchors != std::mem::replace(&mut self.anchors, anchors.clone())
     }
 
+    pub(crate) fn held(&self, id: FilesetId) -> Option<&Held> {
+        self.stores.get(&id)
+    }
+
     /// `None` if the fileset is not on this server.
     pub(crate) fn store(&self, id: FilesetId) -> Option<Opened> {
-        self.stores.get(&id).map(|held| held.store.clone())
+        let held = self.stores.get(&id)?;
+        Some(held.given_to.as_ref().map_or_else(|| held.store.clone(), |to| Err(being_given(to))))
     }
 
     pub(crate) fn store_for_clients(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
-        Some(match self.store(fileset.id)? {
-            Ok(store) if fileset.paused => Arc::new(Unavailable::paused(&*store)),
+        let held = self.stores.get(&fileset.id)?;
+        let is_paused = fileset.paused || held.given_to.is_some();
+        Some(match held.store.clone() {
+            Ok(store) if is_paused => Arc::new(Unavailable::paused(&*store)),
             Ok(store) => store,
-            Err(cause) if !fileset.paused => Arc::new(Unavailable::broken(fileset.id, cause)),
+            Err(cause) if !is_paused => Arc::new(Unavailable::broken(fileset.id, cause)),
             Err(cause) => Arc::new(Unavailable::paused(&Unavailable::broken(fileset.id, cause))),
         })
     }
@@ -129,8 +120,8 @@ impl Holdings {
     }
 
     pub(crate) fn faults(&self) -> Vec<Fault> {
-        let outages = self.stores.iter().filter_map(|(&fileset, held)| {
-            Some(Fault { fileset, is_outage: true, cause: held.store.as_ref().err()?.clone() })
+        let outages = self.stores.keys().filter_map(|&fileset| {
+            Some(Fault { fileset, is_outage: true, cause: self.store(fileset)?.err()? })
         });
         let unreachable = self.anchors.iter().filter_map(|(place, anchor)| {
             let cause =
@@ -144,6 +135,12 @@ impl Holdings {
 fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {
     // A restore gives a store a new space.
     let state = |held: &Held| held.store.as_ref().map(|store| store.space()).map_err(String::clone);
+    if after.given_to.is_some()
+        || before.is_some_and(|it| (&it.given_to, it.release) != (&None, after.release))
+    {
+        return before
+            .is_none_or(|it| (&it.given_to, it.release) != (&after.given_to, after.release));
+    }
     match (before.map(state), state(after)) {
         (Some(old), new) if old == new => return false,
         // At the start, it stops the daemon with this as its one line.
@@ -159,8 +156,29 @@ fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {
     true
 }
 
-/// An index is only a cache, so one that cannot be removed is only wasted space.
-fn remove_index(state: &StateDir, id: FilesetId) {
+fn being_given(to: &Label) -> String {
+    format!("it is being handed to {to}, and waits for the cell to confirm that")
+}
+
+/// Before clients can reach a fileset that has just come, or come back from a move that failed.
+fn note_arrival(node: &Node, fileset: &Fileset, before: Option<&Held>, after: &Held) {
+    let is_served = |held: &Held| held.given_to.is_none() && held.store.is_ok();
+    let was_given = before.is_some_and(|held| held.given_to.is_some());
+    let may_have_come = fileset.moved_by.is_some() && !before.is_some_and(is_served);
+    if let (Ok(store), true) = (&after.store, is_served(after) && (was_given || may_have_come)) {
+        node.intake.after_deliveries(fileset.id, || ());
+        if let Some(nfs) = node.nfs() {
+            nfs.retain_in(fileset.id, store, false);
+            nfs.welcome(fileset.id);
+        }
+    }
+}
+
+fn let_go(state: &StateDir, id: FilesetId, held: &Held) {
+    if !matches!(held.backing, Backing::Subtree { .. }) {
+        held.tap.seal();
+    }
+    // An index is only a cache, so one that cannot be removed is only wasted space.
     for extension in ["db", "db-wal", "db-shm"] {
         let _ = std::fs::remove_file(state.index(id).with_extension(extension));
     }

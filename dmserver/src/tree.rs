@@ -4,18 +4,20 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use celldb::{Database, Junction, ServerId, Target, UnixTime, filesets_dir, snapshots_dir};
-use fileset::managed::Storage;
+use celldb::{
+    Database, Junction, Redirect, ServerId, Target, UnixTime, filesets_dir, snapshots_dir,
+};
+
 use fileset::{
     FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, ObjectSpace, Skeleton, Store,
     Timestamp,
 };
 use locate::Reference;
-use nfs4d::{Fileset, Junctions, MountPoint, Rules};
+use nfs4d::{Fileset, Junctions, MountPoint, Reach, Rules};
 
-use crate::Member;
 use crate::stores::Holdings;
 use crate::unavailable::Unavailable;
+use crate::{Member, Node};
 
 /// The server's `/`, which is above every cell.
 pub(crate) const ROOT: FilesetId = FilesetId(1);
@@ -46,7 +48,7 @@ pub(crate) struct CellView<'a> {
     pub member: &'a Arc<Member>,
     pub database: &'a Database,
     pub holdings: &'a Holdings,
-    pub storage: &'a Storage,
+    pub node: &'a Node,
 }
 
 pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
@@ -75,6 +77,10 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
         store: Some(Arc::new(above)),
         junctions,
         mounted_at: None,
+        reach: Reach::Fixed,
+        has_moved: false,
+        gate: None,
+        kin: Arc::default(),
     };
     tree.insert(
         ROOT,
@@ -100,6 +106,20 @@ fn timestamp(time: UnixTime) -> Timestamp {
     Timestamp { seconds: time.0 as i64, nanos: 0 }
 }
 
+/// The members of each lineage that migrations have taken apart.
+fn parted_lineages(database: &Database) -> HashMap<FilesetId, Arc<[FilesetId]>> {
+    let moved = database.filesets.values().filter(|fileset| fileset.moved_by.is_some());
+    let mut lineages = HashMap::<_, Vec<_>>::from_iter(moved.map(|it| (it.lineage(), Vec::new())));
+    for fileset in database.filesets.values() {
+        lineages.entry(fileset.lineage()).and_modify(|members| members.push(fileset));
+    }
+    lineages.retain(|_, members| members.iter().any(|it| it.moved_by != members[0].moved_by));
+    lineages
+        .into_iter()
+        .map(|(id, members)| (id, members.iter().map(|it| it.id).collect()))
+        .collect()
+}
+
 struct CellBuilder<'a> {
     cell: &'a CellView<'a>,
     id: FilesetId,
@@ -107,6 +127,7 @@ struct CellBuilder<'a> {
     /// The cell's own directories.
     skeleton: Skeleton,
     filesets: HashMap<FilesetId, (Fileset, Whereabouts)>,
+    kin: HashMap<FilesetId, Arc<[FilesetId]>>,
 }
 
 impl<'a> CellBuilder<'a> {
@@ -119,6 +140,7 @@ impl<'a> CellBuilder<'a> {
             rules: Arc::new(celldb::rules(&settings.allow)),
             skeleton,
             filesets: HashMap::new(),
+            kin: parted_lineages(cell.database),
         }
     }
 
@@ -137,6 +159,7 @@ impl<'a> CellBuilder<'a> {
         let rules = Rules::union(self.filesets.values().map(|(fileset, _)| &*fileset.rules));
         let (own, _) = self.filesets.get_mut(&self.id).expect("added above");
         own.rules = Arc::new(rules);
+        own.junctions.make_direct(by_name[0]);
         own.store = Some(Arc::new(self.skeleton));
         for (id, (fileset, whereabouts)) in self.filesets {
             tree.insert(
@@ -159,6 +182,10 @@ impl<'a> CellBuilder<'a> {
             store: None,
             junctions: Junctions::default(),
             mounted_at: None,
+            reach: Reach::Fixed,
+            has_moved: false,
+            gate: None,
+            kin: Arc::default(),
         };
         &mut self.filesets.entry(id).or_insert((fileset, whereabouts)).0
     }
@@ -170,11 +197,26 @@ impl<'a> CellBuilder<'a> {
             Arc::new(celldb::rules(&record.allow))
         };
         let store = self.cell.holdings.store_for_clients(record);
+        let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
         let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
+        fileset.kin = kin;
         (fileset.generation, fileset.junctions) =
             (record.generation, Junctions::new(record.layout_changed.0));
-        if let Some(store) = store.filter(|_| record.pool().is_some()) {
-            self.add_snapshots(record, store.root(), &rules);
+        if record.pool().is_some() && record.replica.is_none() {
+            self.add_snapshots(record, store.map(|store| store.root()), &rules);
+        }
+    }
+
+    fn reach(&self, record: &celldb::Fileset, is_part: bool) -> Reach {
+        let (database, here) = (self.cell.database, record.location_on(self.cell.member.id));
+        match database.redirect_of(record) {
+            _ if record.locations.is_empty() => Reach::Fixed,
+            Redirect::Forward => Reach::Forward,
+            Redirect::Refer => Reach::Refer {
+                is_offered: here.is_some_and(|here| record.is_up_to_date(here)),
+                can_follow: database.can_follow(record),
+                is_part,
+            },
         }
     }
 
@@ -187,42 +229,74 @@ impl<'a> CellBuilder<'a> {
         rules: &Arc<Rules>,
         store: Option<Arc<dyn Store>>,
     ) -> &mut Fileset {
-        let servers = record.locations.iter().map(|location| location.server).collect();
+        let servers = record.offered().map(|location| location.server).collect();
+        let may_be_in_use = store.is_some() || self.kin.contains_key(&record.lineage());
+        let (reach, gate) = (
+            self.reach(record, id != record.id),
+            may_be_in_use.then(|| self.cell.node.gate(record)),
+        );
         let part = self
             .add(id, Whereabouts::On { path: [&[record.name.to_name()], path].concat(), servers });
-        (part.rules, part.store) = (rules.clone(), store);
+        part.has_moved = record.moved_by.is_some() || record.replica.is_some();
+        (part.rules, part.store, part.reach, part.gate) = (rules.clone(), store, reach, gate);
         part
     }
 
-    /// `.snapshot` and all in it admit the same clients as the fileset.
-    fn add_snapshots(&mut self, record: &celldb::Fileset, root: ObjectRef, rules: &Arc<Rules>) {
+    /// `.snapshot` and all in it admit the same clients as the fileset. Without `root` they are elsewhere.
+    fn add_snapshots(
+        &mut self,
+        record: &celldb::Fileset,
+        root: Option<ObjectRef>,
+        rules: &Arc<Rules>,
+    ) {
         let (id, name) =
             (FilesetId::derive(&[b"snapshots", &record.id.0.to_be_bytes()]), snapshots_dir());
         let listing = Skeleton::new(ObjectSpace(id.0), timestamp(record.managed.snapshots_changed));
         let top = listing.root();
-        self.add_part(record, id, std::slice::from_ref(&name), rules, Some(Arc::new(listing)))
-            .mounted_at = Some(MountPoint { fileset: record.id, dir: root, name: name.clone() });
+        self.add_part(
+            record,
+            id,
+            std::slice::from_ref(&name),
+            rules,
+            root.map(|_| Arc::new(listing) as _),
+        )
+        .mounted_at = root.map(|dir| MountPoint { fileset: record.id, dir, name: name.clone() });
         for snapshot in &record.managed.snapshots {
-            let missing = || {
-                Arc::new(Unavailable::broken(
-                    snapshot.id,
-                    format!("no pool has {}@{}", record.name, snapshot.name),
-                )) as _
-            };
-            let store = self.cell.storage.store(snapshot.id).unwrap_or_else(missing);
+            let store = root.map(|_| self.snapshot_store(record, snapshot));
             self.add_part(
                 record,
                 snapshot.id,
                 &[name.clone(), snapshot.name.to_name()],
                 rules,
-                Some(store),
+                store,
             );
             self.mount(snapshot.id, id, &[top], snapshot.name.to_name());
         }
-        if let Some((fileset, _)) = self.filesets.get_mut(&record.id) {
+        if let (Some((fileset, _)), Some(root)) = (self.filesets.get_mut(&record.id), root) {
             fileset
                 .junctions
                 .insert_fallback(root, Arc::new(move |asked| (*asked == name).then_some(id)));
+        }
+    }
+
+    fn snapshot_store(
+        &self,
+        record: &celldb::Fileset,
+        snapshot: &celldb::Snapshot,
+    ) -> Arc<dyn Store> {
+        let is_given =
+            self.cell.holdings.held(record.id).is_some_and(|held| held.given_to.is_some());
+        let missing = || {
+            Unavailable::broken(
+                snapshot.id,
+                format!("no pool has {}@{}", record.name, snapshot.name),
+            )
+        };
+        match self.cell.node.storage.store(snapshot.id) {
+            // Its opens have gone along with the fileset's.
+            _ if is_given => Arc::new(Unavailable::paused(&missing())),
+            Some(store) => store,
+            None => Arc::new(missing()),
         }
     }
 

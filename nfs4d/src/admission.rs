@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::status::Result;
 use crate::{Rule, Rules};
 
-const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
+pub(crate) const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 const LOGGED_ADDRESSES: usize = 1024;
 

@@ -2,10 +2,12 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, Store};
 
-use crate::{Junctions, MountPoint, Rules};
+use crate::{Gate, Junctions, MountPoint, Rules};
 
 /// Answers "where is this fileset?". Every request asks again, so a new answer applies at once.
 pub trait Cell: Send + Sync + 'static {
@@ -15,14 +17,23 @@ pub trait Cell: Send + Sync + 'static {
     /// `None` if there is no such fileset, which makes its handles stale.
     fn fileset(&self, id: FilesetId) -> Option<Arc<Fileset>>;
 
-    /// Where a client at `peer`, which reached us at `local`, should look for the fileset, best
-    /// first. May block for a short time.
-    fn locations(
+    /// Where the client should look for the fileset, best first. May block for a short time.
+    fn locations(&self, id: FilesetId, enquiry: Enquiry) -> Result<Vec<Location>, Unlocatable>;
+
+    /// The other server that has the fileset. `None` if this one does, or none of the cell's.
+    fn holder(&self, id: FilesetId) -> Option<Holder>;
+
+    /// Has the holder of a fileset answer with [`Server::answer_peer`](crate::Server::answer_peer).
+    fn send(
         &self,
-        id: FilesetId,
-        peer: SocketAddr,
-        local: SocketAddr,
-    ) -> Result<Vec<Location>, Unlocatable>;
+        about: FilesetId,
+        to: Holder,
+        message: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes, Undelivered>;
+
+    /// Who the server is to the clients that other servers introduce.
+    fn own_service(&self) -> ServiceIdentity;
 
     /// Who the server is to clients that reach it at `local`.
     fn service(&self, local: SocketAddr) -> ServiceIdentity;
@@ -35,11 +46,65 @@ pub struct Fileset {
     pub generation: FilesetGeneration,
     pub key: HandleKey,
     pub rules: Arc<Rules>,
-    /// `None` if clients must be referred elsewhere.
+    /// `None` if it is not on this server.
     pub store: Option<Arc<dyn Store>>,
     pub junctions: Junctions,
     /// Where `..` leads from the fileset's root.
     pub mounted_at: Option<MountPoint>,
+    pub reach: Reach,
+    /// Clients may have followed it to this server.
+    pub has_moved: bool,
+    /// `None` if it cannot change hands here.
+    pub gate: Option<Arc<Gate>>,
+    /// The filesets in which objects may have ended up that were once this one's.
+    pub kin: Arc<[FilesetId]>,
+}
+
+/// How clients get to a fileset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// It is on every server of the cell, or on none.
+    Fixed,
+    /// A client that comes to its junction is referred to it, unless it is here.
+    Refer {
+        /// False for a location that is out of date.
+        is_offered: bool,
+        /// A client can be sent to any of its servers without having walked there.
+        can_follow: bool,
+        /// It is always where the fileset around it is.
+        is_part: bool,
+    },
+    /// Every server serves it.
+    Forward,
+}
+
+impl Reach {
+    pub(crate) fn can_follow(self) -> bool {
+        matches!(self, Self::Refer { can_follow: true, .. })
+    }
+}
+
+/// Another server. The number means something only to the [`Cell`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Holder(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Undelivered {
+    NotSent,
+    /// It may or may not have been acted on.
+    Lost,
+}
+
+/// A client's question where a fileset is.
+#[derive(Clone, Copy, Debug)]
+pub struct Enquiry {
+    pub peer: SocketAddr,
+    /// Where it reached the server that it talks to.
+    pub local: SocketAddr,
+    /// That server is another.
+    pub is_forwarded: bool,
+    /// It has the fileset mounted, and must go to the server that has its opens and locks.
+    pub sent_to: Option<Holder>,
 }
 
 impl Fileset {

@@ -1,26 +1,34 @@
 //! Runs a COMPOUND: its operations in order, up to the first that fails.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
-use nfs4_proto::{CompoundHeader, CompoundResultHeader, Op, OpResult, Opcode, Status};
+use nfs4_proto::{CompoundHeader, Op, OpResult, Opcode, SequenceArgs, Status};
 use onc_rpc::{Call, REPLY_HEADER_BYTES, Refusal};
 use xdr_codec::{Decoder, Encoder};
 
+use crate::forward::{self, Attempt, Lead};
 use crate::ops::{self, catalog};
-use crate::request::Request;
-use crate::state::Sequenced;
-use crate::status::{Result, for_minor_version, require};
+use crate::reply::Reply;
+use crate::request::{Request, Scope};
+use crate::state::{ClientId, Sequenced};
+use crate::status::{Result, require};
+use crate::survey::Survey;
 use crate::{Server, limits};
 
 const MINOR_VERSION_MAX: u32 = 2;
-/// No operation that changes something has a longer result, a lock's denial aside.
-const UPDATE_RESULT_BYTES: usize = 96;
+
 /// Enough to cover everything but the bulk of a WRITE.
 const FINGERPRINT_BYTES: usize = 1024;
 
 /// An operation, or why the one at this position cannot be run.
 type Step = std::result::Result<Op, (Opcode, Status)>;
 
-pub(crate) fn run(server: &Server, call: &Call) -> std::result::Result<Encoder, Refusal> {
+pub(crate) fn run(
+    server: &Server,
+    call: &Call,
+    scope: Option<Scope>,
+) -> std::result::Result<Encoder, Refusal> {
     let mut input = Decoder::new(call.args.clone());
     let header: CompoundHeader = input.get().map_err(|_| Refusal::GarbageArgs)?;
     if header.tag.len() > limits::TAG_BYTES {
@@ -32,7 +40,13 @@ pub(crate) fn run(server: &Server, call: &Call) -> std::result::Result<Encoder, 
     let steps = decode_steps(&header, input)?;
     let must_not_repeat = header.minor_version == 0
         && steps.iter().flatten().any(|op| !catalog::is_idempotent(op.discriminant()));
-    let compound = Compound::new(server, call, &header);
+    let mut request = Request::new(server, call, header.minor_version, scope);
+    request.take_survey(Survey::of(steps.iter().flatten()));
+    let challenge = request.vouch(steps.front().and_then(|step| step.as_ref().ok()));
+    let compound = Compound::new(request, &header);
+    if let Some(status) = challenge {
+        return Ok(compound.fail_first(Opcode::Putfh, status));
+    }
     // A host that is refused must not push others' replies out of the cache.
     let is_kept = must_not_repeat && compound.check_host().is_ok();
     let execute = || compound.execute(steps);
@@ -43,8 +57,8 @@ pub(crate) fn run(server: &Server, call: &Call) -> std::result::Result<Encoder, 
 fn decode_steps(
     header: &CompoundHeader,
     mut input: Decoder,
-) -> std::result::Result<Vec<Step>, Refusal> {
-    let mut steps = Vec::new();
+) -> std::result::Result<VecDeque<Step>, Refusal> {
+    let mut steps = VecDeque::new();
     for position in 0..header.count {
         let number: u32 = input.clone().get().map_err(|_| Refusal::GarbageArgs)?;
         let step = match Opcode::try_from(number) {
@@ -55,7 +69,7 @@ fn decode_steps(
             _ => Err((Opcode::Illegal, Status::OpIllegal)),
         };
         let is_last = matches!(step, Err(_) | Ok(Op::Other(_)));
-        steps.push(step);
+        steps.push_back(step);
         if is_last {
             break;
         }
@@ -74,36 +88,77 @@ struct Compound<'a> {
 }
 
 impl<'a> Compound<'a> {
-    fn new(server: &'a Server, call: &'a Call, header: &'a CompoundHeader) -> Self {
-        let request = Request::new(server, call, header.minor_version);
+    fn new(request: Request<'a>, header: &'a CompoundHeader) -> Self {
         Self { request, header, reply: Reply::new(header.tag.clone()) }
     }
 
-    fn execute(mut self, steps: Vec<Step>) -> Encoder {
-        let mut steps = steps.into_iter().enumerate().peekable();
-        while let Some((position, step)) = steps.next() {
-            let (opcode, next) = (opcode_of(&step), steps.peek().map(|(_, next)| next));
-            self.request.is_last = position + 1 == self.header.count as usize;
-            self.request.negotiating = catalog::is_secinfo(opcode)
-                || catalog::is_put(opcode) && next.map(opcode_of).is_some_and(catalog::is_secinfo);
-            let outcome = match self.admit(step, position) {
+    fn execute(mut self, mut steps: VecDeque<Step>) -> Encoder {
+        while let Some(step) = steps.pop_front() {
+            let (opcode, position, next) = (opcode_of(&step), self.reply.count(), steps.front());
+            self.request.is_last = position + 1 == self.header.count;
+            self.request.negotiating = catalog::negotiates(opcode, next.map(opcode_of));
+            let next_op = next.and_then(|next| next.as_ref().ok());
+            let attempt = match self.admit(step, position as usize) {
                 Ok(Op::Sequence(args)) => match ops::sequence(&mut self.request, args, self.header)
                 {
                     Ok(Sequenced::Replay(reply)) => return raw(reply),
                     Ok(Sequenced::Uncached(ok)) => return self.uncached(ok, next),
-                    Ok(Sequenced::Fresh(ok, _)) => Ok(OpResult::Sequence(Ok(ok).into())),
-                    Err(status) => Err(status),
+                    Ok(Sequenced::Fresh(ok, _)) => {
+                        Attempt::Done(Ok(OpResult::Sequence(Ok(ok).into())))
+                    }
+                    Err(status) => match self.foreign_reply(status, &args, next_op) {
+                        Some(reply) => return raw(reply),
+                        None => Attempt::Done(Err(status)),
+                    },
                 },
-                Ok(op) => ops::execute(&mut self.request, op),
-                Err(status) => Err(status),
+                Ok(op) => forward::attempt(&mut self.request, op, next_op),
+                Err(status) => Attempt::Done(Err(status)),
             };
-            if self.record(opcode, outcome) != Status::Ok {
+            let status = match attempt {
+                Attempt::Done(outcome) => self.record(opcode, outcome),
+                Attempt::Elsewhere(op, lead) => {
+                    steps.push_front(Ok(op));
+                    self.send_on(opcode, &lead, &mut steps)
+                }
+            };
+            if status != Status::Ok {
                 break;
             }
         }
         let reply = std::mem::take(&mut self.reply).finish();
         self.release_slot(Some(&reply));
         reply
+    }
+
+    fn fail_first(mut self, opcode: Opcode, status: Status) -> Encoder {
+        self.record(opcode, Err(status));
+        std::mem::take(&mut self.reply).finish()
+    }
+
+    /// Takes from `steps` those that another server has run.
+    fn send_on(&mut self, first: Opcode, lead: &Lead, steps: &mut VecDeque<Step>) -> Status {
+        let ops = steps.iter().map_while(|step| step.as_ref().ok());
+        let ops = Vec::from_iter(ops.take_while(|op| catalog::can_be_forwarded(op.discriminant())));
+        match forward::send_on(&mut self.request, lead, &ops) {
+            Ok(ran) => {
+                steps.drain(..ran.count as usize);
+                self.reply.splice(ran)
+            }
+            Err(status) => self.record(first, Err(status)),
+        }
+    }
+
+    /// The reply to a request in a session of another server's.
+    fn foreign_reply(
+        &self,
+        status: Status,
+        args: &SequenceArgs,
+        next: Option<&Op>,
+    ) -> Option<Bytes> {
+        let client = ClientId(u64::from_be_bytes(*args.session.first_chunk()?));
+        let is_foreign =
+            status == Status::Badsession && !self.request.server.incarnation.is_in(client);
+        is_foreign.then(|| forward::send_whole(&self.request, client, next))?
     }
 
     /// The checks that do not depend on what the operation does.
@@ -117,18 +172,16 @@ impl<'a> Compound<'a> {
             self.check_position(opcode, position)?;
             require(!catalog::is_retired(opcode), Status::Notsupp)?;
         }
-        self.request.room_bytes = self.reply_limit().0.saturating_sub(self.reply.len());
-        // An update whose result could not be sent must not be made.
-        require(
-            catalog::is_idempotent(opcode) || self.request.room_bytes >= UPDATE_RESULT_BYTES,
-            self.reply_limit().1,
-        )?;
+        let (limit_bytes, too_big) = self.reply_limit();
+        self.request.too_big = too_big;
+        self.request.make_room(opcode, limit_bytes.saturating_sub(self.reply.len()))?;
         Ok(op)
     }
 
     /// A host that may mount nothing may not hold or disturb client state either.
     fn check_host(&self) -> Result<()> {
-        let root = self.request.fileset(self.request.server.cell.root())?;
+        let cell = &self.request.server.cell;
+        let root = cell.fileset(cell.root()).ok_or(Status::Stale)?;
         self.request.rule(&root).map(drop)
     }
 
@@ -159,13 +212,9 @@ impl<'a> Compound<'a> {
     }
 
     fn record(&mut self, opcode: Opcode, outcome: Result<OpResult>) -> Status {
-        let minor_version = self.request.minor_version;
-        let failure = |status| catalog::failure(opcode, for_minor_version(status, minor_version));
-        let (limit_bytes, too_big) = self.reply_limit();
-        let status = self.reply.push_within(&outcome.unwrap_or_else(failure), limit_bytes);
-        let status = status.unwrap_or_else(|| self.reply.push(&failure(too_big)));
-        tracing::trace!(peer = %self.request.call.connection.peer, "{opcode:?}: {status:?}");
-        status
+        let limit_bytes;
+        (limit_bytes, self.request.too_big) = self.reply_limit();
+        self.reply.record(&self.request, opcode, outcome, limit_bytes)
     }
 
     /// The answer to a retry whose reply was not kept (RFC 8881, 2.10.6.1.3).
@@ -219,55 +268,4 @@ pub(crate) fn raw(reply: Bytes) -> Encoder {
     let mut out = Encoder::new();
     out.put_raw(reply);
     out
-}
-
-#[derive(Default)]
-struct Reply {
-    tag: Bytes,
-    last_status: Option<Status>,
-    count: u32,
-    results: Encoder,
-}
-
-impl Reply {
-    fn new(tag: Bytes) -> Self {
-        Self { tag, ..Self::default() }
-    }
-
-    fn len(&self) -> usize {
-        header_bytes(&self.tag) + self.results.len()
-    }
-
-    fn push(&mut self, result: &OpResult) -> Status {
-        self.results.put(result);
-        self.count_in(result)
-    }
-
-    /// Leaves out a success that does not fit. An error is short, and says more than "too big".
-    fn push_within(&mut self, result: &OpResult, limit_bytes: usize) -> Option<Status> {
-        let mut encoded = Encoder::new();
-        encoded.put(result);
-        if result.status() == Status::Ok && self.len() + encoded.len() > limit_bytes {
-            return None;
-        }
-        self.results.append(encoded);
-        Some(self.count_in(result))
-    }
-
-    fn count_in(&mut self, result: &OpResult) -> Status {
-        self.count += 1;
-        *self.last_status.insert(result.status())
-    }
-
-    fn refuse(self, status: Status) -> Encoder {
-        Self { last_status: Some(status), ..self }.finish()
-    }
-
-    fn finish(self) -> Encoder {
-        let status = self.last_status.unwrap_or(Status::Ok);
-        let mut out = Encoder::new();
-        out.put(&CompoundResultHeader { status, tag: self.tag, count: self.count });
-        out.append(self.results);
-        out
-    }
 }

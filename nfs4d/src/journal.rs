@@ -8,11 +8,13 @@ use fileset::{ObjectGeneration, ObjectId, ObjectRef, ObjectSpace};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Row, Transaction, params};
 use rusqlite_migration::{M, MigrationDefinitionError, Migrations};
 
-use crate::state::{ClientName, FileKey, Hold, HoldBatch, HoldKey, PreviousRun, Range, RangeSet};
+use crate::state::{
+    ClientName, FileKey, Hold, HoldBatch, HoldKey, PreviousRun, Range, RangeSet, cell_wide_name,
+};
 
 /// `ranges` is pairs of first and last byte, as big-endian 64-bit numbers. Other 64-bit numbers
 /// are stored as the signed ones with the same bits.
-const SCHEMA: [M<'static>; 1] = [M::up(
+const SCHEMA: [M<'static>; 2] = [M::up(
     "CREATE TABLE run (only INTEGER PRIMARY KEY CHECK (only = 1), lease_seconds INTEGER NOT NULL) STRICT;
      CREATE TABLE holds (
          space INTEGER NOT NULL, object INTEGER NOT NULL, generation INTEGER NOT NULL,
@@ -20,7 +22,7 @@ const SCHEMA: [M<'static>; 1] = [M::up(
          verifier BLOB NOT NULL, deny INTEGER NOT NULL, ranges BLOB NOT NULL,
          PRIMARY KEY (space, object, generation, service, sessions, client)
      ) STRICT, WITHOUT ROWID;",
-)];
+), M::up("ALTER TABLE holds ADD COLUMN relayed INTEGER NOT NULL DEFAULT 0;")];
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the lock journal {}: {cause}", path.display())]
@@ -76,7 +78,8 @@ impl Journal {
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;",
             )?;
             Migrations::from_slice(&SCHEMA).to_latest(&mut connection)?;
-            let previous = read_previous(&connection)?;
+            let mut previous = read_previous(&connection)?;
+            previous.iter_mut().try_for_each(|run| rename_clients(&mut connection, run))?;
             // Holders that have not come back yet still go by the longer lease.
             let awaited = previous.as_ref().filter(|run| !run.holds.is_empty());
             let lease = awaited.map_or(lease, |run| run.lease.max(lease));
@@ -122,9 +125,19 @@ fn put(transaction: &Transaction, key: &HoldKey, hold: Option<&Hold>) -> rusqlit
     };
     let bounds = hold.ranges.iter().flat_map(|(range, ())| [range.first, range.last]);
     let ranges: Vec<u8> = bounds.flat_map(u64::to_be_bytes).collect();
-    let row =
-        params![space, id, generation, service, sessions, name, hold.verifier, hold.deny, ranges];
-    let replace = "REPLACE INTO holds VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)";
+    let row = params![
+        space,
+        id,
+        generation,
+        service,
+        sessions,
+        name,
+        hold.verifier,
+        hold.deny,
+        ranges,
+        hold.is_relayed
+    ];
+    let replace = "REPLACE INTO holds VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)";
     transaction.prepare_cached(replace)?.execute(row).map(drop)
 }
 
@@ -135,6 +148,21 @@ fn read_previous(connection: &Connection) -> rusqlite::Result<Option<PreviousRun
     let mut select = connection.prepare("SELECT * FROM holds")?;
     let holds = select.query_map([], read_hold)?.collect::<Result<_, _>>()?;
     Ok(Some(PreviousRun { lease: Duration::from_secs(lease_seconds.into()), holds }))
+}
+
+/// Format 1 has the names of 4.0 clients with the server's address in them.
+fn rename_clients(connection: &mut Connection, run: &mut PreviousRun) -> rusqlite::Result<()> {
+    let transaction = connection.transaction()?;
+    for (key, hold) in &mut run.holds {
+        let owner = cell_wide_name(&key.client.owner, key.client.uses_sessions);
+        if *owner != *key.client.owner {
+            let client = Arc::new(ClientName { owner: owner.into(), ..(*key.client).clone() });
+            put(&transaction, key, None)?;
+            key.client = client;
+            put(&transaction, key, Some(hold))?;
+        }
+    }
+    transaction.commit()
 }
 
 fn read_hold(row: &Row) -> rusqlite::Result<(HoldKey, Hold)> {
@@ -153,7 +181,15 @@ fn read_hold(row: &Row) -> rusqlite::Result<(HoldKey, Hold)> {
         let (first, last) = (u64::from_be_bytes(first), u64::from_be_bytes(last));
         ranges.insert(Range { first, last: last.max(first) }, ());
     }
-    Ok((key, Hold { verifier: row.get("verifier")?, deny: row.get("deny")?, ranges }))
+    Ok((
+        key,
+        Hold {
+            verifier: row.get("verifier")?,
+            deny: row.get("deny")?,
+            ranges,
+            is_relayed: row.get("relayed")?,
+        },
+    ))
 }
 
 #[cfg(test)]
@@ -185,6 +221,26 @@ mod tests {
         assert_eq!(run(LEASE / 2, Some(&hold)), awaited);
         assert_eq!(run(LEASE / 2, None), awaited);
         assert_eq!(run(LEASE / 2, None), Some((LEASE, Vec::new())));
+    }
+
+    #[test]
+    fn a_journal_of_format_1_keeps_its_holds_under_cell_wide_names() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("locks.db");
+        let mut old = Connection::open(&path).unwrap();
+        Migrations::from_slice(&SCHEMA[..1]).to_latest(&mut old).unwrap();
+        old.execute_batch(
+            "INSERT INTO run VALUES (1, 90); INSERT INTO holds VALUES (1, 2, 3, x'73', 0,
+             CAST('Linux NFSv4.0 host/192.0.2.1' AS BLOB), zeroblob(8), 2, x'')",
+        )
+        .unwrap();
+        drop(old);
+        for _ in 0..2 {
+            let holds = Journal::open(&path, LEASE).unwrap().1.unwrap().holds;
+            let found =
+                Vec::from_iter(holds.iter().map(|(key, hold)| (&*key.client.owner, hold.deny)));
+            assert_eq!(found, [(&b"Linux NFSv4.0 host"[..], 2)]);
+        }
     }
 
     #[test]

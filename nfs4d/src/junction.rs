@@ -24,6 +24,7 @@ pub type Fallback = Arc<dyn Fn(&Name) -> Option<FilesetId> + Send + Sync>;
 struct Overlay {
     named: BTreeMap<Cookie, Junction>,
     fallback: Option<Fallback>,
+    is_direct: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -56,6 +57,15 @@ impl Junctions {
     /// Makes other names in `dir` lead to filesets too, unlisted.
     pub fn insert_fallback(&mut self, dir: ObjectRef, fallback: Fallback) {
         self.dirs.entry(dir).or_default().fallback = Some(fallback);
+    }
+
+    /// Referrals lead through `dir`, so a server must not answer there with one to itself.
+    pub fn make_direct(&mut self, dir: ObjectRef) {
+        self.dirs.entry(dir).or_default().is_direct = true;
+    }
+
+    pub(crate) fn is_direct(&self, dir: ObjectRef) -> bool {
+        self.dirs.get(&dir).is_some_and(|overlay| overlay.is_direct)
     }
 
     pub(crate) fn target(&self, dir: ObjectRef, name: &Name) -> Option<FilesetId> {

@@ -6,13 +6,19 @@
 //! is, or how a request arrived.
 //!
 //! To follow a request, start at `compound`, then the operation's file under `ops`. What clients
-//! hold is decided in `state`, which has no I/O and no clock.
+//! hold is decided in `state`, which has no I/O and no clock. What concerns a fileset on another
+//! server is in `forward` and `handover`.
 
 mod admission;
+mod alias;
 mod attrs;
 mod caller;
 mod cell;
 mod compound;
+mod crossings;
+mod forward;
+mod gate;
+mod handover;
 mod journal;
 mod junction;
 mod limits;
@@ -20,13 +26,20 @@ mod node;
 mod open_files;
 mod ops;
 mod replay_cache;
+mod reply;
 mod request;
 mod rules;
 mod server;
 mod state;
 mod status;
+mod survey;
+mod wire;
 
-pub use cell::{Cell, Fileset, Location, ServiceIdentity, Unlocatable};
+pub use cell::{
+    Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
+};
+pub use gate::{Closed, Gate};
+pub use handover::{Belongs, Departure, HandoverError};
 pub use journal::JournalError;
 pub use junction::{Fallback, Junctions, MountPoint};
 pub use rules::{Rule, RuleError, Rules};

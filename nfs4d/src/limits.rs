@@ -17,6 +17,9 @@ pub(crate) const XATTR_VALUE_BYTES: usize = 64 << 10;
 /// Linux reads no more than this.
 pub(crate) const LOCATIONS: usize = 10;
 
+/// What each host was told at each junction.
+pub(crate) const CROSSINGS: usize = 1 << 18;
+
 pub(crate) const CLIENTS: usize = 16_384;
 pub(crate) const SESSIONS_PER_CLIENT: usize = 16;
 pub(crate) const CONNECTIONS_PER_SESSION: usize = 32;

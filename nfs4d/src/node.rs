@@ -4,7 +4,9 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use fileset::{AttrChanges, Attrs, ChangeSpan, Handle, Kind, Name, ObjectId, ObjectRef, Store};
+use fileset::{
+    AttrChanges, Attrs, ChangeSpan, Handle, Kind, Name, ObjectId, ObjectRef, ObjectSpace, Store,
+};
 use nfs4_proto::{ChangeInfo, Stateid, Status};
 
 use crate::Fileset;
@@ -16,19 +18,32 @@ use crate::status::{OrStatus, Result, require};
 #[derive(Clone)]
 pub(crate) struct Node {
     pub fileset: Arc<Fileset>,
-    /// Means nothing if the fileset is absent.
+    /// Not known yet for the root of a fileset that is elsewhere.
     pub object: ObjectRef,
     pub caller: Rc<Caller>,
     /// The id of the junction through which a fileset's root was reached.
     pub covered: Option<ObjectId>,
     /// The current stateid of RFC 8881 (16.2.3.1.2), which travels with the filehandle.
     pub stateid: Option<Stateid>,
+    /// The client is to look for it at its locations.
+    pub is_referral: bool,
+    /// The object is not in its fileset, nor in any other here that has this space.
+    pub left_within: Option<ObjectSpace>,
     attrs: OnceCell<Attrs>,
 }
 
 impl Node {
     pub(crate) fn new(fileset: Arc<Fileset>, object: ObjectRef, caller: Rc<Caller>) -> Self {
-        Self { fileset, object, caller, covered: None, stateid: None, attrs: OnceCell::new() }
+        Self {
+            fileset,
+            object,
+            caller,
+            covered: None,
+            stateid: None,
+            is_referral: false,
+            left_within: None,
+            attrs: OnceCell::new(),
+        }
     }
 
     /// Another object of the same fileset.
@@ -41,7 +56,12 @@ impl Node {
     }
 
     pub(crate) fn store(&self) -> Result<&Arc<dyn Store>> {
-        self.fileset.store.as_ref().ok_or(Status::Moved)
+        self.fileset.store.as_ref().filter(|_| !self.is_referral).ok_or(Status::Moved)
+    }
+
+    /// Whether its holder answers for it.
+    pub(crate) fn is_remote(&self) -> bool {
+        self.fileset.store.is_none() && !self.is_referral
     }
 
     /// The store, for a change.

@@ -1,26 +1,53 @@
 //! What the operations of one COMPOUND share.
 
+use std::cell::RefCell;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
-use fileset::{FilesetId, Handle, Name, ObjectGeneration, ObjectId, ObjectRef};
-use nfs4_proto::{Stateid, Status};
+use fileset::{
+    FilesetId, Handle, Name, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace, SealedHandle,
+};
+use nfs4_proto::{Op, Opcode, Stateid, Status};
 use onc_rpc::{Call, Credential};
 
+use crate::admission::FIRST_UNPRIVILEGED_PORT;
 use crate::caller::Caller;
+use crate::crossings::Crossing;
+use crate::gate::Pass;
 use crate::junction::covered_id;
 use crate::node::Node;
+use crate::ops::catalog;
 use crate::state::{ClientId, Origin, Principal, SlotUse};
 use crate::status::{Result, require};
-use crate::{Fileset, Rule, Server};
+use crate::survey::Survey;
+use crate::{Fileset, Holder, Reach, Rule, Server};
+
+/// No operation that changes something has a longer result, a lock's denial aside.
+const UPDATE_RESULT_BYTES: usize = 96;
 
 /// Stands for the root of a fileset that is not here.
-const ABSENT_ROOT: ObjectRef = ObjectRef { id: ObjectId(0), generation: ObjectGeneration(0) };
+pub(crate) const ABSENT_ROOT: ObjectRef =
+    ObjectRef { id: ObjectId(0), generation: ObjectGeneration(0) };
 const CURRENT_STATEID: Stateid = Stateid { seqid: 1, other: [0; 12] };
+
+/// Which filesets a request from another server may reach.
+pub(crate) type Scope<'a> = &'a dyn Fn(FilesetId) -> bool;
+
+/// Operations that another server has sent on, with their client if it knows that.
+#[derive(Clone, Copy)]
+pub(crate) struct Visit {
+    pub client: Option<ClientId>,
+    /// The client's id at that server.
+    pub known_as: Option<ClientId>,
+}
 
 pub(crate) struct Request<'a> {
     pub server: &'a Server,
     pub call: &'a Call,
+    /// The caller's address. Its port is 0 if the request has shown itself to be a kernel's.
+    pub peer: SocketAddr,
     pub minor_version: u32,
     pub current: Option<Node>,
     pub saved: Option<Node>,
@@ -33,13 +60,33 @@ pub(crate) struct Request<'a> {
     pub negotiating: bool,
     /// How much more the reply may hold.
     pub room_bytes: usize,
+    /// The status for passing that.
+    pub too_big: Status,
+    pub survey: Survey,
+    /// 4.0: it is to fail with LEASE_MOVED.
+    pub must_tell: bool,
+    pub scope: Option<Scope<'a>>,
+    pub visit: Option<Visit>,
+    /// The next handle's object has left its fileset, which has this space.
+    pub alias_space: Option<ObjectSpace>,
+    /// Where the client is to take its mount of the current fileset.
+    pub sent_to: Option<Holder>,
+    /// When a holder first turned out not to have its fileset.
+    pub disagreed_since: Option<Instant>,
+    passes: RefCell<Vec<Pass>>,
 }
 
 impl<'a> Request<'a> {
-    pub(crate) fn new(server: &'a Server, call: &'a Call, minor_version: u32) -> Self {
+    pub(crate) fn new(
+        server: &'a Server,
+        call: &'a Call,
+        minor_version: u32,
+        scope: Option<Scope<'a>>,
+    ) -> Self {
         Self {
             server,
             call,
+            peer: call.connection.peer,
             minor_version,
             current: None,
             saved: None,
@@ -47,20 +94,90 @@ impl<'a> Request<'a> {
             is_last: false,
             negotiating: false,
             room_bytes: 0,
+            too_big: Status::RepTooBig,
+            survey: Survey::default(),
+            must_tell: false,
+            scope,
+            visit: None,
+            alias_space: None,
+            sent_to: None,
+            disagreed_since: None,
+            passes: RefCell::default(),
         }
+    }
+
+    /// On 4.0, also does what SEQUENCE does later for a client that is to hear of a move.
+    pub(crate) fn take_survey(&mut self, survey: Survey) {
+        self.survey = survey;
+        let line = (self.call.connection.id, self.call.connection.peer.ip());
+        if survey.is_mounting {
+            self.server.with_state(|state, now| state.postpone_notices(line.1, now));
+        }
+        if self.minor_version == 0 {
+            self.must_tell = self.server.with_state(|state, now| {
+                survey.named.filter(|_| survey.is_enquiry).inspect(|&id| state.probed(id, now));
+                state.heard_on(line, survey.can_be_told, now)
+            });
+        }
+    }
+
+    /// The caller's address, if it is on a port that only root can use.
+    pub(crate) fn privileged_address(&self) -> Option<IpAddr> {
+        (self.peer.port() < FIRST_UNPRIVILEGED_PORT).then_some(self.peer.ip())
+    }
+
+    /// Sees whether a request from a high port is a kernel's all the same. Returns an error that
+    /// would make it show that, for one that may be a migrated 4.0 mount's.
+    pub(crate) fn vouch(&mut self, first: Option<&Op>) -> Option<Status> {
+        let (address, named) = (self.peer.ip(), self.survey.named);
+        let is_vouched = self.privileged_address().is_some()
+            || self.server.with_state(|state, _| match first {
+                _ if self.minor_version == 0 => state.line_vouches(self.call.connection.id, named),
+                Some(Op::Sequence(args)) => state.session_vouches(&args.session, address),
+                _ => false,
+            });
+        if is_vouched {
+            self.peer.set_port(0);
+        }
+        let Some(Op::Putfh(handle)) = first.filter(|_| !is_vouched && self.minor_version == 0)
+        else {
+            return None;
+        };
+        let sealed = SealedHandle::parse(handle)?;
+        let fileset =
+            self.server.cell.fileset(sealed.claimed_fileset()).filter(|it| it.has_moved)?;
+        sealed
+            .open(&fileset.key)
+            .and(fileset.rules.for_address(address))
+            .filter(|rule| rule.secure)?;
+        self.server.with_state(|state, _| state.challenge(address, named))
+    }
+
+    /// An update whose result could not be sent must not be made.
+    pub(crate) fn make_room(&mut self, opcode: Opcode, room_bytes: usize) -> Result<()> {
+        self.room_bytes = room_bytes;
+        require(catalog::is_idempotent(opcode) || room_bytes >= UPDATE_RESULT_BYTES, self.too_big)
     }
 
     pub(crate) fn current(&self) -> Result<&Node> {
         self.current.as_ref().ok_or(Status::Nofilehandle)
     }
 
+    /// For an operation that needs it beside the current one, on the same server.
     pub(crate) fn saved(&self) -> Result<&Node> {
-        self.saved.as_ref().ok_or(Status::Nofilehandle)
+        let saved = self.saved.as_ref().ok_or(Status::Nofilehandle)?;
+        require(!saved.is_remote() && saved.left_within.is_none(), Status::Xdev).map(|()| saved)
     }
 
     /// The client whose session this is; `None` on 4.0.
     pub(crate) fn session_client(&self) -> Option<ClientId> {
-        self.slot.as_ref().map(|slot| slot.client)
+        let visitor = self.visit.filter(|_| self.minor_version > 0).and_then(|visit| visit.client);
+        self.slot.as_ref().map(|slot| slot.client).or(visitor)
+    }
+
+    /// The client, as far as the COMPOUND says.
+    pub(crate) fn known_client(&self) -> Option<ClientId> {
+        if self.minor_version == 0 { self.survey.named } else { self.session_client() }
     }
 
     /// From 4.1 on, the client id in an owner is ignored (RFC 8881, 18.16.3).
@@ -99,12 +216,22 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// It stays in the same hands to the end of the COMPOUND.
     pub(crate) fn fileset(&self, id: FilesetId) -> Result<Arc<Fileset>> {
-        self.server.cell.fileset(id).ok_or(Status::Stale)
+        require(self.scope.is_none_or(|is_within| is_within(id)), Status::Stale)?;
+        let mut passes = self.passes.borrow_mut();
+        loop {
+            let fileset = self.server.cell.fileset(id).ok_or(Status::Stale)?;
+            match fileset.gate.as_ref().filter(|gate| !passes.iter().any(|it| it.is_for(gate))) {
+                // It may have changed hands before we were let in.
+                Some(gate) => passes.push(gate.enter().ok_or(Status::Delay)?),
+                None => return Ok(fileset),
+            }
+        }
     }
 
     pub(crate) fn rule<'f>(&self, fileset: &'f Fileset) -> Result<&'f Rule> {
-        self.server.admission.rule(&fileset.rules, self.call.connection.peer)
+        self.server.admission.rule(&fileset.rules, self.peer)
     }
 
     /// The one way into a fileset, so that its rules apply however it is reached.
@@ -114,7 +241,10 @@ impl<'a> Request<'a> {
             self.server.admission.check_flavor(rule, self.call.connection.peer, credential)?;
         }
         let caller = Rc::new(Caller::new(credential, rule));
-        Ok(Node::new(fileset, object, caller))
+        let is_nowhere = fileset.store.is_none() && fileset.reach == Reach::Fixed;
+        let mut node = Node::new(fileset, object, caller);
+        node.is_referral = is_nowhere;
+        Ok(node)
     }
 
     pub(crate) fn enter_root(&self, id: FilesetId) -> Result<Node> {
@@ -134,7 +264,17 @@ impl<'a> Request<'a> {
     /// Follows the junction `name` of `dir`.
     pub(crate) fn cross(&self, dir: &Node, name: &Name, target: FilesetId) -> Result<Node> {
         let mut node = self.enter_root(target)?;
-        node.covered = Some(covered_id(dir.object, name));
+        let junction = covered_id(dir.object, name);
+        node.covered = Some(junction);
+        if let Reach::Refer { is_offered, can_follow, is_part: false } = node.fileset.reach {
+            let (is_here, address) = (node.fileset.store.is_some(), self.call.connection.peer.ip());
+            let is_direct = is_here && dir.fileset.junctions.is_direct(dir.object);
+            let usual = !(is_here && is_offered && self.visit.is_none());
+            let crossing = Crossing { address, within: dir.fileset.id, junction, target };
+            node.is_referral = self.server.crossings.answer(crossing, |last| {
+                !is_direct && last.filter(|_| can_follow).unwrap_or(usual)
+            });
+        }
         Ok(node)
     }
 }

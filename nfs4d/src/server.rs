@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use xdr_codec::Encoder;
 
 use crate::admission::Admission;
+use crate::crossings::Crossings;
 use crate::journal::{Journal, JournalError};
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
@@ -28,6 +29,8 @@ pub struct Settings {
 pub struct Server {
     pub(crate) cell: Arc<dyn Cell>,
     pub(crate) lease: Duration,
+    pub(crate) incarnation: Incarnation,
+    pub(crate) crossings: Crossings,
     pub(crate) admission: Admission,
     pub(crate) replays: ReplayCache,
     pub(crate) open_files: OpenFiles,
@@ -49,6 +52,8 @@ impl Server {
         Ok(Self {
             cell,
             lease: settings.lease,
+            incarnation: settings.incarnation,
+            crossings: Crossings::new(),
             admission: Admission::new(),
             replays: ReplayCache::new(),
             open_files: OpenFiles::default(),
@@ -103,7 +108,7 @@ impl Server {
     }
 
     /// Whoever comes first writes for all who are waiting, with one sync.
-    fn write_journal(&self) -> Result<()> {
+    pub(crate) fn write_journal(&self) -> Result<()> {
         let mut journal = self.journal.lock();
         let batch = self.with_state(|state, _| state.unwritten_holds());
         journal
@@ -126,7 +131,7 @@ impl Program for Server {
     fn call(&self, call: Call) -> std::result::Result<Encoder, Refusal> {
         match call.procedure {
             PROC_NULL => Ok(Encoder::new()),
-            PROC_COMPOUND => compound::run(self, &call),
+            PROC_COMPOUND => compound::run(self, &call, None),
             _ => Err(Refusal::NoSuchProcedure),
         }
     }

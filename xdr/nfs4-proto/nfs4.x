@@ -464,6 +464,8 @@ struct sequence_args {
     unsigned int highest_slot;
     bool cache_this;
 };
+const SEQUENCE_LEASE_MOVED = 0x80;
+
 struct sequence_ok {
     session_id session;
     unsigned int sequence;

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use celldb::{Placement, Problem};
+use celldb::{Placement, Problem, Redirect, Traffic};
 use ipnet::IpNet;
 use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
@@ -71,6 +71,12 @@ pub struct FilesetView {
     pub allow: Vec<String>,
     /// Those inside it.
     pub junctions: Vec<JunctionView>,
+    /// Its own setting, or else the cell's.
+    pub redirect: Redirect,
+    /// `None` unless it is a replica.
+    pub release: Option<ReleaseView>,
+    /// The names of its replicas.
+    pub replicas: Vec<Label>,
     /// The rest is for managed filesets.
     pub quota_bytes: Option<u64>,
     /// These two only from `show`, and only if its server answers.
@@ -81,6 +87,16 @@ pub struct FilesetView {
     pub snapshots: Vec<SnapshotView>,
     /// What it was forked from.
     pub origin: Option<SnapshotName>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReleaseView {
+    /// `None` if the source has been destroyed.
+    pub source: Option<Label>,
+    /// Counts from 1.
+    pub number: u64,
+    /// In seconds since 1970.
+    pub taken: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -105,6 +121,7 @@ pub struct ScheduleView {
 pub enum FilesetKind {
     InPlace,
     Managed,
+    Replica,
     #[default]
     External,
     /// The cell's own directories, which every server has.
@@ -128,6 +145,8 @@ pub struct LocationView {
 #[serde(rename_all = "snake_case")]
 pub enum LocationState {
     Serving,
+    /// It lacks the latest release, and clients are not sent to it.
+    Behind,
     /// Its server is up and cannot open it.
     Failed,
     Down,
@@ -161,6 +180,8 @@ pub struct ClientView {
     pub silent_seconds: u64,
     pub opens: usize,
     pub locks: usize,
+    /// It talks to another server, which forwards its requests to this one.
+    pub forwarded: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -181,6 +202,7 @@ pub struct CellView {
     /// Empty for loopback only.
     pub allow: Vec<String>,
     pub referrals: u8,
+    pub redirect: Redirect,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -204,6 +226,12 @@ pub struct JobView {
     pub error: Option<String>,
     /// What a check found.
     pub problems: Vec<Problem>,
+    /// What it has copied so far.
+    pub traffic: Option<Traffic>,
+    /// About how much the running step has to copy, if that is known.
+    pub total_bytes: Option<u64>,
+    /// It has copied everything, and waits for `job cutover`.
+    pub held: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

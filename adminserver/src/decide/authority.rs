@@ -38,6 +38,8 @@ impl Plan<'_> {
             | Change::DestroySnapshot(_)
             | Change::Restore(_)
             | Change::Fork { .. }
+            | Change::Replica { .. }
+            | Change::Release { .. }
             | Change::AddSchedule { .. }
             | Change::RemoveSchedule { .. }
             | Change::Check(Some(_))

@@ -4,7 +4,8 @@
 //! the name is never missing. In place, that is all. A managed store then divides itself behind it.
 
 use celldb::{
-    Action, Backing, Draft, Fileset, Junction, Key, Outcome, Place, Record, Step, Target, UnixTime,
+    Action, Backing, Draft, Fileset, Junction, Key, Location, Outcome, Place, Record, Step, Target,
+    UnixTime,
 };
 use fileset::FilesetId;
 use names::{CellPath, Label};
@@ -19,13 +20,17 @@ impl Plan<'_> {
         let Some(location) = parent.locations.first() else {
             refuse!("{} has no server", parent.name)
         };
+        if parent.replica.is_some() {
+            refuse!("{path} is in {}, which is a read-only replica", parent.name);
+        }
         let inspect = Action::InspectSubtree { fileset: parent.id, path: place.path.clone() };
         let Outcome::Object(root) = self.step(location.server, inspect)? else {
             refuse!("the server did not find {path}")
         };
         let mut child = self.offshoot(&parent, self.job.new_id(), name);
         let of = if let Backing::Subtree { of, .. } = location.backing { of } else { parent.id };
-        child.locations[0].backing = Backing::Subtree { of, root };
+        child.locations = vec![Location::new(location.server, Backing::Subtree { of, root })];
+        child.moved_by = parent.moved_by;
         if parent.pool().is_some() {
             child.managed.lineage = Some(parent.lineage());
             self.afterwards.push(Step {
@@ -79,6 +84,15 @@ impl Plan<'_> {
                 parent.name
             )
         };
+        if child.moved_by != parent.moved_by {
+            refuse!(
+                "{name} and {} have been migrated apart, so it cannot become part of it without being copied",
+                parent.name
+            );
+        }
+        if let Some((replica, _)) = self.db.replicas_of(child.id).next() {
+            refuse!("{name} has the replica {}; destroy that first", replica.name);
+        }
         if !child.managed.snapshots.is_empty() {
             refuse!("{name} has snapshots; destroy them first");
         }

@@ -102,9 +102,13 @@ impl Plan<'_> {
         others: &[Fileset],
     ) -> Result<()> {
         let Export { id, name, directory } = export;
-        let location = Location { server, backing: Backing::Exported(directory.clone()) };
+        let location = Location::new(server, Backing::Exported(directory.clone()));
         let known = self.db.filesets.get(id).cloned();
-        if known.as_ref().is_some_and(|known| known.locations == std::slice::from_ref(&location)) {
+        // The flag cannot bring back a fileset that has been migrated.
+        let is_settled = |known: &Fileset| {
+            known.moved_by.is_some() || known.locations == std::slice::from_ref(&location)
+        };
+        if known.as_ref().is_some_and(is_settled) {
             return Ok(());
         }
         if let Some(user) = self.db.user_among(server, directory, others.iter()) {

@@ -27,12 +27,12 @@ impl Plan<'_> {
         at: Option<&CellPath>,
     ) -> Result<()> {
         self.check_new_name(name)?;
-        let server = self.server(on)?.id;
+        let server = self.open_server(on)?.id;
         let place = at.map(|at| self.free_place(at)).transpose()?;
         let backing =
             Backing::InPlace(self.directory(server, path, Action::InspectExport(path.into()))?);
         let id = self.job.new_id();
-        self.add_fileset(Fileset::new(id, name.clone(), Location { server, backing }, self.now));
+        self.add_fileset(Fileset::new(id, name.clone(), Location::new(server, backing), self.now));
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
     }
 
@@ -44,17 +44,14 @@ impl Plan<'_> {
         creation: &Creation,
     ) -> Result<()> {
         self.check_new_name(name)?;
-        let server = self.server(on)?;
+        let server = self.open_server(on)?;
         check_pool(&server, &creation.pool)?;
         if creation.mode > 0o7777 || creation.uid == u32::MAX || creation.gid == u32::MAX {
             refuse!("that is not a usable owner and mode");
         }
         let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
         self.step(server.id, Action::Create { id, creation: creation.clone() })?;
-        let location = Location {
-            server: server.id,
-            backing: Backing::Managed { pool: creation.pool.clone() },
-        };
+        let location = Location::new(server.id, Backing::Managed { pool: creation.pool.clone() });
         let mut fileset = Fileset::new(id, name.clone(), location, self.now);
         fileset.managed.quota_bytes = creation.quota_bytes;
         self.add_fileset(fileset);
@@ -66,15 +63,19 @@ impl Plan<'_> {
         let mut new = Fileset::new(id, name.clone(), origin.locations[0].clone(), self.now);
         (new.allow, new.managed.placement) =
             (origin.allow.clone(), origin.managed.placement.clone());
+        new.redirect = origin.redirect;
         new
     }
 
     /// Reads everything on each server in turn. What is found is in the steps' outcomes.
     pub(super) fn check(&self, name: Option<&Label>) -> Result<()> {
-        if let Some(fileset) = name.map(|name| self.fileset(name)).transpose()? {
-            return self
-                .step(self.manager(&fileset, "check")?, Action::Check(Some(fileset.id)))
-                .map(drop);
+        if let Some(fileset) = name.map(|name| self.fileset_even_if_busy(name)).transpose()? {
+            if fileset.replica.is_none() {
+                self.manager(&fileset, "check")?;
+            }
+            let check =
+                |at: &Location| self.step(at.server, Action::Check(Some(fileset.id))).map(drop);
+            return fileset.locations.iter().try_for_each(check);
         }
         let mut servers = self.db.members().filter(|server| {
             self.db.filesets_on(server.id).any(|fileset| fileset.pool().is_some())
@@ -117,7 +118,7 @@ impl Plan<'_> {
             };
             refuse!("{name} has a junction inside it; first run `glamour-admin {remedy}`");
         }
-        if fileset.pool().is_some() && !force {
+        if fileset.pool().is_some() && fileset.replica.is_none() && !force {
             self.probed_manager(&fileset, "destroy").map_err(|halt| {
                 halt.reworded(|reason| {
                     format!("{reason}. If its disk is lost for good, give --force")
@@ -134,6 +135,7 @@ impl Plan<'_> {
                 action: Action::Destroy(fileset.id),
             }),
         );
+        fileset.replica.iter().for_each(|replica| self.let_go_of_source(replica));
         self.remove_fileset(&fileset);
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Snapshots, forks, restores, and the schedules that take snapshots.
+//! Snapshots, forks, restores, and the schedules that take snapshots or make releases.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -117,7 +117,13 @@ impl Plan<'_> {
 
     pub(super) fn add_schedule(&mut self, name: &Label, schedule: &Schedule) -> Result<()> {
         let mut fileset = self.fileset(name)?;
-        self.manager(&fileset, "snapshot")?;
+        match (&fileset.replica, schedule.keep) {
+            (Some(_), 0) => {}
+            (Some(_), _) => {
+                refuse!("{name} is a replica, whose schedule makes releases; leave --keep out")
+            }
+            (None, _) => _ = self.manager(&fileset, "snapshot")?,
+        }
         scheduled_name(schedule, self.now)?;
         let schedules = &mut fileset.managed.schedules;
         if schedules.iter().any(|other| other.name == schedule.name) {
@@ -132,7 +138,7 @@ impl Plan<'_> {
             .map(|schedule| schedule.keep as usize)
             .sum::<usize>();
         if schedule.every_seconds == 0
-            || schedule.keep == 0
+            || schedule.keep == 0 && fileset.replica.is_none()
             || kept >= SNAPSHOTS
             || schedules.len() >= SCHEDULES
         {
@@ -182,6 +188,10 @@ impl Plan<'_> {
         };
         schedule.last = period;
         let schedule = schedule.clone();
+        if fileset.replica.is_some() {
+            self.db.put(Record::Fileset(fileset));
+            return self.release(name, None);
+        }
         self.take(
             &mut fileset,
             &scheduled_name(&schedule, self.job.started)?,

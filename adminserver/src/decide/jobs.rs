@@ -7,6 +7,8 @@ use celldb::{
 use serde::{Deserialize, Serialize};
 
 use super::boundaries::{absorb, set_free};
+use super::migration::settle;
+use super::replicas::forget_leaving;
 use super::{Halt, Plan, Result, forget_server, refuse};
 
 const JOBS_KEPT: usize = 1000;
@@ -36,6 +38,7 @@ fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
         done: Vec::new(),
         pending: Vec::new(),
         verdict: None,
+        is_cut_over: false,
     }
 }
 
@@ -120,6 +123,8 @@ pub(crate) fn report(
 /// The writes that wait for a step that cannot be undone.
 fn conclude(db: &mut Draft, step: &Step, succeeded: bool, now: UnixTime) {
     match (&step.action, succeeded) {
+        (&Action::Settle(id), true) => settle(db, id, step.server),
+        (&Action::Withdraw(id), _) => forget_leaving(db, id, step.server),
         (Action::Leave, _) => forget_server(db, step.server, now),
         (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
         (&Action::Split { child, .. }, false) | (&Action::Merge { child, .. }, true) => {
@@ -142,7 +147,7 @@ fn advance(database: &Database, mut job: Job, now: UnixTime) -> (Draft, Job) {
     let Plan { db, afterwards, .. } = plan;
     match result {
         Ok(()) => return (db, Job { verdict: Some(Verdict::Done), pending: afterwards, ..job }),
-        Err(Halt::Needs(step)) => job.pending = vec![step],
+        Err(Halt::Needs(step)) => job.pending = vec![*step],
         Err(Halt::Refused(reason)) => abandon(&mut job, Verdict::Failed(reason)),
     }
     (Draft::new(database.clone()), job)
@@ -151,9 +156,7 @@ fn advance(database: &Database, mut job: Job, now: UnixTime) -> (Draft, Job) {
 /// The step that is under way may have been done, so it is undone too.
 pub(super) fn abandon(job: &mut Job, verdict: Verdict) {
     let begun = job.done.iter().map(|(step, _)| step).chain(&job.pending);
-    let undoing = begun
-        .rev()
-        .filter_map(|step| Some(Step { server: step.server, action: step.action.undo()? }));
+    let undoing = begun.rev().flat_map(Step::undo);
     (job.verdict, job.pending) = (Some(verdict), undoing.collect());
 }
 

@@ -12,6 +12,8 @@ mod filesets;
 mod history;
 mod jobs;
 mod junctions;
+mod migration;
+mod replicas;
 mod servers;
 mod settings;
 #[cfg(test)]
@@ -31,7 +33,7 @@ pub(crate) use servers::forget_server;
 #[derive(Debug)]
 enum Halt {
     Refused(String),
-    Needs(Step),
+    Needs(Box<Step>),
 }
 
 impl Halt {
@@ -107,13 +109,27 @@ impl Plan<'_> {
             }
             Change::Check(name) => self.check(name.as_ref()),
             Change::Cancel(job) => self.cancel(*job),
+            Change::Replica { source, name, on, at, options } => {
+                self.make_replica((source, name), on, at.as_ref(), options)
+            }
+            Change::Release { name, limit_bytes_per_second } => {
+                self.release(name, *limit_bytes_per_second)
+            }
+            Change::Place { name, on, options } => self.place(name, on, options),
+            Change::Unplace { name, on } => self.unplace(name, on),
+            Change::CatchUp { name, on } => self.catch_up(name, on),
+            Change::Migrate(migration) => self.migrate(migration),
+            Change::Cutover(job) => self.cut_over(*job),
+            Change::Drain { name, to, limit_bytes_per_second } => {
+                self.drain(name, to.as_ref(), *limit_bytes_per_second)
+            }
         }
     }
 
     fn step(&self, server: ServerId, action: Action) -> Result<Outcome> {
         let step = Step { server, action };
         match self.job.done.iter().find(|(done, _)| *done == step) {
-            None => Err(Halt::Needs(step)),
+            None => Err(Halt::Needs(Box::new(step))),
             Some((_, Outcome::Failed(cause))) => {
                 refuse!("on {}: {cause}", self.db.server_name(server))
             }
@@ -131,27 +147,23 @@ impl Plan<'_> {
 
     /// A fileset that the administrator may change.
     fn fileset(&self, name: &Label) -> Result<Fileset> {
+        let fileset = self.fileset_even_if_busy(name)?;
+        self.check_not_busy(&fileset).map(|()| fileset)
+    }
+
+    fn fileset_even_if_busy(&self, name: &Label) -> Result<Fileset> {
         let Some(fileset) = self.db.fileset_named(name) else {
             refuse!("{}", no_such_fileset(name))
         };
         self.check_fileset_authority(fileset)?;
-        self.check_not_busy(fileset)?;
         Ok(fileset.clone())
     }
 
     fn check_not_busy(&self, fileset: &Fileset) -> Result<()> {
-        let is_at_work = |job: &&Job| {
-            job.pending.iter().any(|step| step.action.excludes_others_from(fileset.id))
-        };
-        match self.db.jobs.values().find(is_at_work) {
-            Some(job) => refuse!(
-                "job {} ({}) is at work on {}; try again when it has ended",
-                job.id,
-                job.change,
-                fileset.name
-            ),
-            None => Ok(()),
-        }
+        self.check_no_job(
+            |step| step.action.excludes_others_from(fileset.id),
+            fileset.name.as_str(),
+        )
     }
 
     /// As [`Plan::manager`], once that server has shown that it can open the fileset.
@@ -165,9 +177,13 @@ impl Plan<'_> {
         let name = &fileset.name;
         match fileset.locations.first() {
             None => refuse!("cannot {verb} {name}: it has no server"),
+            Some(_) if fileset.replica.is_some() => {
+                refuse!("cannot {verb} {name}: it is a read-only replica")
+            }
             Some(location) if fileset.pool().is_some() => Ok(location.server),
-            Some(_) => refuse!(
-                "cannot {verb} {name}: it is served in place; `glamour-admin create` a managed fileset, and copy it there with `dump` and `load`"
+            Some(location) => refuse!(
+                "cannot {verb} {name}: it is served in place; `glamour-admin migrate {name} {}` makes it managed",
+                self.db.server_name(location.server)
             ),
         }
     }

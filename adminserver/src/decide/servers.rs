@@ -145,7 +145,7 @@ impl Plan<'_> {
                 if held.len() > 5 { " and more" } else { "" },
             );
             refuse!(
-                "{name} holds {some}{more}; destroy them first, or give --force to leave them without a server"
+                "{name} holds {some}{more}; run `glamour-admin server drain {name}` first, or give --force to leave them without a server"
             );
         }
         self.afterwards.push(Step { server: server.id, action: Action::Leave });
@@ -191,7 +191,8 @@ impl Plan<'_> {
         }
         super::filesets::check_pool(&server, name)?;
         let uses_it = |f: &&Fileset| {
-            f.pool() == Some(name) || f.managed.placement.iter().any(|rule| rule.pool == *name)
+            f.location_on(server.id).and_then(Location::pool) == Some(name)
+                || f.managed.placement.iter().any(|rule| rule.pool == *name)
         };
         if let Some(user) = self.db.filesets_on(server.id).find(uses_it) {
             refuse!(
@@ -209,7 +210,10 @@ impl Plan<'_> {
 /// Marks a server removed, with its locations, and ends the jobs that wait for it.
 pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
     let Some(server) = db.servers.get(&id).cloned() else { return };
-    for mut fileset in Vec::from_iter(db.filesets_on(id).cloned()) {
+    for mut fileset in
+        Vec::from_iter(db.filesets.values().filter(|it| it.copy_on(id).is_some()).cloned())
+    {
+        fileset.leaving.retain(|location| location.server != id);
         fileset.stranded.extend(fileset.locations.extract_if(.., |location| location.server == id));
         fileset.paused = false;
         db.put(Record::Fileset(fileset));
@@ -220,9 +224,10 @@ pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
     ) {
         db.put(Record::Junction(celldb::Junction { declared_by: None, ..junction }));
     }
-    for mut job in Vec::from_iter(
-        db.jobs.values().filter(|job| job.pending.iter().any(|step| step.server == id)).cloned(),
-    ) {
+    let waits_for_it = |step: &Step| step.involves(id);
+    for mut job in
+        Vec::from_iter(db.jobs.values().filter(|job| job.pending.iter().any(waits_for_it)).cloned())
+    {
         if job.verdict.is_none() {
             abandon(&mut job, Verdict::Failed(format!("the server {} was removed", server.name)));
         }

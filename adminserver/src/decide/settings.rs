@@ -16,7 +16,11 @@ const LIST_ITEMS_MAX: usize = 1024;
 
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
-        let mut fileset = self.fileset(name)?;
+        // Who may mount it can be changed at any time, even in the middle of a long move.
+        let is_for_storage =
+            settings.iter().any(|it| !matches!(it.key.as_str(), "allow" | "redirect"));
+        let mut fileset =
+            if is_for_storage { self.fileset(name)? } else { self.fileset_even_if_busy(name)? };
 
         for setting @ Setting { key, value } in settings {
             match key.as_str() {
@@ -30,13 +34,17 @@ impl Plan<'_> {
                     fileset.managed.quota_bytes = None
                 }
                 "quota" => fileset.managed.quota_bytes = Some(parse::<Size>(setting, value)?.0),
+                "redirect" => {
+                    fileset.redirect =
+                        (!value.is_empty()).then(|| parse(setting, value)).transpose()?
+                }
                 "placement" => fileset.managed.placement = list(settings, key, &[])?,
                 _ => refuse!(
-                    "a fileset has no setting {key:?}; there are allow, quota and placement"
+                    "a fileset has no setting {key:?}; there are allow, quota, placement and redirect"
                 ),
             }
         }
-        if settings.iter().any(|setting| setting.key != "allow") {
+        if is_for_storage {
             let server = self.probed_manager(&fileset, "give a quota or placement to")?;
             fileset
                 .managed
@@ -71,12 +79,15 @@ impl Plan<'_> {
 
     pub(super) fn set_cell(&mut self, settings: &[Setting]) -> Result<()> {
         let mut cell = self.db.cell.clone();
-        for Setting { key, value } in settings {
+        for setting @ Setting { key, value } in settings {
             match (key.as_str(), value.parse()) {
                 ("allow", _) => cell.allow = rules(settings)?,
+                ("redirect", _) => cell.redirect = parse(setting, value)?,
                 ("referrals", Ok(count @ 1..=REFERRALS_MAX)) => cell.referrals = count,
                 ("referrals", _) => refuse!("referrals must be a number from 1 to {REFERRALS_MAX}"),
-                _ => refuse!("a cell has no setting {key:?}; there are allow and referrals"),
+                _ => refuse!(
+                    "a cell has no setting {key:?}; there are allow, redirect and referrals"
+                ),
             }
         }
         self.db.put(Record::Cell(cell));

@@ -1,16 +1,22 @@
 //! The cell's filesets and junctions.
 
+use std::collections::HashMap;
+
 use celldb::{Fileset, Junction, Location, Resolved, Schedule, Snapshot, Target};
 use dmserver::GetDetails;
+use fileset::FilesetId;
 use locate::Reference;
 use names::{CellPath, Label};
 
 use super::{Look, Reports};
 use crate::api::{
-    FilesetKind, FilesetView, JunctionView, LocationState, LocationView, ScheduleView,
+    FilesetKind, FilesetView, JunctionView, LocationState, LocationView, ReleaseView, ScheduleView,
     SnapshotView, Whereabouts,
 };
 use crate::decide::{covers_fileset, covers_path, no_such_fileset};
+
+/// By their sources.
+type Replicas = HashMap<FilesetId, Vec<Label>>;
 
 impl Look<'_> {
     /// A confined administrator sees what shows in their subtree, and what is kept for it.
@@ -26,12 +32,15 @@ impl Look<'_> {
     }
 
     pub(crate) fn list(&self) -> Vec<FilesetView> {
-        let reports = self.reports();
+        let (reports, replicas) = (self.reports(), self.replicas());
         let filesets =
             self.database.filesets_by_name().filter(|fileset| self.may_see_fileset(fileset));
         let external =
             self.database.junctions.values().filter_map(|junction| self.external_view(junction));
-        filesets.map(|fileset| self.fileset_view(fileset, &reports)).chain(external).collect()
+        filesets
+            .map(|fileset| self.fileset_view(fileset, &reports, &replicas))
+            .chain(external)
+            .collect()
     }
 
     pub(crate) fn show(&self, name: &Label) -> Result<FilesetView, String> {
@@ -41,6 +50,7 @@ impl Look<'_> {
         Ok(self.fileset_view(
             fileset,
             &self.reports_with(GetDetails { with_clients: false, usage_of: Some(fileset.id) }),
+            &self.replicas(),
         ))
     }
 
@@ -66,7 +76,24 @@ impl Look<'_> {
             .collect()
     }
 
-    fn fileset_view(&self, fileset: &Fileset, reports: &Reports) -> FilesetView {
+    fn replicas(&self) -> Replicas {
+        let mut replicas = Replicas::new();
+        for fileset in self.database.filesets_by_name() {
+            if let Some(replica) =
+                fileset.replica.as_ref().filter(|_| self.may_see_fileset(fileset))
+            {
+                replicas.entry(replica.of).or_default().push(fileset.name.clone());
+            }
+        }
+        replicas
+    }
+
+    fn fileset_view(
+        &self,
+        fileset: &Fileset,
+        reports: &Reports,
+        replicas: &Replicas,
+    ) -> FilesetView {
         let junction_view = |j: &Junction| JunctionView {
             path: j.place.path.clone(),
             target: self.database.target_name(&j.target),
@@ -89,6 +116,13 @@ impl Look<'_> {
                 .collect(),
             allow: fileset.allow.iter().map(ToString::to_string).collect(),
             junctions: self.database.junctions_in(Some(fileset.id)).map(junction_view).collect(),
+            redirect: self.database.redirect_of(fileset),
+            release: fileset.replica.as_ref().map(|replica| ReleaseView {
+                source: self.database.filesets.get(&replica.of).map(|source| source.name.clone()),
+                number: replica.release.number,
+                taken: replica.release.taken.0,
+            }),
+            replicas: replicas.get(&fileset.id).cloned().unwrap_or_default(),
             quota_bytes: fileset.managed.quota_bytes,
             used_bytes: usage.map(|usage| usage.used_bytes),
             objects: usage.map(|usage| usage.objects),
@@ -115,12 +149,13 @@ impl Look<'_> {
             server: self.database.server_name(location.server),
             state: match report {
                 Some(_) if fault.is_some_and(|fault| fault.is_outage) => LocationState::Failed,
+                Some(_) if !fileset.is_up_to_date(location) => LocationState::Behind,
                 Some(_) => LocationState::Serving,
                 None if health.is_silent() && !health.is_down => LocationState::Unknown,
                 None => LocationState::Down,
             },
             directory: location.backing.directory().map(|directory| directory.path.clone()),
-            pool: fileset.pool().cloned(),
+            pool: location.pool().cloned(),
             problem: fault.map(|fault| fault.cause.clone()),
         }
     }
@@ -154,7 +189,8 @@ impl Look<'_> {
             (None, Some(id)) => (id, place.path),
             (None, None) => return self.whereis_own(path, &place),
         };
-        let view = self.fileset_view(&self.database.filesets[&fileset], &self.reports());
+        let view =
+            self.fileset_view(&self.database.filesets[&fileset], &self.reports(), &Replicas::new());
         Ok(Whereabouts {
             path,
             kind: view.kind,
@@ -212,6 +248,8 @@ impl Look<'_> {
 fn kind(fileset: &Fileset) -> FilesetKind {
     if fileset.locations.is_empty() {
         FilesetKind::Lost
+    } else if fileset.replica.is_some() {
+        FilesetKind::Replica
     } else {
         fileset.pool().map_or(FilesetKind::InPlace, |_| FilesetKind::Managed)
     }

@@ -1,6 +1,6 @@
 //! The cell's servers, their clients and pools, and what is wrong.
 
-use celldb::{Directory, Server, Standing};
+use celldb::{Directory, NFS_PORT, Server, Standing};
 use dmserver::{GetDetails, PoolUsage};
 use names::{Host, Label};
 
@@ -9,7 +9,6 @@ use crate::api::{ClientView, PoolView, Role, ServerState, ServerView, Status};
 use crate::decide::covers_fileset;
 use crate::raft::View;
 
-const NFS_PORT: u16 = 2049;
 const FILESET_PROBLEMS_SHOWN: usize = 20;
 
 impl Look<'_> {
@@ -115,7 +114,17 @@ impl Look<'_> {
                 fault.cause
             ))
         });
-        let mut problems = Vec::from_iter(lost.chain(faults));
+        let behind = self.database.filesets_by_name().filter(is_visible).flat_map(|fileset| {
+            let behind = fileset.locations.iter().filter(|at| !fileset.is_up_to_date(at));
+            behind.map(|at| {
+                format!(
+                    "{} on {} lacks the latest release, and is not offered until it has caught up",
+                    fileset.name,
+                    self.database.server_name(at.server)
+                )
+            })
+        });
+        let mut problems = Vec::from_iter(lost.chain(faults).chain(behind));
         let hidden = problems.split_off(problems.len().min(FILESET_PROBLEMS_SHOWN)).len();
         problems.extend((hidden > 0).then(|| {
             format!("{hidden} more filesets have problems; `glamour-admin list` shows them")
@@ -136,6 +145,7 @@ impl Look<'_> {
                 silent_seconds: client.silent_seconds,
                 opens: client.opens,
                 locks: client.locks,
+                forwarded: client.is_forwarded,
             }))
         };
         let mut clients = Vec::from_iter(self.servers().into_iter().flat_map(of_server));

@@ -10,7 +10,8 @@ use peer::Fingerprint;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admin, Creation, Directory, Endpoints, JobId, Rule, Schedule, Server, ServerId, UnixTime,
+    Admin, CopyOptions, Creation, Directory, Endpoints, JobId, Migration, Rule, Schedule, Server,
+    ServerId, UnixTime,
 };
 
 /// Displays as the command that asks for it.
@@ -102,6 +103,33 @@ pub enum Change {
     },
     Check(Option<Label>),
     Cancel(JobId),
+    Replica {
+        source: Label,
+        name: Label,
+        on: Label,
+        at: Option<CellPath>,
+        options: CopyOptions,
+    },
+    Release {
+        name: Label,
+        limit_bytes_per_second: Option<u64>,
+    },
+    Place {
+        name: Label,
+        on: Label,
+        options: CopyOptions,
+    },
+    Unplace {
+        name: Label,
+        on: Label,
+    },
+    Migrate(Migration),
+    Cutover(JobId),
+    Drain {
+        name: Label,
+        to: Option<Label>,
+        limit_bytes_per_second: Option<u64>,
+    },
     /// The rest come from servers, never from administrators.
     Found {
         server: Box<Server>,
@@ -116,6 +144,10 @@ pub enum Change {
         name: Label,
         schedule: Label,
         period: UnixTime,
+    },
+    CatchUp {
+        name: Label,
+        on: Label,
     },
 }
 
@@ -194,11 +226,24 @@ impl fmt::Display for Change {
             }
             Self::RemoveSchedule { name, .. } => write!(f, "schedule remove {name}"),
             Self::RunSchedule { name, schedule, .. } => {
-                write!(f, "snapshot {name} by the schedule {schedule}")
+                write!(f, "run the schedule {schedule} of {name}")
             }
             Self::Check(None) => write!(f, "check"),
             Self::Check(Some(name)) => write!(f, "check {name}"),
             Self::Cancel(job) => write!(f, "job cancel {job}"),
+            Self::Replica { source, name, on, at, .. } => {
+                write!(f, "replica {source} {name} --on {on}{}", at_flag(at))
+            }
+            Self::Release { name, .. } => write!(f, "release {name}"),
+            Self::Place { name, on, .. } => write!(f, "place {name} {on}"),
+            Self::Unplace { name, on } => write!(f, "unplace {name} {on}"),
+            Self::Migrate(Migration { name, to, from, hold, .. }) => {
+                let from = from.as_ref().map(|from| format!(" --from {from}")).unwrap_or_default();
+                write!(f, "migrate {name} {to}{from}{}", if *hold { " --hold" } else { "" })
+            }
+            Self::Cutover(job) => write!(f, "job cutover {job}"),
+            Self::Drain { name, .. } => write!(f, "server drain {name}"),
+            Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),
             Self::Declare(_) => write!(f, "apply the flags of glamourd"),

@@ -9,8 +9,8 @@ use rpds::{RedBlackTreeMapSync as Table, RedBlackTreeSetSync as Set};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admin, CellSettings, Directory, Fileset, Invitation, Job, JobId, Junction, Place, Server,
-    ServerId, Standing, Target,
+    Admin, CellSettings, Directory, Fileset, Invitation, Job, JobId, Junction, Place, Redirect,
+    Server, ServerId, Standing, Target,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -161,17 +161,33 @@ impl Database {
         self.filesets.get(self.by_name.get(name)?)
     }
 
-    pub fn has_fileset_or_snapshot(&self, id: FilesetId) -> bool {
-        let mut snapshots = self.filesets.values().flat_map(|fileset| &fileset.managed.snapshots);
-        self.filesets.contains_key(&id) || snapshots.any(|snapshot| snapshot.id == id)
-    }
-
     pub fn filesets_by_name(&self) -> impl Iterator<Item = &Fileset> {
         self.by_name.values().map(|id| &self.filesets[id])
     }
 
     pub fn filesets_on(&self, server: ServerId) -> impl Iterator<Item = &Fileset> {
         self.filesets_by_name().filter(move |fileset| fileset.location_on(server).is_some())
+    }
+
+    /// A fileset that is no more than a directory of this one.
+    pub fn subtree_in(&self, id: FilesetId) -> Option<&Fileset> {
+        let covering = self.junctions_in(Some(id)).filter(|junction| junction.covers_subtree);
+        covering.into_iter().find_map(|junction| match junction.target {
+            Target::Fileset(inner) => self.filesets.get(&inner),
+            Target::External(_) => None,
+        })
+    }
+
+    /// Whether a client can be sent to each of the fileset's servers.
+    pub fn can_follow(&self, fileset: &Fileset) -> bool {
+        let mut servers =
+            fileset.offered().filter_map(|location| self.servers.get(&location.server));
+        self.redirect_of(fileset) == Redirect::Refer
+            && servers.all(|it| it.endpoints.nfs_port == crate::NFS_PORT)
+    }
+
+    pub fn redirect_of(&self, fileset: &Fileset) -> Redirect {
+        fileset.redirect.unwrap_or(self.cell.redirect)
     }
 
     /// What on a server overlaps a directory, in words.

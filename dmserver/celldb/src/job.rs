@@ -10,7 +10,10 @@ use fileset::{FilesetId, ObjectRef};
 use names::{CellPath, Label};
 use serde::{Deserialize, Serialize};
 
-use crate::{Authority, Change, Creation, Directory, Place, ServerId, UnixTime};
+use crate::{
+    Authority, Capture, Change, Creation, Directory, Move, Place, Route, ServerId, Spread, Traffic,
+    UnixTime,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct JobId(pub u64);
@@ -38,6 +41,9 @@ pub struct Job {
     /// The first is under way. After a verdict they tidy up, and cannot be cancelled.
     pub pending: Vec<Step>,
     pub verdict: Option<Verdict>,
+    /// `job cutover` has been given.
+    #[serde(default)]
+    pub is_cut_over: bool,
 }
 
 impl Job {
@@ -63,6 +69,52 @@ pub enum Verdict {
 pub struct Step {
     pub server: ServerId,
     pub action: Action,
+}
+
+impl Step {
+    /// What to do if the job comes to nothing. It is harmless if the step never happened.
+    pub fn undo(&self) -> Vec<Self> {
+        let own = |action| Self { server: self.server, action };
+        let discard = |id, server| Self { server, action: Action::Discard(id) };
+        match &self.action {
+            Action::Create { id, .. } | Action::Fork { id, .. } => vec![own(Action::Destroy(*id))],
+            Action::Snapshot { id, .. } => vec![own(Action::DestroySnapshot(*id))],
+            Action::Move(it) => {
+                vec![own(Action::Settle(it.fileset)), discard(it.fileset, it.route.to.server)]
+            }
+            Action::Capture(it) => {
+                let first = it.first.iter().map(|first| discard(it.replica, first.server));
+                std::iter::once(own(Action::DestroySnapshot(it.release))).chain(first).collect()
+            }
+            Action::Spread(it) => {
+                Vec::from_iter(it.to.iter().map(|to| discard(it.replica, to.server)))
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether the server has a part in it.
+    pub fn involves(&self, server: ServerId) -> bool {
+        let to = match &self.action {
+            Action::Move(it) => Some(&it.route.to),
+            Action::Capture(Capture { first: to, .. }) | Action::Spread(Spread { to, .. }) => {
+                to.as_ref()
+            }
+            _ => None,
+        };
+        self.server == server || to.is_some_and(|to| to.server == server)
+    }
+
+    /// Whether it makes or removes that server's copy of the fileset.
+    pub fn touches_copy(&self, id: FilesetId, server: ServerId) -> bool {
+        match &self.action {
+            Action::Discard(own) | Action::Withdraw(own) => (*own, self.server) == (id, server),
+            Action::Spread(Spread { replica, to: Some(to), .. }) => {
+                (*replica, to.server) == (id, server)
+            }
+            _ => false,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,28 +177,64 @@ pub enum Action {
     },
     /// One managed fileset, or all on the server.
     Check(Option<FilesetId>),
+    /// Finds out whether a fileset fits on another server, or is in a pool that the two share.
+    Assess {
+        fileset: FilesetId,
+        to: ServerId,
+        pool: Option<Label>,
+    },
+    Move(Move),
+    /// Clears up after a move at the server that has the fileset, whether it came or stayed.
+    Settle(FilesetId),
+    /// Frees a copy of a fileset, unless it is a location.
+    Discard(FilesetId),
+    Capture(Capture),
+    /// Finds a location of a replica to copy from, and checks that the pool has room.
+    Seek {
+        replica: FilesetId,
+        pool: Label,
+    },
+    Spread(Spread),
+    /// Passes the clients of a former location of a replica on to another.
+    Withdraw(FilesetId),
+    /// Has everything moved off the server, and waits for its clients to leave.
+    Drain {
+        to: Option<ServerId>,
+        limit_bytes_per_second: Option<u64>,
+    },
     /// Takes the server out of Raft. The leader does this, since the server may be gone.
     Leave,
 }
 
 impl Action {
-    /// What to do if the job comes to nothing. It is harmless if the action never happened.
-    pub fn undo(&self) -> Option<Self> {
-        match *self {
-            Self::Create { id, .. } | Self::Fork { id, .. } => Some(Self::Destroy(id)),
-            Self::Snapshot { id, .. } => Some(Self::DestroySnapshot(id)),
-            _ => None,
-        }
-    }
-
     /// Whether other jobs must leave the fileset alone until this is done.
     pub fn excludes_others_from(&self, id: FilesetId) -> bool {
         match self {
             Self::Restore { fileset, .. } => *fileset == id,
             Self::Split { parent, child, .. } => [*parent, *child].contains(&id),
             Self::Merge { child, place, .. } => *child == id || place.within == Some(id),
+            Self::Assess { fileset, .. }
+            | Self::Move(Move { fileset, .. })
+            | Self::Settle(fileset) => *fileset == id,
             _ => false,
         }
+    }
+
+    /// Whether it is part of a new release of the replica.
+    pub fn releases(&self, id: FilesetId) -> bool {
+        matches!(self, Self::Capture(Capture { replica, .. }) | Self::Spread(Spread { replica, to: None, .. }) if *replica == id)
+    }
+
+    /// Whether it may take hours.
+    pub fn is_long(&self) -> bool {
+        matches!(
+            self,
+            Self::Move(_)
+                | Self::Capture(_)
+                | Self::Spread(_)
+                | Self::Withdraw(_)
+                | Self::Drain { .. }
+        )
     }
 }
 
@@ -162,7 +250,9 @@ impl fmt::Display for Action {
             Self::ReleasePool(pool) => write!(f, "let go of the pool {pool}"),
             Self::Create { .. } => write!(f, "create the fileset"),
             Self::Configure(_) => write!(f, "apply the settings"),
-            Self::Destroy(_) | Self::DestroySnapshot(_) => write!(f, "free the space"),
+            Self::Destroy(_) | Self::DestroySnapshot(_) | Self::Discard(_) => {
+                write!(f, "free the space")
+            }
             Self::Snapshot { .. } => write!(f, "take the snapshot"),
             Self::Fork { .. } => write!(f, "make the fork"),
             Self::Restore { .. } => write!(f, "restore the snapshot"),
@@ -170,6 +260,13 @@ impl fmt::Display for Action {
             Self::Split { .. } => write!(f, "divide the fileset"),
             Self::Merge { .. } => write!(f, "merge the filesets"),
             Self::Check(_) => write!(f, "read and verify everything"),
+            Self::Assess { .. } => write!(f, "see whether the destination has room"),
+            Self::Move(_) => write!(f, "copy the fileset and hand it over"),
+            Self::Settle(_) => write!(f, "clear up after the move"),
+            Self::Capture(_) | Self::Spread(_) => write!(f, "copy the release"),
+            Self::Seek { .. } => write!(f, "find a location to copy"),
+            Self::Withdraw(_) => write!(f, "pass its clients on"),
+            Self::Drain { .. } => write!(f, "move everything off"),
             Self::Leave => write!(f, "stop voting"),
         }
     }
@@ -182,7 +279,20 @@ pub enum Outcome {
     Directory(Directory),
     Object(ObjectRef),
     Problems(Vec<Problem>),
+    Route(Route),
+    Origin { server: ServerId, release: FilesetId },
+    Copied { reached: Vec<ServerId>, traffic: Traffic },
     Failed(String),
+}
+
+impl Outcome {
+    /// The servers that have been given a copy.
+    pub fn reached(&self) -> &[ServerId] {
+        match self {
+            Self::Copied { reached, .. } => reached,
+            _ => &[],
+        }
+    }
 }
 
 /// Something that `check` found. It is also part of that command's JSON.

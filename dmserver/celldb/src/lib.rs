@@ -9,6 +9,7 @@ mod change;
 mod database;
 mod job;
 mod managed;
+mod moving;
 mod paths;
 mod records;
 
@@ -16,8 +17,13 @@ pub use change::{Change, Declaration, Export, Referral, Setting};
 pub use database::{Database, Draft, Key, Record, Write};
 pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
 pub use managed::{Creation, Files, Managed, Placement, Schedule, Snapshot, snapshots_dir};
+pub use moving::{
+    Capture, Carving, CopyOptions, Destination, Migration, Move, Redirect, Release, Replica, Route,
+    Spread, Traffic,
+};
 pub use paths::{Resolved, filesets_dir};
 pub use records::{
     Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, Invitation, Junction,
-    Location, Place, Rule, Server, ServerId, Standing, Target, UnixTime, default_pool, rules,
+    Location, NFS_PORT, Place, Rule, Server, ServerId, Standing, Target, UnixTime, default_pool,
+    rules,
 };

@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use fileset::managed::Offer;
 use fileset::{FilesetGeneration, FilesetId, ObjectRef};
 use ipnet::IpNet;
 use locate::Reference;
@@ -12,7 +13,7 @@ use names::{CellPath, Host, Label};
 use peer::{Address, Fingerprint};
 use serde::{Deserialize, Serialize};
 
-use crate::Managed;
+use crate::{Carving, JobId, Managed, Redirect, Replica};
 
 /// One membership of one server. A server that is removed and joins again gets another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -61,13 +62,23 @@ pub struct CellSettings {
     pub referrals: u8,
     /// Grows whenever a fileset, or a junction outside any fileset, comes or goes.
     pub layout_changed: UnixTime,
+    #[serde(default)]
+    pub redirect: Redirect,
 }
 
 impl Default for CellSettings {
     fn default() -> Self {
-        Self { allow: Vec::new(), referrals: 5, layout_changed: UnixTime::default() }
+        Self {
+            allow: Vec::new(),
+            referrals: 5,
+            layout_changed: UnixTime::default(),
+            redirect: Redirect::default(),
+        }
     }
 }
+
+/// Clients follow referrals and migrations to no other.
+pub const NFS_PORT: u16 = 2049;
 
 /// How a server is reached.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +133,12 @@ impl Server {
             pools,
             declared_allow,
         }
+    }
+
+    /// The pool that its copy of a fileset goes to unless another is named.
+    pub fn usual_pool(&self, fileset: &Fileset) -> Label {
+        let alike = fileset.pool().filter(|pool| self.pools.contains_key(*pool));
+        alike.cloned().unwrap_or_else(default_pool)
     }
 }
 
@@ -179,6 +196,26 @@ impl Backing {
 pub struct Location {
     pub server: ServerId,
     pub backing: Backing,
+    /// Of a replica, the release that it serves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release: Option<FilesetId>,
+    /// Its files are in a pool that it shares with its last server, and may not have been claimed yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offer: Option<Offer>,
+}
+
+impl Location {
+    pub fn new(server: ServerId, backing: Backing) -> Self {
+        Self { server, backing, release: None, offer: None }
+    }
+
+    /// `None` unless it is managed.
+    pub fn pool(&self) -> Option<&Label> {
+        match &self.backing {
+            Backing::Managed { pool } => Some(pool),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -202,6 +239,19 @@ pub struct Fileset {
     pub paused: bool,
     #[serde(default)]
     pub managed: Managed,
+    /// In place of the cell's.
+    #[serde(default)]
+    pub redirect: Option<Redirect>,
+    /// The last job that migrated it, or the fileset that it was promoted out of before that.
+    #[serde(default)]
+    pub moved_by: Option<JobId>,
+    #[serde(default)]
+    pub carving: Option<Carving>,
+    #[serde(default)]
+    pub replica: Option<Replica>,
+    /// Former locations of a replica, which serve their clients until they have passed them on.
+    #[serde(default)]
+    pub leaving: Vec<Location>,
 }
 
 impl Fileset {
@@ -218,20 +268,40 @@ impl Fileset {
             keeper,
             paused,
             managed,
+            redirect: None,
+            moved_by: None,
+            carving: None,
+            replica: None,
+            leaving: Vec::new(),
         }
     }
 
     /// `None` unless it is managed.
     pub fn pool(&self) -> Option<&Label> {
-        self.locations.iter().find_map(|location| match &location.backing {
-            Backing::Managed { pool } => Some(pool),
-            _ => None,
-        })
+        self.locations.iter().find_map(Location::pool)
     }
 
     /// Equal for filesets that promotes have cut from one.
     pub fn lineage(&self) -> FilesetId {
-        self.managed.lineage.unwrap_or(self.id)
+        let whole = self.locations.iter().find_map(|location| match location.backing {
+            Backing::Subtree { of, .. } => Some(of),
+            _ => None,
+        });
+        self.managed.lineage.or(whole).unwrap_or(self.id)
+    }
+
+    pub fn is_up_to_date(&self, location: &Location) -> bool {
+        location.release == self.replica.as_ref().map(|replica| replica.release.id)
+    }
+
+    /// The locations that clients are sent to.
+    pub fn offered(&self) -> impl Iterator<Item = &Location> {
+        self.locations.iter().filter(|location| self.is_up_to_date(location))
+    }
+
+    /// What a server has of it, a location that is leaving included.
+    pub fn copy_on(&self, server: ServerId) -> Option<&Location> {
+        self.locations.iter().chain(&self.leaving).find(|location| location.server == server)
     }
 
     pub fn location_on(&self, server: ServerId) -> Option<&Location> {

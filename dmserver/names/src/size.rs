@@ -8,6 +8,20 @@ use crate::TextError;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 
+impl Size {
+    /// For people, as in `1.5 GiB`.
+    pub fn rounded(self) -> String {
+        match (self.0.max(1).ilog2() / 10).min(5) as usize {
+            0 => format!("{} B", self.0),
+            power => format!(
+                "{:.1} {}iB",
+                self.0 as f64 / (1_u64 << (10 * power)) as f64,
+                ["K", "M", "G", "T", "P"][power - 1]
+            ),
+        }
+    }
+}
+
 impl FromStr for Size {
     type Err = TextError;
 

@@ -16,12 +16,13 @@ use parking_lot::Mutex;
 use rustix::net::RecvFlags;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
-use xdr_codec::{Decoder, Encoder};
+use xdr_codec::Encoder;
 
-use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION};
+use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION, pack, unpack};
 use crate::{Address, Anchor, Credential, Fingerprint, KeyError, Message, Refusal, tls};
 
-const IDLE_CONNECTIONS: usize = 8;
+/// Enough for the requests of a few busy clients to be forwarded without a handshake each.
+const IDLE_CONNECTIONS: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const SOCKET_NAME: &str = "admin.sock";
 
@@ -119,20 +120,31 @@ impl Link {
 
     /// `timeout` limits each silence, not the whole call.
     pub fn call<M: Message>(&self, message: &M, timeout: Duration) -> Result<M::Reply, CallError> {
+        self.call_with(message, &Bytes::new(), timeout).map(|(reply, _)| reply)
+    }
+
+    /// As [`Link::call`], with a payload each way.
+    pub fn call_with<M: Message>(
+        &self,
+        message: &M,
+        payload: &Bytes,
+        timeout: Duration,
+    ) -> Result<(M::Reply, Bytes), CallError> {
         let body =
             serde_json::to_vec(message).map_err(|cause| Refusal::Refused(cause.to_string()))?;
         let mut connection = self
             .connection(timeout)
             .map_err(|cause| CallError::Unreachable(self.to_string(), cause))?;
         let lost = |cause: String| CallError::Lost(self.to_string(), cause);
-        let reply = exchange(&mut connection, M::PROCEDURE, body.into()).map_err(lost)?;
+        let (reply, payload) =
+            exchange(&mut connection, M::PROCEDURE, pack(body, payload)).map_err(lost)?;
         let mut idle = self.idle.lock();
         if idle.len() < IDLE_CONNECTIONS {
             idle.push(connection);
         }
         drop(idle);
-        Ok(serde_json::from_slice::<Result<M::Reply, Refusal>>(&reply)
-            .map_err(|cause| lost(cause.to_string()))??)
+        let reply = serde_json::from_slice::<Result<M::Reply, Refusal>>(&reply);
+        Ok((reply.map_err(|cause| lost(cause.to_string()))??, payload))
     }
 
     fn connection(&self, timeout: Duration) -> io::Result<Connection> {
@@ -190,13 +202,13 @@ fn is_open(connection: &mut Connection) -> bool {
     peeked == Err(rustix::io::Errno::AGAIN)
 }
 
-fn exchange(connection: &mut Connection, number: u32, body: Bytes) -> Result<Bytes, String> {
-    let mut args = Encoder::new();
-    args.put(&body);
+fn exchange(
+    connection: &mut Connection,
+    number: u32,
+    args: Encoder,
+) -> Result<(Bytes, Bytes), String> {
     match connection.call(Procedure { program: PROGRAM, version: VERSION, number }, args) {
-        Ok(results) => {
-            Decoder::new(results).get().map_err(|cause: xdr_codec::Error| cause.to_string())
-        }
+        Ok(results) => unpack(results).map_err(|cause| cause.to_string()),
         Err(ClientError::Io(cause)) if cause.kind() == io::ErrorKind::WouldBlock => {
             Err("timed out".into())
         }

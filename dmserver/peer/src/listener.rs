@@ -9,7 +9,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use onc_rpc::{Call, Connection, ConnectionId, Limits, Program, Service};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -18,10 +17,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
-use xdr_codec::{Decoder, Encoder};
+use xdr_codec::Encoder;
 
 use crate::link::with_socket_path;
-use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION};
+use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION, pack, unpack};
 use crate::{Fingerprint, Gate, Incoming, Reply, tls};
 
 /// Connections whose caller has not shown a certificate, or not yet.
@@ -201,10 +200,9 @@ impl Program for Dispatcher {
             .get(&call.connection.id)
             .copied()
             .ok_or(onc_rpc::Refusal::SystemError)?;
-        let body = Decoder::new(call.args).get().map_err(|_| onc_rpc::Refusal::GarbageArgs)?;
-        let reply = self.handler.handle(caller, &Incoming { procedure: call.procedure, body });
-        let mut results = Encoder::new();
-        results.put(&Bytes::from(reply.0));
-        Ok(results)
+        let (body, payload) = unpack(call.args).map_err(|_| onc_rpc::Refusal::GarbageArgs)?;
+        let reply =
+            self.handler.handle(caller, &Incoming { procedure: call.procedure, payload, body });
+        Ok(pack(reply.body, &reply.payload))
     }
 }

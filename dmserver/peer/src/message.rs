@@ -1,7 +1,8 @@
 //! What travels in a call.
 //!
 //! The arguments are one XDR opaque that holds the message as JSON. The results are one that holds
-//! `{"Ok": reply}` or `{"Err": refusal}`. The RPC version number is the version of all messages.
+//! `{"Ok": reply}` or `{"Err": refusal}`. Either may be followed by a second opaque, the payload.
+//! The RPC version number is the version of all messages.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -19,6 +20,21 @@ pub trait Message: Serialize + DeserializeOwned {
     /// Unique among all messages, and never used again for another.
     const PROCEDURE: u32;
     type Reply: Serialize + DeserializeOwned;
+}
+
+pub(crate) fn pack(body: Vec<u8>, payload: &Bytes) -> xdr_codec::Encoder {
+    let mut out = xdr_codec::Encoder::new();
+    out.put(&Bytes::from(body));
+    if !payload.is_empty() {
+        out.put(payload);
+    }
+    out
+}
+
+/// The JSON and the payload.
+pub(crate) fn unpack(packed: Bytes) -> Result<(Bytes, Bytes), xdr_codec::Error> {
+    let mut input = xdr_codec::Decoder::new(packed);
+    Ok((input.get()?, if input.is_empty() { Bytes::new() } else { input.get()? }))
 }
 
 /// Bytes in a message, as base64.
@@ -58,15 +74,21 @@ pub enum Refusal {
 /// A call that has arrived.
 pub struct Incoming {
     pub procedure: u32,
+    pub payload: Bytes,
     pub(crate) body: Bytes,
 }
 
-pub struct Reply(pub(crate) Vec<u8>);
+pub struct Reply {
+    pub(crate) body: Vec<u8>,
+    pub(crate) payload: Bytes,
+}
 
 impl Reply {
     pub(crate) fn new<T: Serialize>(result: &Result<T, Refusal>) -> Self {
-        serde_json::to_vec(result)
-            .map_or_else(|cause| Refusal::Refused(cause.to_string()).into(), Self)
+        match serde_json::to_vec(result) {
+            Ok(body) => Self { body, payload: Bytes::new() },
+            Err(cause) => Refusal::Refused(cause.to_string()).into(),
+        }
     }
 }
 
@@ -85,6 +107,17 @@ impl Incoming {
             ))
         };
         Reply::new(&serde_json::from_slice(&self.body).map_err(unreadable).and_then(handle))
+    }
+
+    /// For a message whose substance is in its payload, and whose answer is too.
+    pub fn answer_payload<M: Message<Reply = ()>>(
+        &self,
+        handle: impl FnOnce(M, Bytes) -> Result<Bytes, Refusal>,
+    ) -> Reply {
+        let mut payload = Bytes::new();
+        let reply =
+            self.answer(|message| handle(message, self.payload.clone()).map(|it| payload = it));
+        Reply { payload, ..reply }
     }
 
     pub fn unknown(&self) -> Reply {

@@ -3,16 +3,17 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use fileset::managed::Description;
 use names::Label;
 use peer::{Incoming, Message, Refusal, Reply};
 
 use super::Node;
-use crate::messages::{Ping, Pong};
+use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
 use crate::pools::storage_name;
 use crate::{
-    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetDetails, Member, OpenStream,
-    PoolUsage,
+    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetActivity, GetDetails, Member,
+    OpenStream, PoolUsage,
 };
 
 const AWAIT_SERVED: Duration = Duration::from_secs(2);
@@ -31,8 +32,34 @@ impl Node {
             Advance::PROCEDURE => {
                 call.answer(|request| self.advance_stream(request).map_err(Refusal::Refused))
             }
+            Forward::PROCEDURE => {
+                call.answer_payload(|front, message| self.answer_front(member, front, message))
+            }
+            Consignment::PROCEDURE => {
+                call.answer_payload(|sent, payload| self.take_in(member, &sent, payload))
+            }
+            Appraise::PROCEDURE => {
+                call.answer(|question| self.appraise(member, question).map_err(Refusal::Refused))
+            }
+            GetActivity::PROCEDURE => {
+                call.answer(|GetActivity { job }| Ok(self.activity(member, job)))
+            }
             _ => return None,
         })
+    }
+
+    /// A server reaches only the filesets of the cell that it shares with this one.
+    fn answer_front(
+        &self,
+        member: &Member,
+        front: Forward,
+        message: Bytes,
+    ) -> Result<Bytes, Refusal> {
+        let nfs = self.nfs().ok_or_else(|| Refusal::Unavailable("it is starting".into()))?;
+        self.namespace.load.count_request();
+        Ok(nfs.answer_peer(nfs4d::Holder(front.from.0), message, &|id| {
+            self.namespace.is_in_cell(id, member)
+        }))
     }
 
     fn pong(&self, member: &Member, ping: &Ping) -> Pong {
@@ -89,5 +116,6 @@ fn describe(client: &nfs4d::ClientSummary) -> ClientInfo {
         silent_seconds: client.silent_for.as_secs(),
         opens: client.opens,
         locks: client.locks,
+        is_forwarded: client.is_forwarded,
     }
 }

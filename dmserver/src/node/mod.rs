@@ -3,22 +3,27 @@
 mod cells;
 mod details;
 mod reconcile;
+mod releases;
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use celldb::{Directory, Export};
+use celldb::{Directory, Export, Fileset};
 use fileset::managed::{Config, Storage, StorageError};
 use fileset::{FilesetId, Store};
 use locate::Locator;
 use names::Host;
+use nfs4d::Gate;
 use parking_lot::{Mutex, RwLock};
 
+use crate::fences::Fences;
+use crate::held::{Held, NOT_EXPORTED};
+use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
 use crate::steps::Workers;
-use crate::stores::NOT_EXPORTED;
+
 use crate::streams::Streams;
 use crate::{Identity, Member, Metered, StateDir, Watched};
 
@@ -37,6 +42,10 @@ pub struct Node {
     pub(crate) workers: Workers,
     pub(crate) storage: Storage,
     pub(crate) streams: Streams,
+    pub(crate) fences: Fences,
+    pub(crate) intake: Intake,
+    /// One for each lineage, since old handles of a parent reach its children.
+    gates: Mutex<HashMap<FilesetId, Arc<Gate>>>,
     wake: Arc<Watched<bool>>,
 }
 
@@ -47,10 +56,13 @@ impl Node {
         advertise: Option<Host>,
         locator: Locator,
         lease: Duration,
-    ) -> Result<Self, StorageError> {
-        let usual = Config::default();
-        let storage =
-            Storage::open(Config { reclaim_time: usual.reclaim_time.max(2 * lease), ..usual }, [])?;
+    ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+        let (usual, owner, fences) =
+            (Config::default(), identity.pool_owner(), Fences::load(&state)?);
+        let storage = Storage::open(
+            Config { reclaim_time: usual.reclaim_time.max(2 * lease), owner, ..usual },
+            [],
+        )?;
         let load = Arc::new(Load::new(Instant::now()));
         let namespace = Namespace {
             tree: RwLock::default(),
@@ -71,6 +83,9 @@ impl Node {
             workers: Workers::default(),
             storage,
             streams: Streams::default(),
+            fences,
+            intake: Intake::default(),
+            gates: Mutex::default(),
             wake: Arc::default(),
         })
     }
@@ -96,17 +111,33 @@ impl Node {
     /// Fails if an `--export` of this run could not be opened.
     pub fn check_exports(&self) -> Result<(), String> {
         let (applied, exports) = (self.applied.read(), self.exports.lock());
-        let mut stores = applied
+        let mut held = applied
             .values()
-            .flat_map(|applied| exports.keys().filter_map(|&id| applied.holdings.store(id)));
-        stores
-            .find_map(|store| store.err().filter(|cause| cause != NOT_EXPORTED))
+            .flat_map(|applied| exports.keys().filter_map(|&id| applied.holdings.held(id)));
+        held.find_map(|held| held.store.clone().err().filter(|cause| cause != NOT_EXPORTED))
             .map_or(Ok(()), Err)
     }
 
     /// Writes out what the managed filesets have in memory, so that the next start need not replay it.
     pub fn stop(&self) -> Result<(), StorageError> {
         self.storage.shutdown()
+    }
+
+    /// `None` while the server is starting.
+    pub(crate) fn nfs(&self) -> Option<&nfs4d::Server> {
+        self.nfs.get().map(|nfs| &**nfs)
+    }
+
+    pub(crate) fn await_nfs(&self) -> &nfs4d::Server {
+        self.nfs.wait()
+    }
+
+    pub(crate) fn gate(&self, fileset: &Fileset) -> Arc<Gate> {
+        self.gates.lock().entry(fileset.lineage()).or_default().clone()
+    }
+
+    pub(crate) fn held(&self, member: &Member, id: FilesetId) -> Option<Held> {
+        self.applied.read().get(&member.cell.id)?.holdings.held(id).cloned()
     }
 
     pub(crate) fn open_files(&self, fileset: FilesetId) -> usize {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use celldb::Database;
@@ -21,7 +22,7 @@ pub(super) struct Applied {
 }
 
 impl Node {
-    /// Keeps the server in line, on a thread of its own, until the process ends.
+    /// Keeps the server in line, on threads of its own, until the process ends.
     pub fn run(self: &Arc<Self>, reporter: Arc<dyn Reporter>) -> std::io::Result<()> {
         let node = self.clone();
         let work = move || {
@@ -37,7 +38,25 @@ impl Node {
                 node.wake.wait(RECHECK.saturating_sub(checked.elapsed()), |&woken| woken);
             }
         };
-        std::thread::Builder::new().name("reconcile".into()).spawn(work).map(drop)
+        thread::Builder::new().name("reconcile".into()).spawn(work)?;
+        self.repeat("leases", |node| {
+            let nfs = node.await_nfs();
+            nfs.relay_leases();
+            nfs.relay_interval()
+        })?;
+        self.repeat("releases", |node| {
+            node.members().iter().for_each(|member| node.free_old_releases(member));
+            RECHECK
+        })
+    }
+
+    /// `work` returns how long to wait before the next time.
+    fn repeat(self: &Arc<Self>, name: &str, work: fn(&Self) -> Duration) -> std::io::Result<()> {
+        let node = self.clone();
+        let run = move || loop {
+            thread::sleep(work(&node));
+        };
+        thread::Builder::new().name(name.into()).spawn(run).map(drop)
     }
 
     /// One pass. When it returns, clients see the databases as they were when it began.
@@ -56,7 +75,7 @@ impl Node {
         if changed {
             let view = |member| {
                 let Applied { database, holdings } = &*new[&Arc::<Member>::as_ref(member).cell.id];
-                CellView { member, database, holdings, storage: &self.storage }
+                CellView { member, database, holdings, node: self }
             };
             let tree = tree::build(
                 &Vec::from_iter(members.iter().map(view)),
@@ -65,6 +84,7 @@ impl Node {
             // Freeing the old tree takes a while, which clients need not wait for.
             let old_tree = std::mem::replace(&mut *self.namespace.tree.write(), Arc::new(tree));
             drop(old_tree);
+            self.gates.lock().retain(|_, gate| Arc::strong_count(gate) > 1);
         }
         *self.applied.write() = new;
         members
@@ -90,14 +110,7 @@ impl Node {
         let mut holdings = old.map(|old| old.holdings.clone()).unwrap_or_default();
         holdings.pool_faults = self.update_pools(member, database);
         let exports = &self.exports.lock();
-        let differs = holdings.update(&Wanted {
-            state: &self.state,
-            storage: &self.storage,
-            database,
-            server: member.id,
-            exports,
-            recheck,
-        });
+        let differs = holdings.update(&Wanted { node: self, member, database, exports, recheck });
         (Arc::new(Applied { database: database.clone(), holdings }), differs || !is_same)
     }
 

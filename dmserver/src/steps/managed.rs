@@ -53,7 +53,7 @@ impl Worker {
         self.storage(|storage| storage.describe(id)).map(drop)
     }
 
-    fn with_names(&self, message: String) -> String {
+    pub(super) fn with_names(&self, message: String) -> String {
         let database = self.member.database();
         let ids = message
             .split(|c: char| !c.is_ascii_hexdigit())
@@ -103,12 +103,26 @@ impl Worker {
                 .snapshots
                 .iter()
                 .map(|snapshot| (snapshot.id, format!("{}@{}", fileset.name, snapshot.name)));
-            std::iter::once((fileset.id, fileset.name.to_string())).chain(snapshots)
+            // What a replica has beyond its release is only a copy in the making.
+            let release = fileset.location_on(self.member.id).and_then(|location| location.release);
+            let served =
+                release.map_or(fileset.id, |release| transfer::copy_of(fileset.id, release));
+            std::iter::once((served, fileset.name.to_string())).chain(snapshots)
         });
         let subjects = subjects.take_while(|_| self.is_wanted(&self.member.database()));
         Outcome::Problems(
             subjects.flat_map(|(id, name)| self.check_one(id, &name)).take(PROBLEMS).collect(),
         )
+    }
+
+    /// False for what has been destroyed, moved or superseded since the check began.
+    fn is_expected(&self, id: FilesetId) -> bool {
+        self.member.database().filesets_on(self.member.id).any(|fileset| {
+            let release = fileset.location_on(self.member.id).and_then(|location| location.release);
+            fileset.id == id
+                || release.is_some_and(|release| transfer::copy_of(fileset.id, release) == id)
+                || fileset.managed.snapshots.iter().any(|snapshot| snapshot.id == id)
+        })
     }
 
     fn check_one(&self, id: FilesetId, name: &str) -> Vec<Problem> {
@@ -118,7 +132,7 @@ impl Worker {
                 .into_iter()
                 .map(|p| problem(p.paths.into_iter().take(PATHS_PER_PROBLEM).collect(), p.message))
                 .collect(),
-            Err(_) if !self.member.database().has_fileset_or_snapshot(id) => Vec::new(),
+            Err(_) if self.node.storage.store(id).is_none() && !self.is_expected(id) => Vec::new(),
             Err(cause) => vec![problem(Vec::new(), cause)],
         }
     }

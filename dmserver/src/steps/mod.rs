@@ -1,25 +1,32 @@
 //! Carries out this server's steps of jobs. Each can be repeated, since its report may be lost.
 
 mod boundaries;
+mod courier;
+mod drain;
 mod managed;
+mod migrant;
+mod migrate;
+mod replicas;
 
-use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Action, Database, Job, JobId, Outcome, Step};
-use fileset::FilesetId;
+use celldb::{Action, Change, Database, Job, JobId, Outcome, Step};
+
 use names::Label;
 use parking_lot::Mutex;
 use peer::Refusal;
 
+use crate::activity::{Gauge, Gauges};
 use crate::pools::{self, storage_name};
 use crate::state_dir::make_private_dir;
 use crate::{Member, Node, directories};
 use boundaries::make_way;
 
+/// For short steps. Long ones are bounded by the number of jobs.
 const WORKERS: usize = 16;
 const REPORT_RETRY: Duration = Duration::from_secs(1);
 
@@ -27,6 +34,9 @@ const REPORT_RETRY: Duration = Duration::from_secs(1);
 pub trait Reporter: Send + Sync + 'static {
     /// Returns when the member's database has every write that has been acknowledged.
     fn catch_up(&self, member: &Member) -> Result<(), Refusal>;
+
+    /// Starts a job of this server's own, and returns when that is recorded.
+    fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal>;
 
     fn report(
         &self,
@@ -39,8 +49,9 @@ pub trait Reporter: Send + Sync + 'static {
 
 #[derive(Default)]
 pub(crate) struct Workers {
-    /// The jobs, by cell, that have a thread at work.
-    busy: Mutex<HashSet<(FilesetId, JobId)>>,
+    /// The jobs that have a thread at work.
+    pub busy: Gauges,
+    short_steps: AtomicUsize,
     configuring: Mutex<()>,
 }
 
@@ -55,16 +66,18 @@ pub(crate) fn start(
         let is_ours = |step: &&Step| step.server == member.id && step.action != Action::Leave;
         let Some(step) = job.pending.first().filter(is_ours) else { continue };
         let mut busy = node.workers.busy.lock();
-        if busy.len() >= WORKERS || !busy.insert((member.cell.id, job.id)) {
+        let (key, is_short) = ((member.cell.id, job.id), !step.action.is_long());
+        if busy.contains_key(&key)
+            || is_short && node.workers.short_steps.load(Ordering::Relaxed) >= WORKERS
+        {
             continue;
         }
+        let gauge = busy.entry(key).or_default().clone();
+        node.workers.short_steps.fetch_add(is_short.into(), Ordering::Relaxed);
         drop(busy);
-        let worker =
-            Worker { node: node.clone(), member: member.clone(), job: job.id, step: step.clone() };
-        let reporter = reporter.clone();
-        if let Err(cause) =
-            thread::Builder::new().name("job".into()).spawn(move || worker.run(&*reporter))
-        {
+        let (node, member, reporter) = (node.clone(), member.clone(), reporter.clone());
+        let worker = Worker { node, member, reporter, job: job.id, step: step.clone(), gauge };
+        if let Err(cause) = thread::Builder::new().name("job".into()).spawn(move || worker.run()) {
             tracing::warn!("cannot start on job {}: {cause}", job.id);
         }
     }
@@ -73,14 +86,16 @@ pub(crate) fn start(
 struct Worker {
     node: Arc<Node>,
     member: Arc<Member>,
+    reporter: Arc<dyn Reporter>,
     job: JobId,
     step: Step,
+    gauge: Arc<Gauge>,
 }
 
 impl Worker {
-    fn run(&self, reporter: &dyn Reporter) {
+    fn run(self) {
         // After a crash, our copy may still ask for a step whose failure the cell has acted on.
-        while reporter.catch_up(&self.member).is_err() {
+        while self.reporter.catch_up(&self.member).is_err() {
             if self.member.is_removed() {
                 return;
             }
@@ -89,9 +104,13 @@ impl Worker {
         if !self.is_wanted(&self.member.database()) {
             return;
         }
-        let outcome = self.perform().unwrap_or_else(Outcome::Failed);
-        while !self.member.is_removed() {
-            if let Err(cause) = reporter.report(&self.member, self.job, &self.step, &outcome) {
+        self.conclude(&self.perform().unwrap_or_else(Outcome::Failed));
+    }
+
+    /// Reports until the cell has moved on from this step.
+    fn conclude(&self, outcome: &Outcome) {
+        while self.is_still_wanted() {
+            if let Err(cause) = self.reporter.report(&self.member, self.job, &self.step, outcome) {
                 tracing::debug!("cannot report on job {}: {cause}", self.job);
             }
             if self
@@ -108,6 +127,16 @@ impl Worker {
         database.jobs.get(&self.job).and_then(|job: &Job| job.pending.first()) == Some(&self.step)
     }
 
+    fn is_still_wanted(&self) -> bool {
+        !self.member.is_removed() && self.is_wanted(&self.member.database())
+    }
+
+    /// Fails as soon as the job is cancelled.
+    fn pause(&self, time: Duration) -> Result<(), String> {
+        self.member.wait_for_database(time, |database| !self.is_wanted(database));
+        if self.is_still_wanted() { Ok(()) } else { Err("the job was cancelled".into()) }
+    }
+
     fn perform(&self) -> Result<Outcome, String> {
         match &self.step.action {
             Action::InspectExport(path) => return self.inspect_export(path),
@@ -116,6 +145,19 @@ impl Worker {
                 return self.inspect_subtree(*fileset, path);
             }
             Action::Check(only) => return Ok(self.check(*only)),
+            Action::Assess { fileset, to, pool } => {
+                return self.assess(*fileset, *to, pool.as_ref());
+            }
+            Action::Move(moving) => return self.migrate(moving),
+            Action::Capture(capture) => return self.capture(capture),
+            Action::Seek { replica, pool } => return self.seek(*replica, pool),
+            Action::Spread(spread) => return self.spread(spread),
+            Action::Settle(id) => self.settle(*id),
+            Action::Discard(id) => self.discard(*id),
+            Action::Withdraw(id) => self.withdraw(*id),
+            Action::Drain { to, limit_bytes_per_second } => {
+                self.drain(*to, *limit_bytes_per_second)
+            }
             Action::ReleasePool(pool) => self.release_pool(pool),
             Action::MakeWay { fileset, path } => {
                 make_way(&*self.node.store(&self.member, *fileset)?, path)
@@ -124,7 +166,7 @@ impl Worker {
             Action::Probe(id) => self.probe(*id),
             Action::Create { id, creation } => self.create(*id, creation),
             Action::Configure(id) => self.configure(*id),
-            Action::Destroy(id) => self.free(|storage| storage.destroy(*id)),
+            Action::Destroy(id) => self.destroy(*id),
             Action::Snapshot { fileset, id } => self
                 .probe(*fileset)
                 .and_then(|()| self.storage(|storage| storage.snapshot(*fileset, *id))),
@@ -187,6 +229,10 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.node.workers.busy.lock().remove(&(self.member.cell.id, self.job));
+        self.node
+            .workers
+            .short_steps
+            .fetch_sub((!self.step.action.is_long()).into(), Ordering::Relaxed);
         self.member.wake.set(true);
     }
 }

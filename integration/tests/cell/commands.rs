@@ -25,7 +25,8 @@ fn the_looking_commands_describe_the_cell() {
     let ann = json!({"name": "ann", "kind": "in_place", "paths": ["/home/staff/ann", "/people/ann"],
                      "locations": [location], "allow": ["192.0.2.0/24(ro)", "::1"], "junctions": [],
                      "quota_bytes": null, "used_bytes": null, "objects": null, "placement": [],
-                     "snapshots": [], "origin": null});
+                     "snapshots": [], "origin": null, "redirect": "refer", "release": null,
+                     "replicas": []});
     assert_eq!(admin.json("show ann"), ann);
     let table = "NAME                           KIND      SERVERS  PATHS\n\
                  ann                            in place  b        /home/staff/ann, /people/ann\n\

@@ -72,7 +72,7 @@ fn a_removed_server_is_refused_until_it_is_invited_again() {
     cell["a"].admin().run("create home --on c --pool disk --at /home");
     cell["a"]
         .admin()
-        .refused("server remove c", "c holds data, home; destroy them first, or give --force");
+        .refused("server remove c", "c holds data, home; run `glamour-admin server drain c` first");
     cell["c"].admin().refused("server remove c", "run this command on another server");
     cell["c"].daemon.kill();
     cell["a"].admin().run("server remove c --force --yes");

@@ -10,10 +10,10 @@ use xdr_codec::{Encode, Encoder};
 
 use super::{OF_ABSENT, settable_exclusively, supported};
 use crate::junction::covered_id;
-use crate::limits;
 use crate::node::Node;
 use crate::request::Request;
 use crate::status::{OrStatus, Result};
+use crate::{Enquiry, limits};
 
 const OF_USAGE: AttrSet = AttrSet::of(&[
     Attr::FilesAvail,
@@ -139,11 +139,13 @@ impl Source<'_> {
     /// referral whose `fs_root` is not a prefix of the one that it took.
     fn locations(&self) -> Result<FsLocations> {
         let connection = &self.request.call.connection;
-        let found = self.request.server.cell.locations(
-            self.node.fileset.id,
-            connection.peer,
-            connection.local,
-        );
+        let enquiry = Enquiry {
+            peer: connection.peer,
+            local: connection.local,
+            is_forwarded: self.request.visit.is_some(),
+            sent_to: self.request.sent_to.filter(|_| self.node.covered.is_none()),
+        };
+        let found = self.request.server.cell.locations(self.node.fileset.id, enquiry);
         // DELAY would make the client retry for ever; an error fails this junction alone.
         let locations =
             found.map_err(|_| Status::Io)?.into_iter().take(limits::LOCATIONS).map(|location| {

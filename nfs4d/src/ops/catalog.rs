@@ -25,12 +25,48 @@ pub(crate) fn needs_no_session(opcode: Opcode) -> bool {
     )
 }
 
-pub(crate) fn is_put(opcode: Opcode) -> bool {
+fn is_put(opcode: Opcode) -> bool {
     matches!(opcode, Opcode::Putfh | Opcode::Putrootfh | Opcode::Putpubfh)
 }
 
 pub(crate) fn is_secinfo(opcode: Opcode) -> bool {
     matches!(opcode, Opcode::Secinfo | Opcode::SecinfoNoName)
+}
+
+/// Whether the operation, or the next, asks which security flavours to use.
+pub(crate) fn negotiates(opcode: Opcode, next: Option<Opcode>) -> bool {
+    is_secinfo(opcode) || is_put(opcode) && next.is_some_and(is_secinfo)
+}
+
+/// False if it is about the client, or about this server's root.
+pub(crate) fn can_be_forwarded(opcode: Opcode) -> bool {
+    use Opcode::{
+        BackchannelCtl, Delegpurge, FreeStateid, Putpubfh, Putrootfh, ReclaimComplete,
+        ReleaseLockowner, Renew, Sequence, SetSsv, Setclientid, SetclientidConfirm, TestStateid,
+    };
+    let stays = matches!(
+        opcode,
+        BackchannelCtl
+            | Delegpurge
+            | FreeStateid
+            | Putpubfh
+            | Putrootfh
+            | ReclaimComplete
+            | ReleaseLockowner
+            | Renew
+            | Sequence
+            | SetSsv
+            | Setclientid
+            | SetclientidConfirm
+            | TestStateid
+    );
+    !stays && !needs_no_session(opcode)
+}
+
+/// Whether it needs the object of the current filehandle.
+pub(crate) fn uses_current(opcode: Opcode) -> bool {
+    can_be_forwarded(opcode)
+        && !matches!(opcode, Opcode::Putfh | Opcode::Savefh | Opcode::Restorefh)
 }
 
 /// False if the operation changes a file, an open or a lock.

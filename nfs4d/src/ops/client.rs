@@ -4,10 +4,11 @@ use bytes::Bytes;
 use nfs4_proto::{
     ClientConfirmation, EXCHANGE_BIND_PRINCIPAL, EXCHANGE_CONFIRMED, EXCHANGE_FENCE_OPS,
     EXCHANGE_MOVED_MIGRATE, EXCHANGE_MOVED_REFER, EXCHANGE_NON_PNFS, EXCHANGE_PNFS_MASK,
-    EXCHANGE_UPDATE, ExchangeIdArgs, ExchangeIdOk, Protection, ProtectionGranted, ServerOwner,
-    SetclientidArgs, SetclientidRes, Stateid, Status,
+    EXCHANGE_UPDATE, ExchangeIdArgs, ExchangeIdOk, Op, OpResult, Protection, ProtectionGranted,
+    ServerOwner, SetclientidArgs, SetclientidRes, Stateid, Status, TestStateidRes,
 };
 
+use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::ClientId;
 use crate::status::{Result, require};
@@ -20,7 +21,13 @@ const CLIENT_FLAGS: u32 = EXCHANGE_MOVED_REFER
 
 pub(super) fn set_id(request: &Request, args: &SetclientidArgs) -> Result<SetclientidRes> {
     let origin = request.origin();
-    request.server.with_state(|state, now| state.set_client_id(origin, args, now))
+    request.server.with_state(|state, now| {
+        let result = state.set_client_id(origin, args, now)?;
+        if let SetclientidRes::Ok(told) = &result {
+            state.client_id_told(ClientId(told.client_id), request.privileged_address());
+        }
+        Ok(result)
+    })
 }
 
 pub(super) fn confirm_id(request: &Request, args: ClientConfirmation) -> Result<()> {
@@ -28,7 +35,14 @@ pub(super) fn confirm_id(request: &Request, args: ClientConfirmation) -> Result<
 }
 
 pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
-    request.server.with_state(|state, now| state.renew_without_session(ClientId(id), now))
+    let (id, is_enquiry) = (ClientId(id), request.survey.is_enquiry);
+    let delay = request.server.with_state(|state, now| {
+        state.renew_without_session(id, now)?;
+        require(is_enquiry || !state.is_notice_due(id, true, now), Status::LeaseMoved)?;
+        Ok::<_, Status>((!is_enquiry).then(|| state.renewal_delay(id)))
+    })?;
+    delay.into_iter().for_each(std::thread::sleep);
+    Ok(())
 }
 
 pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<ExchangeIdOk> {
@@ -50,6 +64,7 @@ pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<Ex
         sequence: exchanged.sequence,
         flags: EXCHANGE_NON_PNFS
             | EXCHANGE_MOVED_REFER
+            | EXCHANGE_MOVED_MIGRATE
             | if exchanged.confirmed { EXCHANGE_CONFIRMED } else { 0 },
         protection: ProtectionGranted::None,
         owner: ServerOwner { minor: 0, major: Bytes::from_owner(service.owner) },
@@ -62,10 +77,10 @@ pub(super) fn destroy(request: &Request, id: u64) -> Result<()> {
     request.server.with_state(|state, _| state.destroy_client(ClientId(id)))
 }
 
-/// For one file system alone, it ends the reclaims after a migration, of which none is awaited.
+/// For one file system alone, it ends the reclaims after a migration, which needs none.
 pub(super) fn reclaim_complete(request: &Request, one_fs: bool) -> Result<()> {
     if one_fs {
-        return request.current()?.store().map(drop);
+        return require(!request.current()?.is_referral, Status::Moved);
     }
     let client = session_client(request)?;
     request.server.with_state(|state, _| state.reclaim_complete(client))
@@ -74,14 +89,28 @@ pub(super) fn reclaim_complete(request: &Request, one_fs: bool) -> Result<()> {
 pub(super) fn test_stateids(request: &Request, stateids: &[Stateid]) -> Result<Vec<Status>> {
     let client = session_client(request)?;
     let test = |&stateid| request.server.with_state(|state, _| state.test_stateid(client, stateid));
-    Ok(stateids.iter().map(|stateid| test(stateid).err().unwrap_or(Status::Ok)).collect())
+    let mut found = Vec::from_iter(stateids.iter().map(|it| test(it).err().unwrap_or(Status::Ok)));
+    if found.contains(&Status::BadStateid) {
+        for result in ask_holders(request, client, &Op::TestStateid(stateids.into()))? {
+            let OpResult::TestStateid(TestStateidRes::Ok(there)) = result else { continue };
+            let unknown = found.iter_mut().zip(there).filter(|(it, _)| **it == Status::BadStateid);
+            unknown.for_each(|(status, there)| *status = there);
+        }
+    }
+    Ok(found)
 }
 
 pub(super) fn free_stateid(request: &Request, stateid: Stateid) -> Result<()> {
     let client = session_client(request)?;
     let stateid =
         request.current.as_ref().map_or(Ok(stateid), |node| request.resolve(node, stateid))?;
-    request.server.with_state(|state, _| state.free_stateid(client, stateid))
+    let here = request.server.with_state(|state, _| state.free_stateid(client, stateid));
+    if here != Err(Status::BadStateid) {
+        return here;
+    }
+    let there = ask_holders(request, client, &Op::FreeStateid(stateid))?;
+    let known = there.iter().map(OpResult::status).find(|&status| status != Status::BadStateid);
+    known.map_or(here, |status| require(status == Status::Ok, status))
 }
 
 fn session_client(request: &Request) -> Result<ClientId> {

@@ -4,8 +4,9 @@ use bytes::Bytes;
 use fileset::SealedHandle;
 use nfs4_proto::Status;
 
+use crate::alias;
 use crate::request::Request;
-use crate::status::Result;
+use crate::status::{Result, require};
 
 /// Does not touch the store: whatever uses the object finds out whether it is still there, and a
 /// CLOSE must get through even if it is not.
@@ -15,7 +16,9 @@ pub(super) fn put(request: &mut Request, bytes: &[u8]) -> Result<()> {
     // STALE, not BADHANDLE: a genuine handle from before the keys were lost looks the same, and
     // clients recover from that by looking the path up again.
     let handle = sealed.open(&fileset.key).ok_or(Status::Stale)?;
-    request.current = Some(request.enter_handle(fileset, handle)?);
+    let node = request.enter_handle(fileset, handle)?;
+    let has_kin = !node.fileset.kin.is_empty();
+    request.current = Some(if has_kin { alias::resolve(request, node)? } else { node });
     Ok(())
 }
 
@@ -27,7 +30,7 @@ pub(super) fn put_root(request: &mut Request) -> Result<()> {
 /// MOVED here, after a LOOKUP that succeeded, is how a client learns of a referral.
 pub(super) fn get(request: &Request) -> Result<Bytes> {
     let node = request.current()?;
-    node.store()?;
+    require(!node.is_referral, Status::Moved)?;
     Ok(Bytes::copy_from_slice(node.handle().seal(&node.fileset.key).as_bytes()))
 }
 

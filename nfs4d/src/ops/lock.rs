@@ -1,16 +1,17 @@
 //! LOCK, LOCKT, LOCKU and RELEASE_LOCKOWNER.
 
 use nfs4_proto::{
-    LockArgs, LockRes, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, OpResult, Opcode,
+    LockArgs, LockRes, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, Op, OpResult, Opcode,
     StateOwner, Stateid, Status,
 };
 
 use super::close::change_state;
 use super::io;
 use super::turn::Sequenced;
+use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::{ClientId, LockRequest, Range, State};
-use crate::status::Result;
+use crate::status::{Result, require};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
     match &args.locker {
@@ -84,9 +85,10 @@ pub(super) fn unlock(request: &mut Request, args: LockuArgs) -> Result<OpResult>
 }
 
 pub(super) fn release_owner(request: &Request, owner: &StateOwner) -> Result<()> {
-    request.server.with_state(|state, now| {
-        state.release_lock_owner(ClientId(owner.client_id), &owner.name, now)
-    })
+    let client = ClientId(owner.client_id);
+    request.server.with_state(|state, now| state.release_lock_owner(client, &owner.name, now))?;
+    let there = ask_holders(request, client, &Op::ReleaseLockowner(owner.clone()))?;
+    require(there.iter().all(|result| result.status() != Status::LocksHeld), Status::LocksHeld)
 }
 
 fn range(offset: u64, length: u64) -> Result<Range> {

@@ -23,6 +23,18 @@ use crate::status::{self, OrStatus, Result, require};
 const ATTEMPTS: usize = 4;
 
 pub(super) fn open(request: &mut Request, args: &OpenArgs) -> Result<OpResult> {
+    let (client, owner) = (request.client(args.owner.client_id), &args.owner.name);
+    if !matches!(args.claim, OpenClaim::Previous(_)) {
+        return take_turn(request, args);
+    }
+    let under = request.visit.and_then(|visit| visit.known_as).unwrap_or(client);
+    request.server.with_state(|state, now| state.prepare_reclaim(client, owner, under, now));
+    let result = take_turn(request, args);
+    request.server.with_state(|state, _| state.note_reclaim(client, owner, under));
+    result
+}
+
+fn take_turn(request: &mut Request, args: &OpenArgs) -> Result<OpResult> {
     let (client, owner) = (ClientId(args.owner.client_id), &args.owner.name);
     Sequenced::new(Opcode::Open, args.seqid, args).run(
         request,

@@ -6,12 +6,12 @@ use bytes::Bytes;
 use fileset::{Cookie, Entry, Name};
 use nfs4_proto::{Attr, AttrSet, DirEntry, Fattr, ReaddirArgs, ReaddirOk, Status};
 
-use crate::attrs;
 use crate::caller::{EXECUTE, READ};
 use crate::junction::Junction;
 use crate::node::Node;
 use crate::request::Request;
 use crate::status::{OrStatus, Result, require};
+use crate::{attrs, forward};
 
 /// The verifier, the end of the list and the end flag.
 const OVERHEAD_BYTES: usize = 16;
@@ -86,6 +86,9 @@ impl Page<'_> {
         }
         if node.store().is_ok() {
             return attrs::encode(self.request, node, self.set);
+        }
+        if node.is_remote() && !node.fileset.reach.can_follow() {
+            return forward::root_attrs(self.request, node, self.set);
         }
         // RFC 7530, 8.3.2.
         let is_answered = self.set.contains(Attr::FsLocations)

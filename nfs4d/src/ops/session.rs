@@ -1,8 +1,11 @@
 //! SEQUENCE, and the operations that make, bind and destroy sessions.
 
+use std::thread;
+use std::time::{Duration, Instant};
+
 use nfs4_proto::{
     CallbackParameters, CompoundHeader, ConnectionBinding, CreateSessionArgs, CreateSessionOk,
-    Direction, SequenceArgs, SessionId, Status,
+    Direction, SEQUENCE_LEASE_MOVED, SequenceArgs, SessionId, Status,
 };
 use onc_rpc::REPLY_HEADER_BYTES;
 
@@ -15,6 +18,8 @@ use crate::status::{Result, require};
 /// SEQUENCE's arguments and its result, each with the operation's number.
 const ARGS_BYTES: usize = 36;
 const RESULT_BYTES: usize = 44;
+const STRAGGLERS_PATIENCE: Duration = Duration::from_secs(20);
+const STRAGGLERS_RECHECK: Duration = Duration::from_millis(50);
 
 pub(crate) fn sequence(
     request: &mut Request,
@@ -34,7 +39,21 @@ pub(crate) fn sequence(
         // Another request, or another user, must not be given this reply (RFC 8881, 2.10.6.1.3.1).
         digest: digest(&(request.principal(), fingerprint(rest))),
     };
-    let sequenced = request.server.with_state(|state, now| state.sequence(&wanted, now))?;
+    let sequenced = request.server.with_state(|state, now| {
+        let mut sequenced = state.sequence(&wanted, now)?;
+        if let Sequenced::Fresh(ok, slot) = &mut sequenced {
+            // Linux gives up on a migration if the flag comes with the locations.
+            if request.survey.is_enquiry {
+                state.probed(slot.client, now);
+            } else if request.scope.is_none()
+                && !state.is_ending(&slot.session)
+                && state.is_notice_due(slot.client, header.count == 1, now)
+            {
+                ok.flags |= SEQUENCE_LEASE_MOVED;
+            }
+        }
+        Ok::<_, Status>(sequenced)
+    })?;
     if let Sequenced::Fresh(_, slot) = &sequenced {
         request.slot = Some(slot.clone());
     }
@@ -43,14 +62,21 @@ pub(crate) fn sequence(
 
 pub(super) fn create(request: &Request, args: &CreateSessionArgs) -> Result<CreateSessionOk> {
     let connection = request.call.connection.id;
-    request
-        .server
-        .with_state(|state, now| state.create_session(request.principal(), connection, args, now))
+    request.server.with_state(|state, now| {
+        let created = state.create_session(request.principal(), connection, args, now)?;
+        state.session_id_told(&created.session, request.privileged_address());
+        Ok(created)
+    })
 }
 
 pub(super) fn destroy(request: &Request, id: &SessionId) -> Result<()> {
     let is_own = request.slot.as_ref().is_some_and(|slot| slot.session == *id);
     require(!is_own || request.is_last, Status::NotOnlyOp)?;
+    let asked = Instant::now();
+    let has_stragglers = || request.server.with_state(|state, now| state.has_stragglers(id, now));
+    while !is_own && asked.elapsed() < STRAGGLERS_PATIENCE && has_stragglers() {
+        thread::sleep(STRAGGLERS_RECHECK);
+    }
     request.server.with_state(|state, _| state.destroy_session(id, request.call.connection.id))
 }
 

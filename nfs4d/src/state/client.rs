@@ -8,9 +8,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use fileset::FilesetId;
 use nfs4_proto::{ClientOwner, SessionId, Status, Verifier};
 
 use super::exchange::LastCreation;
+use super::lease_moved::Notice;
 use super::owner::OwnerName;
 use super::setclientid::Callback;
 use super::{ClientId, OwnerId, State};
@@ -52,6 +54,8 @@ pub struct ClientSummary {
     pub silent_for: Duration,
     pub opens: usize,
     pub locks: usize,
+    /// Its requests come through another server.
+    pub is_forwarded: bool,
 }
 
 /// The clients with one name.
@@ -63,10 +67,13 @@ pub(super) struct Records {
 
 pub(super) struct Client {
     pub name: Arc<ClientName>,
+    /// As the client spells it.
+    pub given_name: Box<[u8]>,
     /// Changes when the client restarts.
     pub verifier: Verifier,
     pub origin: Origin,
     pub confirmed: bool,
+    pub made: Instant,
     pub renewed: Instant,
     pub may_reclaim_until: Option<Instant>,
     pub reclaim_complete: bool,
@@ -80,13 +87,42 @@ pub(super) struct Client {
     /// 4.1 and later.
     pub sessions: Vec<SessionId>,
     pub last_creation: LastCreation,
+    /// 4.0: the address whose kernel alone knows its id.
+    pub told_to: Option<IpAddr>,
+    /// It has spoken to us only through other servers.
+    pub is_visitor: bool,
+    /// Some of its state here came from, or was used through, another server.
+    pub is_relayed: bool,
+    /// 4.0: some of its requests were answered without their owner taking a turn here.
+    pub skips_turns: bool,
+    /// The filesets for which its requests have been forwarded, and when that last was.
+    pub elsewhere: HashMap<FilesetId, Instant>,
+    /// It was last told that its id is confirmed, and so sends no RECLAIM_COMPLETE.
+    pub will_not_reclaim: bool,
+    pub notice: Notice,
+    /// 4.0: it has been given cause to, in the middle of a migration.
+    pub will_check_lease: bool,
 }
 
 impl Origin {
     pub(super) fn name(&self, owner: &ClientOwner) -> ClientName {
         let (service, uses_sessions) = (self.service.clone(), self.minor_version > 0);
-        ClientName { service, uses_sessions, owner: owner.name[..].into() }
+        ClientName {
+            service,
+            uses_sessions,
+            owner: cell_wide_name(&owner.name, uses_sessions).into(),
+        }
     }
+}
+
+/// On 4.0, Linux ends its name with the server's address unless it was mounted with `migration`.
+/// Without that ending it is the same client on every server.
+pub(crate) fn cell_wide_name(name: &[u8], uses_sessions: bool) -> &[u8] {
+    let parts = str::from_utf8(name).ok().and_then(|name| name.rsplit_once('/'));
+    let stem = parts.filter(|(stem, server)| {
+        !uses_sessions && stem.starts_with("Linux NFSv4.0 ") && server.parse::<IpAddr>().is_ok()
+    });
+    stem.map_or(name, |(stem, _)| stem.as_bytes())
 }
 
 impl State {
@@ -118,9 +154,11 @@ impl State {
         self.names.entry(name.clone()).or_default().unconfirmed = Some(id);
         let client = Client {
             name,
+            given_name: owner.name[..].into(),
             verifier: owner.verifier,
             origin,
             confirmed: false,
+            made: now,
             renewed: now,
             may_reclaim_until: None,
             reclaim_complete: false,
@@ -131,6 +169,14 @@ impl State {
             proposed_callback: None,
             sessions: Vec::new(),
             last_creation: LastCreation::default(),
+            told_to: None,
+            is_visitor: false,
+            is_relayed: false,
+            skips_turns: false,
+            elsewhere: HashMap::new(),
+            notice: Notice::default(),
+            will_check_lease: false,
+            will_not_reclaim: false,
         };
         self.clients.insert(id, client);
         Ok(id)
@@ -239,7 +285,9 @@ impl State {
         // Room in the tables is also something that another client can need.
         let is_crowded = self.weight > limits::STATE / 2;
         let patience = |client: &Client| {
-            if client.confirmed && !is_crowded { limits::COURTESY } else { Duration::ZERO }
+            let has_something_to_lose =
+                client.confirmed && (!client.is_visitor || client.weight > 0);
+            if has_something_to_lose && !is_crowded { limits::COURTESY } else { Duration::ZERO }
         };
         let silent =
             self.clients.iter().filter(|(_, c)| now > c.renewed + self.lease + patience(c));
@@ -264,7 +312,8 @@ impl State {
         let summarize = |client: &Client| {
             let held = || client.owners.values().flat_map(|owner| self.owners[owner].held.values());
             ClientSummary {
-                name: client.name.owner.to_vec(),
+                name: client.given_name.to_vec(),
+                is_forwarded: client.is_visitor,
                 address: client.origin.address,
                 minor_version: client.origin.minor_version,
                 silent_for: now - client.renewed,

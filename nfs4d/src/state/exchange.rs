@@ -51,7 +51,10 @@ impl State {
         };
         let client = &self.clients[&id];
         let sequence = client.last_creation.sequence.wrapping_add(1);
-        Ok(Exchanged { client: id, confirmed: client.confirmed, sequence })
+        // Linux, unless it is following a fileset here, answers a confirmed id by purging its state.
+        let confirmed = client.confirmed && !client.is_visitor;
+        self.client_mut(id).will_not_reclaim = confirmed;
+        Ok(Exchanged { client: id, confirmed, sequence })
     }
 
     pub(crate) fn create_session(
@@ -73,19 +76,28 @@ impl State {
         client.renewed = now;
         let reply = self.add_session(id, connection, args, now)?;
         let client = self.client_mut(id);
+        client.notice.resume();
         client.last_creation = LastCreation { sequence: args.sequence, reply: Some(reply.clone()) };
         if !client.confirmed {
             self.confirm_client(id, now);
         }
+        self.settle_visitor(id, now);
         Ok(reply)
     }
 
     pub(crate) fn destroy_client(&mut self, id: ClientId) -> Result<()> {
         let client = self.clients.get(&id).filter(|client| client.name.uses_sessions);
-        let is_idle =
-            client.ok_or(Status::StaleClientid)?.sessions.is_empty() && !self.holds_state(id);
-        require(is_idle, Status::ClientidBusy)?;
-        self.remove_client(id);
+        let client = client.ok_or(Status::StaleClientid)?;
+        require(client.sessions.is_empty(), Status::ClientidBusy)?;
+        match (self.holds_state(id), client.is_relayed) {
+            (false, _) => self.remove_client(id),
+            (true, false) => return Err(Status::ClientidBusy),
+            // It has left, but for what it holds through other servers.
+            (true, true) => {
+                let client = self.client_mut(id);
+                (client.is_visitor, client.reclaim_complete) = (true, true);
+            }
+        }
         Ok(())
     }
 }

@@ -28,6 +28,8 @@ pub(crate) struct Hold {
     pub verifier: Verifier,
     pub deny: u32,
     pub ranges: RangeSet,
+    /// It may have been taken through another server, which the client reclaims it through.
+    pub is_relayed: bool,
 }
 
 impl Hold {
@@ -103,10 +105,12 @@ impl State {
         let recorded = self.holds.recorded.get(&key);
         let covers = |hold: &Hold| range.is_none_or(|range| hold.ranges.covers(range));
         // A record from before the client's own restart would be thrown away at ours.
-        let is_current = |hold: &Hold| hold.verifier == client.verifier;
+        let is_current =
+            |hold: &Hold| hold.verifier == client.verifier && hold.is_relayed >= client.is_relayed;
         if !recorded.is_some_and(|h| is_current(h) && h.deny & deny == deny && covers(h)) {
             let mut hold = recorded.cloned().unwrap_or_default();
             (hold.verifier, hold.deny) = (client.verifier, hold.deny | deny);
+            hold.is_relayed |= client.is_relayed;
             if let Some(range) = range.filter(|_| !covers(&hold)) {
                 // A client that takes a second range is likely to take more.
                 hold.ranges.insert(if hold.ranges.is_empty() { range } else { Range::ALL }, ());
@@ -153,6 +157,7 @@ impl State {
         let mut hold = self.reclaims.awaited(file, name).cloned().unwrap_or_default();
         if let (Some(id), Some(state)) = (self.records(name).confirmed, self.files.get(&file)) {
             hold.verifier = self.clients[&id].verifier;
+            hold.is_relayed |= self.clients[&id].is_relayed;
             let opens = state
                 .denying
                 .iter()

@@ -1,5 +1,8 @@
 //! The identifiers that the state machine gives out.
 
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
+
 use fileset::{ObjectRef, ObjectSpace};
 
 /// Tells one run of one server from all others in the cell. Every client id and stateid begins with
@@ -24,6 +27,16 @@ pub(crate) struct FileKey {
     pub object: ObjectRef,
 }
 
+impl Incarnation {
+    pub(super) fn of(client: ClientId) -> Self {
+        Self((client.0 >> 32) as u32)
+    }
+
+    pub(crate) fn is_in(self, client: ClientId) -> bool {
+        Self::of(client) == self
+    }
+}
+
 impl StateKey {
     pub(super) fn new(client: ClientId, count: u32) -> Self {
         let mut bytes = [0; 12];
@@ -40,32 +53,35 @@ impl StateKey {
 
 pub(super) struct IdSource {
     incarnation: Incarnation,
-    clients: u32,
+    /// Keeps client ids and sessions from being guessed.
+    secret: RandomState,
     serials: u64,
+    /// Ids to be taken for those of an earlier run.
+    pub disowned: HashSet<ClientId>,
 }
 
 impl IdSource {
     pub(super) fn new(incarnation: Incarnation) -> Self {
-        Self { incarnation, clients: 0, serials: 0 }
+        Self { incarnation, secret: RandomState::new(), serials: 0, disowned: HashSet::new() }
     }
 
-    /// Wraps around, so the caller must pass over those in use.
+    /// At random, so the caller must pass over those in use.
     pub(super) fn client(&mut self) -> ClientId {
-        self.clients = self.clients.wrapping_add(1);
-        ClientId(u64::from(self.incarnation.0) << 32 | u64::from(self.clients))
+        ClientId(u64::from(self.incarnation.0) << 32 | u64::from_be_bytes(self.token()) >> 32)
     }
 
     pub(super) fn issued(&self, client: ClientId) -> bool {
-        client.0 >> 32 == u64::from(self.incarnation.0)
+        self.incarnation.is_in(client) && !self.disowned.contains(&client)
     }
 
     pub(super) fn owner(&mut self) -> OwnerId {
         OwnerId(self.serial())
     }
 
-    /// Eight bytes that this run has not given out before.
+    /// Eight bytes that cannot be guessed, and so are as good as never given out twice.
     pub(super) fn token(&mut self) -> [u8; 8] {
-        (self.serial() ^ u64::from(self.incarnation.0) << 32).to_be_bytes()
+        let serial = self.serial();
+        self.secret.hash_one(serial).to_be_bytes()
     }
 
     fn serial(&mut self) -> u64 {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use nfs4_proto::{LockDenied, LockType, SHARE_READ, SHARE_WRITE, StateOwner, Stateid, Status};
 
 use super::ids::StateKey;
-use super::owner::{OwnerName, advances_seqid, is_successor};
+use super::owner::{OwnerName, advances_seqid};
 use super::ranges::RangeMap;
 use super::stateid::Holder;
 use super::{ClientId, FileKey, Grant, OwnerId, Range, State, Use};
@@ -105,10 +105,7 @@ impl State {
         require(named == client || self.ids.issued(named), Status::StaleClientid)?;
         require(named == client, Status::BadStateid)?;
         let known = self.find_owner(client, &OwnerName::Lock(owner.name[..].into()));
-        require(
-            known.is_none_or(|id| is_successor(self.owners[&id].seqid, seqid)),
-            Status::BadSeqid,
-        )
+        require(known.is_none_or(|id| self.is_next_turn(id, seqid)), Status::BadSeqid)
     }
 
     pub(crate) fn advance_lock_seqid(&mut self, owner: &StateOwner, seqid: u32, status: Status) {
@@ -194,10 +191,15 @@ impl State {
 
     fn add_lock_set(&mut self, owner: OwnerId, open: StateKey, file: FileKey) -> StateKey {
         let holder = self.add_holder(owner, file);
-        self.locks.insert(holder.key, LockSet { holder, open, ranges: RangeMap::default() });
-        self.files.entry(file).or_default().locks.insert(holder.key);
-        self.opens.get_mut(&open).map(|open| open.lock_sets.insert(holder.key));
+        self.insert_lock_set(LockSet { holder, open, ranges: RangeMap::default() });
         holder.key
+    }
+
+    pub(super) fn insert_lock_set(&mut self, set: LockSet) {
+        let Holder { key, file, .. } = set.holder;
+        self.files.entry(file).or_default().locks.insert(key);
+        self.opens.get_mut(&set.open).map(|open| open.lock_sets.insert(key));
+        self.locks.insert(key, set);
     }
 
     pub(super) fn remove_lock_set(&mut self, key: StateKey) {

@@ -4,27 +4,36 @@
 //! happen outside comes back as data ([`State::unwritten_holds`], [`State::take_released`]).
 
 mod client;
+mod elsewhere;
 mod exchange;
 mod holds;
 mod ids;
+mod lease_moved;
 mod lock;
 mod open;
 mod owner;
+mod parcel;
 mod ranges;
 mod reclaim;
 mod session;
 mod setclientid;
 mod stateid;
+mod switching;
 #[cfg(test)]
 mod tests;
+mod visitors;
+mod vouching;
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use fileset::FilesetId;
 use nfs4_proto::SessionId;
+use onc_rpc::ConnectionId;
 
 pub use client::ClientSummary;
-pub(crate) use client::{ClientName, Origin, Principal};
+pub(crate) use client::{ClientName, Origin, Principal, cell_wide_name};
+pub(crate) use elsewhere::Relay;
 pub(crate) use holds::{Hold, HoldBatch, HoldKey};
 pub use ids::Incarnation;
 pub(crate) use ids::{ClientId, FileKey, OwnerId};
@@ -51,6 +60,7 @@ pub(crate) enum Grant<T> {
 
 pub(crate) struct State {
     lease: Duration,
+    started: Instant,
     ids: IdSource,
     clients: HashMap<ClientId, client::Client>,
     names: HashMap<std::sync::Arc<ClientName>, client::Records>,
@@ -67,6 +77,18 @@ pub(crate) struct State {
     weight: usize,
     slot_count: usize,
     released: Vec<Retainer>,
+    /// Keep files alive whose opens are to be reclaimed, until then.
+    parked: Vec<(Instant, Retainer)>,
+    /// The opens that have come with a fileset which is not ours yet.
+    arrivals: HashMap<FilesetId, Vec<StateKey>>,
+    /// The servers that we forward to.
+    holders: HashMap<crate::Holder, Incarnation>,
+    /// The servers that forward to us.
+    fronts: HashMap<crate::Holder, Incarnation>,
+    switches: HashMap<(std::net::IpAddr, FilesetId), switching::Switch>,
+    lines: HashMap<ConnectionId, lease_moved::Line>,
+    /// Whether any client had a notice at the last tick.
+    has_notices: bool,
 }
 
 /// Exists while the file is open.
@@ -87,6 +109,7 @@ impl State {
     ) -> Self {
         Self {
             lease,
+            started: now,
             ids: IdSource::new(incarnation),
             clients: HashMap::new(),
             names: HashMap::new(),
@@ -101,14 +124,24 @@ impl State {
             weight: 0,
             slot_count: 0,
             released: Vec::new(),
+            parked: Vec::new(),
+            arrivals: HashMap::new(),
+            holders: HashMap::new(),
+            fronts: HashMap::new(),
+            switches: HashMap::new(),
+            lines: HashMap::new(),
+            has_notices: false,
         }
     }
 
     pub(crate) fn tick(&mut self, now: Instant) {
+        self.renew_by_lines();
         self.forget_silent_clients(now);
         self.forget_idle_owners(now);
         self.give_up_on_absent_holders(now);
         self.settle_quiet_holds(now);
+        self.tend_notices(now);
+        self.released.extend(self.parked.extract_if(.., |(end, _)| now > *end).map(|(_, it)| it));
     }
 
     /// The retainers of the opens that have ended.

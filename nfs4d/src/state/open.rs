@@ -38,15 +38,33 @@ pub(super) struct Open {
     /// The union of `asked`.
     pub share: Share,
     /// The distinct OPENs that this one stands for.
-    asked: Vec<Share>,
+    pub asked: Vec<Share>,
     /// The users whose permission to read, and to write, was checked.
-    reader: Option<u32>,
-    writer: Option<u32>,
+    pub reader: Option<u32>,
+    pub writer: Option<u32>,
     pub lock_sets: HashSet<StateKey>,
-    retainer: Retainer,
+    pub retainer: Retainer,
 }
 
 impl Open {
+    /// One that has come from another server. Nothing keeps its file alive yet.
+    pub(super) fn carried(
+        holder: Holder,
+        asked: Vec<Share>,
+        (reader, writer): (Option<u32>, Option<u32>),
+    ) -> Self {
+        let share = asked.iter().copied().fold(Share::default(), Share::union);
+        Self {
+            holder,
+            share,
+            asked,
+            reader,
+            writer,
+            lock_sets: HashSet::new(),
+            retainer: Box::new(()),
+        }
+    }
+
     pub(super) fn user_with(&self, access: u32) -> Option<u32> {
         if access == SHARE_READ { self.reader } else { self.writer }
     }

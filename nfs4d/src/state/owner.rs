@@ -25,6 +25,8 @@ pub(super) struct Owner {
     /// False for a 4.0 open owner until OPEN_CONFIRM.
     pub confirmed: bool,
     pub last_closed: Option<StateKey>,
+    /// The id that its client had, at the server that it talks to, when it last reclaimed.
+    pub reclaimed_under: Option<ClientId>,
     /// The rest serves 4.0 only.
     pub seqid: u32,
     pub last: Option<(TurnRequest, Replay)>,
@@ -101,6 +103,7 @@ impl State {
             held,
             confirmed,
             last_closed,
+            reclaimed_under: None,
             seqid: 0,
             last: None,
             busy: false,
@@ -207,9 +210,18 @@ impl State {
         if let Some((_, replay)) = owner.last.as_ref().filter(|(last, _)| *last == request) {
             return Ok(Turn::Replay(replay.clone()));
         }
-        require(is_successor(owner.seqid, request.seqid), Status::BadSeqid)?;
-        owner.busy = true;
+        require(self.is_next_turn(id, request.seqid), Status::BadSeqid)?;
+        self.owner_mut(id).busy = true;
         Ok(Turn::Run(id))
+    }
+
+    /// An owner whose requests go to several servers takes some of its turns at the others.
+    pub(super) fn is_next_turn(&self, id: OwnerId, seqid: u32) -> bool {
+        let owner = &self.owners[&id];
+        let client = &self.clients[&owner.client];
+        let may_skip = client.is_relayed || client.skips_turns;
+        is_successor(owner.seqid, seqid)
+            || may_skip && seqid.wrapping_sub(owner.seqid).cast_signed() > 0
     }
 
     /// `outcome` is `None` if the operation was abandoned.
@@ -250,6 +262,6 @@ impl State {
 }
 
 /// RFC 7530 (9.1.3) wraps to 1, and Linux to 0.
-pub(super) fn is_successor(last: u32, next: u32) -> bool {
+fn is_successor(last: u32, next: u32) -> bool {
     next == last.wrapping_add(1) || (last, next) == (u32::MAX, 1)
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use nfs4_proto::Status;
 
-use super::{ClientId, ClientName, FileKey, Hold, HoldKey, Range, Share, State};
+use super::{ClientId, ClientName, FileKey, Hold, HoldKey, OwnerId, Range, Share, State};
 use crate::limits;
 use crate::status::{Result, require};
 
@@ -37,10 +37,27 @@ impl Reclaims {
         let period = previous.lease.max(lease);
         let mut reclaims = Self { period, period_end: Some(now + period), ..Self::default() };
         for (HoldKey { file, client }, hold) in previous.holds {
-            reclaims.by_client.entry(client.clone()).or_default().insert(file);
-            reclaims.by_file.entry(file).or_default().insert(client, hold);
+            reclaims.insert(file, client, hold);
         }
         reclaims
+    }
+
+    fn insert(&mut self, file: FileKey, client: Arc<ClientName>, hold: Hold) {
+        self.by_client.entry(client.clone()).or_default().insert(file);
+        self.by_file.entry(file).or_default().insert(client, hold);
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = FileKey> {
+        self.by_file.keys().copied()
+    }
+
+    pub(super) fn of_client(&self, name: &ClientName) -> impl Iterator<Item = &Hold> {
+        let files = self.by_client.get_key_value(name).into_iter();
+        files.flat_map(|(name, files)| files.iter().filter_map(|&file| self.awaited(file, name)))
+    }
+
+    pub(super) fn of_file(&self, file: FileKey) -> impl Iterator<Item = (&Arc<ClientName>, &Hold)> {
+        self.by_file.get(&file).into_iter().flatten()
     }
 
     pub(super) fn awaited(&self, file: FileKey, client: &Arc<ClientName>) -> Option<&Hold> {
@@ -90,12 +107,68 @@ impl State {
         require(!client.reclaim_complete, Status::CompleteAlready)?;
         (client.reclaim_complete, client.may_reclaim_until) = (true, None);
         let name = client.name.clone();
-        self.stop_awaiting(&name, |_| true);
+        self.stop_awaiting(&name, |hold| !hold.is_relayed);
         Ok(())
+    }
+
+    /// Whether clients may still be on their way back after a restart.
+    pub(crate) fn awaits_reclaims(&self, now: Instant) -> bool {
+        self.reclaims.in_period(now)
+    }
+
+    fn begin_reclaim_period(&mut self, now: Instant) {
+        self.reclaims.period = self.reclaims.period.max(self.lease);
+        self.reclaims.period_end = Some(now + self.reclaims.period);
+    }
+
+    pub(super) fn await_hold(
+        &mut self,
+        file: FileKey,
+        name: &Arc<ClientName>,
+        hold: Hold,
+        now: Instant,
+    ) {
+        self.begin_reclaim_period(now);
+        if !hold.is_empty() {
+            self.reclaims.insert(file, name.clone(), hold);
+            self.settle_hold(file, name);
+        }
+    }
+
+    /// Ends what an open owner has as a restart would, for its client to reclaim.
+    pub(super) fn await_owner(&mut self, id: OwnerId, now: Instant) {
+        let Some(owner) = self.owners.get(&id) else { return };
+        let name = self.clients[&owner.client].name.clone();
+        for file in Vec::from_iter(owner.held.keys().copied()) {
+            self.await_hold(file, &name, self.exact_hold(file, &name), now);
+        }
+        let earlier = self.released.len();
+        self.remove_owner(id);
+        let end = now + 2 * self.lease;
+        self.parked.extend(self.released.drain(earlier..).map(|retainer| (end, retainer)));
+    }
+
+    /// To this one client, it is as if we had restarted.
+    pub(crate) fn start_over(&mut self, id: ClientId, now: Instant) {
+        let Some(client) = self.clients.get(&id) else { return };
+        for owner in Vec::from_iter(client.owners.values().copied()) {
+            self.await_owner(owner, now);
+        }
+        self.begin_reclaim_period(now);
+        self.remove_client(id);
+        self.ids.disowned.insert(id);
+    }
+
+    pub(super) fn stop_awaiting_file(&mut self, file: FileKey) {
+        for name in Vec::from_iter(self.reclaims.of_file(file).map(|(name, _)| name.clone())) {
+            self.reclaims.remove(file, &name);
+            self.settle_hold(file, &name);
+        }
     }
 
     pub(super) fn give_up_on_absent_holders(&mut self, now: Instant) {
         if self.reclaims.period_end.is_some_and(|end| now > end + limits::COURTESY) {
+            self.ids.disowned.clear();
             for name in Vec::from_iter(self.reclaims.by_client.keys().cloned()) {
                 self.stop_awaiting(&name, |_| true);
             }
@@ -134,7 +207,7 @@ impl State {
         share: Share,
     ) -> Result<()> {
         let (own, Share { access, deny }) = (&self.clients[&id].name, share);
-        let mut awaited = self.reclaims.by_file.get(&file).into_iter().flatten();
+        let mut awaited = self.reclaims.of_file(file);
         let is_denied = awaited.any(|(name, hold)| name != own && hold.deny & access != 0);
         require(!is_denied, Status::ReclaimConflict)?;
         let on_record = deny == 0 || self.exact_hold(file, own).deny & deny == deny;

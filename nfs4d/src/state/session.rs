@@ -1,5 +1,6 @@
 //! Sessions, whose slots make each request happen exactly once (RFC 8881, 2.10.6).
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -19,13 +20,17 @@ const SMALLEST_REQUEST_BYTES: u32 = 88;
 const SMALLEST_REPLY_BYTES: u32 = 80;
 
 pub(super) struct Session {
-    client: ClientId,
+    pub client: ClientId,
     fore: ChannelAttrs,
     slots: Vec<Slot>,
     /// The most recently bound comes last.
     connections: Vec<(ConnectionId, Direction)>,
     /// With the connections that are bound for it, all that a back channel needs.
     callback_program: u32,
+    /// The address whose kernel alone knows its id.
+    pub told_to: Option<IpAddr>,
+    /// Once its end has been asked for, when it was last in use.
+    pub ending: Option<Instant>,
 }
 
 #[derive(Clone, Default)]
@@ -81,6 +86,10 @@ impl Session {
             self.connections.remove(0);
         }
         self.connections.push((connection, direction));
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.slots.iter().any(|slot| matches!(slot.state, SlotState::Busy))
     }
 
     fn is_bound(&self, connection: ConnectionId) -> bool {
@@ -139,6 +148,8 @@ impl State {
                 if flags == 0 { Direction::Fore } else { Direction::Both },
             )],
             callback_program: args.callback.program_number,
+            told_to: None,
+            ending: None,
         };
         self.slot_count += session.slots.len();
         self.sessions.insert(id, session);
@@ -189,6 +200,7 @@ impl State {
     }
 
     pub(crate) fn unbind(&mut self, connection: ConnectionId) {
+        self.lines.remove(&connection);
         for session in self.sessions.values_mut() {
             session.connections.retain(|&(bound, _)| bound != connection);
         }
@@ -250,6 +262,7 @@ impl State {
     pub(crate) fn release_slot(&mut self, claim: &SlotUse, reply: Option<Bytes>, now: Instant) {
         if let Some(session) = self.sessions.get_mut(&claim.session) {
             session.slots[claim.index].state = SlotState::Answered(reply);
+            session.ending = session.ending.map(|_| now);
             self.client_mut(claim.client).renewed = now;
         }
     }

@@ -32,7 +32,7 @@ impl State {
             netid: Bytes::copy_from_slice(netid),
             address: Bytes::copy_from_slice(address),
         };
-        let records = self.records(&origin.name(&args.owner));
+        let (records, from) = (self.records(&origin.name(&args.owner)), origin.address);
         let id = match records.confirmed.map(|id| (id, &self.clients[&id])) {
             Some((id, client)) if client.origin.principal != origin.principal => {
                 if let Some(callback) = client.callback.as_ref().filter(|_| self.is_in_use(id, now))
@@ -53,6 +53,10 @@ impl State {
                 self.add_client(origin, &args.owner, now)?
             }
         };
+        // A visitor is known by the address from which it reached another server.
+        if self.clients[&id].is_visitor {
+            self.client_mut(id).origin.address = from;
+        }
         let verifier = self.ids.token();
         self.client_mut(id).proposed_callback = Some(Callback { confirmation: verifier, address });
         Ok(SetclientidRes::Ok(ClientConfirmation { client_id: id.0, verifier }))
@@ -78,6 +82,7 @@ impl State {
         if !client.confirmed {
             self.confirm_client(id, now);
         }
+        self.settle_visitor(id, now);
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ pub(super) struct Holder {
     pub client: ClientId,
     pub owner: OwnerId,
     pub file: FileKey,
-    seqid: u32,
+    pub seqid: u32,
 }
 
 /// A stateid as a request presents it.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use celldb::{Creation, Setting};
+use celldb::{CopyOptions, Creation, Setting};
 use clap::{Args, Parser, Subcommand};
 use locate::Reference;
 use names::{CellPath, Host, Label, Selection, Size, SnapshotName};
@@ -149,7 +149,57 @@ pub(crate) enum Command {
     /// Unpack a tar archive from standard input into a managed fileset
     #[command(after_help = examples!("load home < home.tar"))]
     Load { name: Label },
-    /// Add, list and remove schedules that take and expire snapshots
+    /// Make a read-only copy of a fileset, which changes only when it is released
+    #[command(after_help = examples!("replica tools tools-ro --on b --at /sw/tools"))]
+    Replica {
+        name: Label,
+        replica: Label,
+        #[command(flatten)]
+        on: On,
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        copy: Copying,
+    },
+    /// Bring a replica up to date with its source, at all its locations
+    #[command(after_help = examples!("release tools-ro"))]
+    Release {
+        replica: Label,
+        #[command(flatten)]
+        limit: Limit,
+    },
+    /// Give a replica another location
+    #[command(after_help = examples!("place tools-ro c"))]
+    Place {
+        name: Label,
+        #[arg(value_name = "SERVER")]
+        on: Label,
+        #[command(flatten)]
+        copy: Copying,
+    },
+    /// Take one of a replica's locations away; its clients go on at another
+    #[command(after_help = examples!("unplace tools-ro c"))]
+    Unplace {
+        name: Label,
+        #[arg(value_name = "SERVER")]
+        on: Label,
+    },
+    /// Move a fileset to a server while it is in use; one that is served in place becomes managed
+    #[command(after_help = examples!("migrate home b", "migrate home b --limit 50M --hold"))]
+    Migrate {
+        name: Label,
+        #[arg(value_name = "SERVER")]
+        to: Label,
+        /// Which location, if it has several
+        #[arg(long, value_name = "SERVER")]
+        from: Option<Label>,
+        #[command(flatten)]
+        copy: Copying,
+        /// Copy, keep the copy current, and hand over only on `job cutover`
+        #[arg(long)]
+        hold: bool,
+    },
+    /// Add, list and remove schedules that take and expire snapshots, or release replicas
     #[command(subcommand)]
     Schedule(ScheduleCommand),
     /// Put a fileset, or another server's export, at a path; missing parents are made
@@ -169,14 +219,14 @@ pub(crate) enum Command {
     /// Take away the junction at a path; the fileset stays
     #[command(after_help = examples!("unmount /home/ann/photos"))]
     Unmount { path: CellPath },
-    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable); an empty value removes it
+    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward; an empty value removes it
     #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set home quota=2T", "set home 'placement=*.iso:slow' 'placement=>1G:slow'"))]
     Set {
         name: Label,
         #[command(flatten)]
         settings: Settings,
     },
-    /// Invite, list, change and remove servers
+    /// Invite, list, change, drain and remove servers
     #[command(subcommand)]
     Server(ServerCommand),
     /// Add, list and remove the directories in which servers keep data
@@ -188,7 +238,7 @@ pub(crate) enum Command {
     /// Add, list and remove administrators
     #[command(subcommand)]
     Admin(AdminCommand),
-    /// List, show and cancel jobs
+    /// List, show, cancel and cut over jobs
     #[command(subcommand)]
     Job(JobCommand),
     /// Print the zone records that lead clients from /nfs/DOMAIN to this cell
@@ -214,6 +264,28 @@ pub(crate) struct At {
     /// Also mount it there
     #[arg(long, value_name = "PATH")]
     pub at: Option<CellPath>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Limit {
+    /// The most bytes a second to send, as in 50M
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    pub limit: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Copying {
+    /// Which of the server's pools [default: the one named like the source's, or else default]
+    #[arg(long)]
+    pool: Option<Label>,
+    #[command(flatten)]
+    limit: Limit,
+}
+
+impl From<Copying> for CopyOptions {
+    fn from(Copying { pool, limit }: Copying) -> Self {
+        Self { pool, limit_bytes_per_second: limit.limit }
+    }
 }
 
 #[derive(Debug, Args)]
@@ -247,15 +319,16 @@ impl From<Start> for Creation {
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum ScheduleCommand {
-    /// Take a snapshot now and in every period, and keep the newest
-    #[command(after_help = examples!("schedule add home --every 1h --keep 24", "schedule add home --every 1day --keep 30 --name daily"))]
+    /// Now and in every period, take a snapshot and keep the newest; or release a replica
+    #[command(after_help = examples!("schedule add home --every 1h --keep 24", "schedule add home --every 1day --keep 30 --name daily", "schedule add tools-ro --every 1day"))]
     Add {
         fileset: Label,
         /// Periods count from midnight UTC
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
         every: Duration,
+        /// How many snapshots; not for a replica
         #[arg(long, value_name = "COUNT")]
-        keep: u32,
+        keep: Option<u32>,
         /// What its snapshots' names begin with
         #[arg(long, default_value = "auto")]
         name: Label,
@@ -298,6 +371,16 @@ pub(crate) enum ServerCommand {
         #[command(flatten)]
         settings: Settings,
     },
+    /// Move everything off a server, and wait until no client depends on it
+    #[command(after_help = examples!("server drain c", "server drain c --to d --limit 100M"))]
+    Drain {
+        name: Label,
+        /// [default: for each fileset, the server with the most room, at the same site if there is one]
+        #[arg(long, value_name = "SERVER")]
+        to: Option<Label>,
+        #[command(flatten)]
+        limit: Limit,
+    },
     /// Take a server out of the cell, alive or dead
     #[command(after_help = examples!("server remove c", "server remove c --force --yes"))]
     Remove {
@@ -338,7 +421,7 @@ pub(crate) enum CellCommand {
     /// List this server's cells
     #[command(after_help = examples!("cell list"))]
     List,
-    /// Change the cell: allow=RULE (repeatable), referrals=COUNT (the most locations in a referral)
+    /// Change the cell: allow=RULE (repeatable), redirect=refer|forward, referrals=COUNT (the most locations in a referral)
     #[command(after_help = examples!("cell set allow=192.0.2.0/24 referrals=3"))]
     Set {
         #[command(flatten)]
@@ -384,11 +467,21 @@ pub(crate) enum JobCommand {
     /// Stop a running job, and undo what it has done
     #[command(after_help = examples!("job cancel 12"))]
     Cancel { id: u64 },
+    /// Let a `migrate --hold` hand over, and wait until it has
+    #[command(after_help = examples!("job cutover 12"))]
+    Cutover { id: u64 },
 }
 
 fn setting(text: &str) -> Result<Setting, &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     Ok(Setting { key: key.trim().into(), value: value.trim().into() })
+}
+
+fn rate(text: &str) -> Result<u64, &'static str> {
+    let size = text.strip_suffix("/s").unwrap_or(text).parse::<Size>().ok();
+    size.map(|size| size.0)
+        .filter(|&bytes| bytes >= 1024)
+        .ok_or("give bytes a second, 1K or more, as in 50M")
 }
 
 fn owner(text: &str) -> Result<(u32, u32), &'static str> {

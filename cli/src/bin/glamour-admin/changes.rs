@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use names::Label;
 
 use crate::arguments::On;
+use crate::looks;
 use crate::session::Session;
 use crate::shared::printable;
 
@@ -28,7 +29,14 @@ impl Session {
         change: Change,
         result: fn(&JobView) -> String,
     ) -> Result<JobView, Failure> {
-        let job = self.ask(Submit { request: RequestId(peer::random()), change })?;
+        self.see_through(self.ask(Submit { request: RequestId(peer::random()), change })?, result)
+    }
+
+    pub(crate) fn see_through(
+        &self,
+        job: JobView,
+        result: fn(&JobView) -> String,
+    ) -> Result<JobView, Failure> {
         if self.options.no_wait {
             return self.show(&job, |job| format!("job {}\n", job.id)).map(|()| job);
         }
@@ -68,9 +76,14 @@ impl Session {
                 eprintln!("job {id} is {doing}; `glamour-admin job cancel {id}` stops it");
                 told = Some(doing.clone());
             }
-            bar.set_length(job.steps_done as u64 + 1);
-            bar.set_position(job.steps_done as u64);
-            bar.set_message(doing);
+            let steps = (job.steps_done as u64, job.steps_done as u64 + 1);
+            let (done, total) =
+                job.traffic.map(|it| it.data_bytes).zip(job.total_bytes).unwrap_or(steps);
+            bar.set_length(total.max(done));
+            bar.set_position(done);
+            bar.set_message(
+                job.traffic.map_or(doing.clone(), |it| format!("{doing}; {}", looks::traffic(it))),
+            );
         }
     }
 

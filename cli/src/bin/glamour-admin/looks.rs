@@ -7,6 +7,8 @@ use adminserver::api::{
     ScheduleView, ServerView, Status, Whereabouts,
 };
 
+use celldb::{Redirect, Traffic};
+
 use crate::output::{columns, joined, size, table, word};
 use crate::shared::printable;
 
@@ -103,6 +105,7 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
             .into_iter()
             .chain(fileset.locations.iter().map(location))
             .chain(managed(fileset))
+            .chain(copies(fileset))
             .chain(junctions),
     )
 }
@@ -127,6 +130,42 @@ fn managed(fileset: &FilesetView) -> Vec<[String; 2]> {
         .collect()
 }
 
+fn copies(fileset: &FilesetView) -> Vec<[String; 2]> {
+    let redirect =
+        (fileset.redirect == Redirect::Forward).then(|| ("redirect", word(fileset.redirect)));
+    let release = fileset.release.iter().flat_map(|release| {
+        let source = release
+            .source
+            .as_ref()
+            .map_or("a fileset that has been destroyed".into(), ToString::to_string);
+        [
+            ("replica of", source),
+            ("release", format!("{}  {}", time(release.taken), release.number)),
+        ]
+    });
+    let replicas = fileset.replicas.iter().map(|name| ("replica", name.to_string()));
+    redirect
+        .into_iter()
+        .chain(release)
+        .chain(replicas)
+        .map(|(key, value)| [key.into(), value])
+        .collect()
+}
+
+pub(crate) fn traffic(traffic: Traffic) -> String {
+    format!("{} copied, {} sent", size(Some(traffic.data_bytes)), size(Some(traffic.wire_bytes)))
+}
+
+pub(crate) fn copied(job: &JobView) -> String {
+    match job.traffic {
+        Some(Traffic { wire_bytes: 0, .. }) => {
+            "handed over in the pool that both servers share\n".into()
+        }
+        Some(copied) => format!("{}\n", traffic(copied)),
+        None => String::new(),
+    }
+}
+
 pub(crate) fn schedules(schedules: &[ScheduleView]) -> String {
     let every = |schedule: &ScheduleView| {
         humantime::format_duration(Duration::from_secs(schedule.every_seconds)).to_string()
@@ -136,8 +175,8 @@ pub(crate) fn schedules(schedules: &[ScheduleView]) -> String {
             s.fileset.to_string(),
             s.name.to_string(),
             every(s),
-            s.keep.to_string(),
-            s.snapshots.to_string(),
+            joined((s.keep > 0).then_some(s.keep)),
+            joined((s.keep > 0).then_some(s.snapshots)),
         ]
     };
     table(["FILESET", "SCHEDULE", "EVERY", "KEEP", "SNAPSHOTS"], schedules.iter().map(row))
@@ -166,7 +205,7 @@ pub(crate) fn clients(clients: &[ClientView]) -> String {
     let row = |c: &ClientView| {
         let silence = format!("{}s", c.silent_seconds);
         [
-            c.server.to_string(),
+            if c.forwarded { format!("{} (forwarded)", c.server) } else { c.server.to_string() },
             c.address.to_string(),
             c.version.clone(),
             c.opens.to_string(),
@@ -250,5 +289,6 @@ pub(crate) fn job(job: &JobView) -> String {
     ];
     let found =
         if job.problems.is_empty() { String::new() } else { format!("\n{}", findings(job)) };
+    let facts = facts.into_iter().chain(job.traffic.map(|it| ("traffic", traffic(it))));
     columns(facts.map(|(key, value)| [key.into(), value])) + &found
 }

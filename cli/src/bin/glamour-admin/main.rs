@@ -5,6 +5,7 @@ mod arguments;
 mod changes;
 mod credential;
 mod looks;
+mod moves;
 mod output;
 mod run;
 mod session;

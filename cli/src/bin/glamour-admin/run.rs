@@ -2,7 +2,7 @@
 
 use adminserver::Failure;
 use adminserver::api::*;
-use celldb::{Authority, Change, JobId, Schedule, UnixTime};
+use celldb::{Authority, Change, JobId, Migration, Schedule, UnixTime};
 use locate::ZoneServer;
 use names::{Host, Label, Selection, SnapshotName};
 use serde_json::json;
@@ -54,6 +54,25 @@ impl Session {
             Command::Check { name } => self.check(name),
             Command::Dump { what } => self.dump(what),
             Command::Load { name } => self.load(name),
+            Command::Replica { name: source, replica: name, on, at: At { at }, copy } => {
+                self.copy(Change::Replica {
+                    source,
+                    name,
+                    on: self.server(on)?,
+                    at,
+                    options: copy.into(),
+                })
+            }
+            Command::Release { replica: name, limit } => {
+                self.copy(Change::Release { name, limit_bytes_per_second: limit.limit })
+            }
+            Command::Place { name, on, copy } => {
+                self.copy(Change::Place { name, on, options: copy.into() })
+            }
+            Command::Unplace { name, on } => self.change(Change::Unplace { name, on }),
+            Command::Migrate { name, to, from, copy, hold } => {
+                self.migrate(Migration { name, to, from, options: copy.into(), hold })
+            }
             Command::Schedule(command) => self.run_schedule(command),
             Command::Mount { external: Some(reference), path: at, .. } => {
                 self.change(Change::MountExternal { reference, at })
@@ -86,7 +105,8 @@ impl Session {
             self.ask(Show { name: what.fileset().clone() })?;
         self.confirm(&match (&what, kind) {
             (Selection::Snapshot(_), _) => format!("This deletes {what}."),
-            (_, FilesetKind::Managed) => format!("This deletes all files in {what}, and {}.", looks::counted(snapshots.len(), "snapshot")),
+            (_, FilesetKind::Replica) => format!("This deletes every location of {what}; its source stays."),
+(_, FilesetKind::Managed) => format!("This deletes all files in {what}, and {}.", looks::counted(snapshots.len(), "snapshot")),
             _ => format!("Clients will lose {what} and their open files in it; what is on its server's disk stays."),
         })?;
         self.change(match what {
@@ -116,7 +136,7 @@ impl Session {
                 let schedule = Schedule {
                     name,
                     every_seconds: every.as_secs(),
-                    keep,
+                    keep: keep.unwrap_or(0),
                     last: UnixTime::default(),
                 };
                 self.change(Change::AddSchedule { name: fileset, schedule })
@@ -142,6 +162,7 @@ impl Session {
             ServerCommand::Set { name, settings } => {
                 self.change(Change::SetServer { name, settings: settings.settings })
             }
+            ServerCommand::Drain { name, to, limit } => self.drain(name, to, limit.limit),
             ServerCommand::Remove { name, force } => {
                 if force {
                     self.confirm(&format!("The filesets on {name} will no longer be served."))?;
@@ -202,6 +223,7 @@ impl Session {
         match command {
             JobCommand::List => self.show(&self.ask(ListJobs {})?, |list| looks::jobs(list)),
             JobCommand::Show { id } => self.show(&self.ask(ShowJob { id: JobId(id) })?, looks::job),
+            JobCommand::Cutover { id } => self.cut_over(JobId(id)),
             JobCommand::Cancel { id } => self.change(Change::Cancel(JobId(id))),
         }
     }

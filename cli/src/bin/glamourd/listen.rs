@@ -8,7 +8,7 @@ use std::str::FromStr;
 use peer::PEER_PORT;
 use rustix::io::Errno;
 
-pub(crate) const NFS_PORT: u16 = 2049;
+pub(crate) use celldb::NFS_PORT;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Listen(SocketAddr);

@@ -59,7 +59,14 @@ fn an_operator_sees_who_holds_what() {
     w.exchange_id(ROOT, owner("unconfirmed", 0)).unwrap();
     w.pass(SECOND);
     let (name, address) = (b"a".to_vec(), Ipv4Addr::LOCALHOST.into());
-    let expected =
-        ClientSummary { name, address, minor_version: 1, silent_for: SECOND, opens: 1, locks: 2 };
+    let expected = ClientSummary {
+        name,
+        address,
+        minor_version: 1,
+        silent_for: SECOND,
+        opens: 1,
+        locks: 2,
+        is_forwarded: false,
+    };
     assert_eq!(w.state.clients(w.now), [expected]);
 }

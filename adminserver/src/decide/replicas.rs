@@ -1,0 +1,232 @@
+//! Read-only replicas: their releases and their locations.
+//!
+//! A release goes from the source to one location and from there to the others, so a source that
+//! has no snapshots is read only once. The locations switch when it is written here.
+
+use celldb::{
+    Action, Backing, Capture, CopyOptions, Destination, Draft, Fileset, Location, Migration,
+    Outcome, Record, Release, Replica, ServerId, Spread, Step, Target,
+};
+use fileset::FilesetId;
+use names::{CellPath, Label};
+
+use super::{Plan, Result, refuse};
+
+impl Plan<'_> {
+    pub(super) fn make_replica(
+        &mut self,
+        (source, name): (&Label, &Label),
+        on: &Label,
+        at: Option<&CellPath>,
+        options: &CopyOptions,
+    ) -> Result<()> {
+        let source = self.fileset(source)?;
+        if source.replica.is_some() {
+            refuse!(
+                "{0} is a replica itself; `glamour-admin place {0} SERVER` gives it another location",
+                source.name
+            );
+        }
+        self.check_new_name(name)?;
+        let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
+        let server = self.destination(on, id, options.pool.as_ref())?;
+        let pool = options.pool.clone().unwrap_or_else(|| server.usual_pool(&source));
+        let first = Destination { server: server.id, pool: pool.clone() };
+        let release = self.new_release(1);
+        self.capture(&source, (id, release.id), Some(first), options.limit_bytes_per_second)?;
+        let location = Location {
+            release: Some(release.id),
+            ..Location::new(server.id, Backing::Managed { pool })
+        };
+        let mut replica = Fileset::new(id, name.clone(), location, self.now);
+        replica.replica = Some(Replica { of: source.id, release, previous: None });
+        (replica.allow, replica.redirect) = (source.allow, source.redirect);
+        self.add_fileset(replica);
+        place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
+    }
+
+    fn new_release(&self, number: u64) -> Release {
+        let id = FilesetId::derive(&[b"release", &self.job.new_id().0.to_be_bytes()]);
+        Release { id, number, taken: self.job.started }
+    }
+
+    /// Returns the location that has the release.
+    fn capture(
+        &self,
+        source: &Fileset,
+        (replica, release): (FilesetId, FilesetId),
+        first: Option<Destination>,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<ServerId> {
+        let Some(location) = source.locations.first() else {
+            refuse!("{} has no server", source.name)
+        };
+        let capture =
+            Capture { source: source.id, replica, release, first, limit_bytes_per_second };
+        match self.step(location.server, Action::Capture(capture))?.reached() {
+            [server] => Ok(*server),
+            _ => refuse!("no location took the release"),
+        }
+    }
+
+    fn replica_named(&self, name: &Label, verb: &str) -> Result<(Fileset, Replica)> {
+        let fileset = self.fileset(name)?;
+        match fileset.replica.clone() {
+            Some(replica) => Ok((fileset, replica)),
+            None => refuse!(
+                "cannot {verb} {name}: it is not a read-only replica; `glamour-admin replica {name} NEW` makes one, and `migrate` moves a fileset"
+            ),
+        }
+    }
+
+    pub(super) fn release(
+        &mut self,
+        name: &Label,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<()> {
+        let (mut fileset, replica) = self.replica_named(name, "release")?;
+        let Some(source) = self.db.filesets.get(&replica.of) else {
+            refuse!("the source of {name} has been destroyed, so it can have no more releases")
+        };
+        let (source, release) =
+            (self.fileset(&source.name)?, self.new_release(replica.release.number + 1));
+        self.check_no_release(&fileset)?;
+        let mut reached =
+            vec![self.capture(&source, (fileset.id, release.id), None, limit_bytes_per_second)?];
+        if fileset.locations.len() > 1 {
+            let spread = Spread {
+                replica: fileset.id,
+                release: release.id,
+                to: None,
+                limit_bytes_per_second,
+            };
+            reached.extend(self.step(reached[0], Action::Spread(spread))?.reached());
+        }
+        let locations = fileset.locations.iter_mut().filter(|it| reached.contains(&it.server));
+        if locations.map(|location| location.release = Some(release.id)).count() == 0 {
+            refuse!("the locations that took the release have been removed since; release again");
+        }
+        fileset.replica = Some(Replica { release, previous: Some(replica.release.id), ..replica });
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
+    fn check_no_release(&self, replica: &Fileset) -> Result<()> {
+        self.check_no_job(|step| step.action.releases(replica.id), replica.name.as_str())
+    }
+
+    /// Has the server copy the replica from a location that is up to date. Returns what it has then.
+    fn fetch(
+        &self,
+        replica: &Fileset,
+        to: Destination,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<FilesetId> {
+        let seek = Action::Seek { replica: replica.id, pool: to.pool.clone() };
+        let Outcome::Origin { server, release } = self.step(to.server, seek)? else {
+            refuse!("the server found no location of {} to copy", replica.name)
+        };
+        let spread = Spread { replica: replica.id, release, to: Some(to), limit_bytes_per_second };
+        self.step(server, Action::Spread(spread)).map(|_| release)
+    }
+
+    pub(super) fn place(&mut self, name: &Label, on: &Label, options: &CopyOptions) -> Result<()> {
+        let (mut fileset, _) = self.replica_named(name, "place")?;
+        let location = self.new_location(&fileset, on, options)?;
+        fileset.locations.push(location);
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
+    fn new_location(
+        &self,
+        replica: &Fileset,
+        on: &Label,
+        options: &CopyOptions,
+    ) -> Result<Location> {
+        let server = self.destination(on, replica.id, options.pool.as_ref())?;
+        if replica.location_on(server.id).is_some() {
+            refuse!("{} is on {on} already", replica.name);
+        }
+        let pool = options.pool.clone().unwrap_or_else(|| server.usual_pool(replica));
+        let to = Destination { server: server.id, pool: pool.clone() };
+        let release = Some(self.fetch(replica, to, options.limit_bytes_per_second)?);
+        Ok(Location { release, ..Location::new(server.id, Backing::Managed { pool }) })
+    }
+
+    pub(super) fn catch_up(&mut self, name: &Label, on: &Label) -> Result<()> {
+        let ((mut fileset, _), server) = (self.replica_named(name, "update")?, self.server(on)?.id);
+        let Some(pool) = fileset.location_on(server).and_then(Location::pool).cloned() else {
+            refuse!("{name} is no longer on {on}")
+        };
+        self.check_no_job(|step| step.touches_copy(fileset.id, server), name.as_str())?;
+        // A release that begins during the copy leaves this location out.
+        if !self.job.done.iter().any(|(step, _)| matches!(step.action, Action::Spread(_))) {
+            self.check_no_release(&fileset)?;
+        }
+        let release = self.fetch(&fileset, Destination { server, pool }, None)?;
+        let own = fileset.locations.iter_mut().filter(|location| location.server == server);
+        own.for_each(|location| location.release = Some(release));
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
+    pub(super) fn unplace(&mut self, name: &Label, on: &Label) -> Result<()> {
+        let ((fileset, _), server) = (self.replica_named(name, "unplace")?, self.server(on)?.id);
+        if fileset.location_on(server).is_none() {
+            refuse!("{name} is not on {on}; `glamour-admin show {name}` says where it is");
+        }
+        self.withdraw(fileset, server)
+    }
+
+    /// The new location comes first, which is where the old one's clients are sent.
+    pub(super) fn migrate_replica(
+        &mut self,
+        mut fileset: Fileset,
+        from: ServerId,
+        migration: &Migration,
+    ) -> Result<()> {
+        if migration.hold {
+            refuse!(
+                "{} is a replica; in place of --hold, `place` it now and `unplace` it later",
+                fileset.name
+            );
+        }
+        let location = self.new_location(&fileset, &migration.to, &migration.options)?;
+        fileset.locations.insert(0, location);
+        self.withdraw(fileset, from)
+    }
+
+    /// The location goes on serving its clients until it has passed their opens on.
+    fn withdraw(&mut self, mut fileset: Fileset, server: ServerId) -> Result<()> {
+        let gone = Vec::from_iter(fileset.locations.extract_if(.., |it| it.server == server));
+        if fileset.offered().next().is_none() {
+            refuse!(
+                "that is the last location of {} that is up to date; `place` it elsewhere first, or `destroy` it",
+                fileset.name
+            );
+        }
+        fileset.leaving.extend(gone);
+        let steps = [Action::Withdraw(fileset.id), Action::Discard(fileset.id)];
+        self.afterwards.extend(steps.map(|action| Step { server, action }));
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
+    /// Frees what the source keeps for a replica that is being destroyed.
+    pub(super) fn let_go_of_source(&mut self, replica: &Replica) {
+        let source = self.db.filesets.get(&replica.of).filter(|source| source.pool().is_some());
+        for server in source.iter().flat_map(|source| &source.locations).map(|it| it.server) {
+            let ids = replica.previous.into_iter().chain([replica.release.id]);
+            self.afterwards
+                .extend(ids.map(|id| Step { server, action: Action::DestroySnapshot(id) }));
+        }
+    }
+}
+
+pub(super) fn forget_leaving(db: &mut Draft, id: FilesetId, server: ServerId) {
+    if let Some(mut fileset) = db.filesets.get(&id).cloned() {
+        fileset.leaving.retain(|location| location.server != server);
+        db.put(Record::Fileset(fileset));
+    }
+}

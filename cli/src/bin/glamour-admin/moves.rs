@@ -1,0 +1,52 @@
+//! The commands that move filesets, and what they tell the operator beforehand and afterwards.
+
+use adminserver::Failure;
+use adminserver::api::{FilesetKind, FilesetView, List, Show, ShowJob, Submit};
+use celldb::{Change, JobId, Migration, RequestId};
+use names::Label;
+
+use crate::looks;
+use crate::session::Session;
+use crate::shared::printable;
+
+impl Session {
+    pub(crate) fn copy(&self, change: Change) -> Result<(), Failure> {
+        self.run_job_shown_as(change, looks::copied).map(drop)
+    }
+
+    pub(crate) fn migrate(&self, migration: Migration) -> Result<(), Failure> {
+        warn_if_in_place(&self.ask(Show { name: migration.name.clone() })?);
+        self.copy(Change::Migrate(migration))
+    }
+
+    pub(crate) fn drain(
+        &self,
+        name: Label,
+        to: Option<Label>,
+        limit: Option<u64>,
+    ) -> Result<(), Failure> {
+        let is_there = |it: &&FilesetView| it.locations.iter().any(|at| at.server == name.as_str());
+        self.ask(List {})?.iter().filter(is_there).for_each(warn_if_in_place);
+        let change = Change::Drain { name, to, limit_bytes_per_second: limit };
+        self.run_job_shown_as(change, |_| "it holds nothing, and no client depends on it\n".into())
+            .map(drop)
+    }
+
+    pub(crate) fn cut_over(&self, id: JobId) -> Result<(), Failure> {
+        self.ask(Submit { request: RequestId(peer::random()), change: Change::Cutover(id) })?;
+
+        self.see_through(self.ask(ShowJob { id })?, looks::copied).map(drop)
+    }
+}
+
+fn warn_if_in_place(fileset: &FilesetView) {
+    for location in fileset.locations.iter().filter(|_| fileset.kind == FilesetKind::InPlace) {
+        let directory = location.directory.as_ref().map(|path| path.display().to_string());
+        eprintln!(
+            "warning: {} is served in place. Once it has moved, direct writes to {} on {} will no longer be served; the directory is not deleted",
+            fileset.name,
+            printable(&directory.unwrap_or_else(|| "its old directory".into())),
+            location.server,
+        );
+    }
+}

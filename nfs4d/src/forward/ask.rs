@@ -1,0 +1,62 @@
+//! One exchange with a holder.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fileset::FilesetId;
+use nfs4_proto::Status;
+
+use crate::status::Result;
+use crate::wire::{self, Answer, AnswerBody, Question, QuestionBody};
+use crate::{Holder, Incarnation, Server, Undelivered};
+
+/// Longer than any disk should take.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(20);
+/// For the answer to an update that may have been made. A client that asked again would make it twice.
+const PERSISTENCE: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_millis(100);
+
+pub(super) struct Asking {
+    /// A fileset of the holder's.
+    pub about: FilesetId,
+    pub holder: Holder,
+    pub expected: Option<Incarnation>,
+    pub timeout: Duration,
+    pub may_update: bool,
+}
+
+impl Server {
+    /// Every failure is DELAY: to the client, a holder that is down is like any server that is.
+    pub(super) fn ask(&self, asking: &Asking, body: QuestionBody) -> Result<AnswerBody> {
+        let expected = asking.expected.map(|run| run.0);
+        let reply = self.deliver(asking, &wire::seal(&Question { expected, body }));
+        let Answer { incarnation, body } = reply.and_then(wire::open).ok_or(Status::Delay)?;
+        if expected != Some(incarnation) {
+            self.heard_from(asking.holder, Incarnation(incarnation));
+        }
+        match body {
+            AnswerBody::Restarted | AnswerBody::Unreadable => Err(Status::Delay),
+            body => Ok(body),
+        }
+    }
+
+    pub(crate) fn heard_from(&self, holder: Holder, run: Incarnation) {
+        let holds = |fileset| self.cell.holder(fileset) == Some(holder);
+        self.with_state(|state, now| state.heard_from((holder, run), holds, now));
+    }
+
+    fn deliver(&self, asking: &Asking, message: &bytes::Bytes) -> Option<bytes::Bytes> {
+        let (started, mut is_uncertain) = (Instant::now(), false);
+        loop {
+            match self.cell.send(asking.about, asking.holder, message.clone(), asking.timeout) {
+                Ok(reply) => return Some(reply),
+                Err(cause) => is_uncertain |= asking.may_update && cause == Undelivered::Lost,
+            }
+            let is_still_holder = self.cell.holder(asking.about) == Some(asking.holder);
+            if !is_uncertain || !is_still_holder || started.elapsed() > PERSISTENCE {
+                return None;
+            }
+            thread::sleep(RETRY);
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! At the holder of a fileset: the clients whose requests come through other servers.
+//!
+//! Such a client has the same record that it would get by asking us itself. So when it does, its
+//! opens and locks are there already, and both ways lead to them.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nfs4_proto::ClientOwner;
+
+use super::owner::OwnerName;
+use super::{ClientId, Hold, Origin, Principal, State};
+use crate::status::Result;
+use crate::wire::{Introduction, Standing};
+
+fn parts(service: &Arc<[u8]>, who: &Introduction) -> (Origin, ClientOwner) {
+    let origin = Origin {
+        service: service.clone(),
+        principal: who.uid.map_or(Principal::Anonymous, Principal::User),
+        address: who.address.parse().unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)),
+        minor_version: who.minor_version,
+    };
+    (origin, ClientOwner { verifier: who.verifier, name: who.name.clone() })
+}
+
+impl State {
+    /// What another server needs to know of a confirmed client.
+    pub(crate) fn introduction(&self, id: ClientId, now: Instant) -> Option<Introduction> {
+        let client = self.clients.get(&id).filter(|client| client.confirmed)?;
+        Some(Introduction {
+            name: Bytes::copy_from_slice(&client.name.owner),
+            verifier: client.verifier,
+            minor_version: client.origin.minor_version,
+            uid: match client.origin.principal {
+                Principal::User(uid) => Some(uid),
+                Principal::Anonymous => None,
+            },
+            address: client.origin.address.to_string(),
+            id: id.0,
+            age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
+            silent_ms: now.saturating_duration_since(client.renewed).as_millis() as u64,
+            may_reclaim: client.may_reclaim_until.is_some_and(|end| now < end),
+        })
+    }
+
+    /// Finds or makes the record of a client that another server vouches for, and renews its lease.
+    pub(crate) fn receive_visitor(
+        &mut self,
+        service: &Arc<[u8]>,
+        who: &Introduction,
+        now: Instant,
+    ) -> Result<ClientId> {
+        let id = match self.find_visitor(service, who) {
+            Some(id) => id,
+            None => self.add_visitor(service, who, now)?,
+        };
+        self.renew_visitor(id, who, now);
+        let (period, client) = (self.lease, self.client_mut(id));
+        client.is_relayed = true;
+        if who.may_reclaim {
+            client.may_reclaim_until = Some(now + period);
+        }
+        Ok(id)
+    }
+
+    fn find_visitor(&self, service: &Arc<[u8]>, who: &Introduction) -> Option<ClientId> {
+        let (origin, owner) = parts(service, who);
+        let id = self.records(&origin.name(&owner)).confirmed;
+        id.filter(|id| self.clients[id].verifier == who.verifier)
+    }
+
+    fn add_visitor(
+        &mut self,
+        service: &Arc<[u8]>,
+        who: &Introduction,
+        now: Instant,
+    ) -> Result<ClientId> {
+        let (origin, owner) = parts(service, who);
+        // The client may be half-way through asking for an id here, and must still get that one.
+        let begun = self.records(&origin.name(&owner)).unconfirmed;
+        let id = match begun.filter(|id| self.clients[id].verifier == who.verifier) {
+            Some(id) => id,
+            None => self.add_client(origin, &owner, now)?,
+        };
+        self.confirm_client(id, now);
+        let client = self.client_mut(id);
+        (client.is_visitor, client.reclaim_complete) = (true, true);
+        client.renewed = last_heard(who, now);
+        Ok(id)
+    }
+
+    fn renew_visitor(&mut self, id: ClientId, who: &Introduction, now: Instant) {
+        let client = self.client_mut(id);
+        client.renewed = client.renewed.max(last_heard(who, now));
+    }
+
+    /// Whether we have lost locks of the client's without its front having noticed.
+    pub(crate) fn must_reclaim(
+        &self,
+        service: &Arc<[u8]>,
+        who: &Introduction,
+        now: Instant,
+    ) -> bool {
+        let is_its = |hold: &Hold| hold.is_relayed && hold.verifier == who.verifier;
+        let (origin, owner) = parts(service, who);
+        Duration::from_millis(who.age_ms) > now - self.started
+            && self.reclaims.of_client(&origin.name(&owner)).any(is_its)
+    }
+
+    /// The client has renewed its lease at another server.
+    pub(crate) fn renew_from_afar(
+        &mut self,
+        service: &Arc<[u8]>,
+        who: &Introduction,
+        now: Instant,
+    ) -> Standing {
+        let id = self.find_visitor(service, who);
+        id.inspect(|&id| self.renew_visitor(id, who, now));
+        match id.is_some_and(|id| self.holds_state(id)) {
+            _ if self.must_reclaim(service, who, now) => Standing::MustReclaim,
+            true => Standing::HasState,
+            false => Standing::HasNothing,
+        }
+    }
+
+    /// A visitor has come in person. It goes through what any new client does, but loses nothing.
+    pub(super) fn settle_visitor(&mut self, id: ClientId, now: Instant) {
+        let (period, client) = (self.lease, self.client_mut(id));
+        if std::mem::take(&mut client.is_visitor) && !client.will_not_reclaim {
+            (client.reclaim_complete, client.may_reclaim_until) = (false, Some(now + period));
+        }
+    }
+
+    /// A client whose front has restarted reclaims what we still have. It then counts stateids and
+    /// turns from the start, so each owner's state becomes a hold for it to reclaim in the usual way.
+    pub(crate) fn prepare_reclaim(
+        &mut self,
+        client: ClientId,
+        owner: &[u8],
+        under: ClientId,
+        now: Instant,
+    ) {
+        let Some(id) = self.find_owner(client, &OwnerName::Open(owner.into())) else { return };
+        let client = &self.clients[&client];
+        let may_reclaim = client.may_reclaim_until.is_some_and(|end| now < end);
+        if client.is_relayed && may_reclaim && self.owners[&id].reclaimed_under != Some(under) {
+            self.await_owner(id, now);
+        }
+    }
+
+    /// `under` is the client's id at the server that it talks to.
+    pub(crate) fn note_reclaim(&mut self, client: ClientId, owner: &[u8], under: ClientId) {
+        if let Some(id) = self.find_owner(client, &OwnerName::Open(owner.into())) {
+            self.owner_mut(id).reclaimed_under = Some(under);
+        }
+    }
+}
+
+fn last_heard(who: &Introduction, now: Instant) -> Instant {
+    now.checked_sub(Duration::from_millis(who.silent_ms)).unwrap_or(now)
+}

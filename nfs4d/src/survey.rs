@@ -1,0 +1,74 @@
+//! What a COMPOUND as a whole is for, as far as that bears on telling its client of a move.
+
+use nfs4_proto::{Attr, AttrSet, Locker, Op};
+
+use crate::state::ClientId;
+
+/// Linux asks for these only while it makes a mount.
+const OF_MOUNTING: AttrSet = AttrSet::of(&[Attr::SupportedAttrs, Attr::Maxread, Attr::FsLocations]);
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Survey {
+    /// It asks whether a handle's fileset is still here, or where it went.
+    pub is_enquiry: bool,
+    pub is_mounting: bool,
+    /// It has an operation that can fail with LEASE_MOVED, RENEW apart.
+    pub can_be_told: bool,
+    /// On 4.0, the client id that it names.
+    pub named: Option<ClientId>,
+}
+
+impl Survey {
+    pub(crate) fn of<'a>(ops: impl Iterator<Item = &'a Op>) -> Self {
+        let (mut survey, mut follows_handle) = (Self::default(), false);
+        for op in ops {
+            let is_enquiry = follows_handle && is_enquiry(op);
+            survey.is_enquiry |= is_enquiry;
+            survey.is_mounting |= !is_enquiry && asks_for(op, OF_MOUNTING);
+            survey.can_be_told |= can_be_told(op);
+            survey.named = survey.named.or(named_client(op).map(ClientId));
+            follows_handle = matches!(op, Op::Putfh(_));
+        }
+        survey
+    }
+}
+
+fn asks_for(op: &Op, any_of: AttrSet) -> bool {
+    matches!(op, Op::Getattr(mask) if !AttrSet::from_words(mask).intersection(any_of).is_empty())
+}
+
+/// For an operation that comes straight after PUTFH.
+pub(crate) fn is_enquiry(op: &Op) -> bool {
+    matches!(op, Op::Getfh) || asks_for(op, AttrSet::of(&[Attr::FsLocations]))
+}
+
+pub(crate) fn can_be_told(op: &Op) -> bool {
+    matches!(op, Op::Read(_) | Op::Write(_) | Op::Open(_))
+}
+
+fn named_client(op: &Op) -> Option<u64> {
+    match op {
+        Op::Open(args) => Some(args.owner.client_id),
+        Op::Lock(nfs4_proto::LockArgs { locker: Locker::New(new), .. }) => {
+            Some(new.owner.client_id)
+        }
+        Op::Lockt(args) => Some(args.owner.client_id),
+        Op::ReleaseLockowner(owner) => Some(owner.client_id),
+        Op::Renew(id) => Some(*id),
+        _ => None,
+    }
+}
+
+/// Has the operation name the client by another id.
+pub(crate) fn rename_client(op: &mut Op, from: ClientId, to: ClientId) {
+    let named = match op {
+        Op::Open(args) => &mut args.owner.client_id,
+        Op::Lock(nfs4_proto::LockArgs { locker: Locker::New(new), .. }) => &mut new.owner.client_id,
+        Op::Lockt(args) => &mut args.owner.client_id,
+        Op::ReleaseLockowner(owner) => &mut owner.client_id,
+        _ => return,
+    };
+    if *named == from.0 {
+        *named = to.0;
+    }
+}
