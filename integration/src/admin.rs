@@ -76,6 +76,44 @@ impl Admin {
         assert!(said.lines().last().is_some_and(|last| last.contains(message)), "{line}: {said}");
     }
 
+    /// Starts a job, and returns its number.
+    #[track_caller]
+    pub fn begin(&self, line: &str) -> u64 {
+        self.json(&format!("--no-wait {line}"))["id"].as_u64().expect("the job has no number")
+    }
+
+    /// The job, once `condition` holds for it. The server may be unable to answer for a while.
+    #[track_caller]
+    pub fn job_when(&self, id: u64, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        let mut job = Value::Null;
+        crate::wait_until(&format!("job {id} {what}"), || {
+            job = serde_json::from_slice(&self.attempt(&format!("--json job show {id}")).stdout)
+                .unwrap_or_default();
+            let is_met = !job.is_null() && condition(&job);
+            assert!(
+                is_met || job.is_null() || !job["doing"].is_null(),
+                "job {id} has ended before it {what}: {job}"
+            );
+            is_met
+        });
+        job
+    }
+
+    /// The job, once it has nothing left to do.
+    #[track_caller]
+    pub fn ended(&self, id: u64) -> Value {
+        self.job_when(id, "ends", |job| job["state"] != "running" && job["doing"].is_null())
+    }
+
+    /// The servers of a fileset's locations, with spaces between.
+    #[track_caller]
+    pub fn holders(&self, name: &str) -> String {
+        let locations =
+            self.json(&format!("show {name}"))["locations"].as_array().cloned().unwrap_or_default();
+        Vec::from_iter(locations.iter().filter_map(|location| location["server"].as_str()))
+            .join(" ")
+    }
+
     /// Each server's value of a field of `status`, as `NAME=VALUE`, with spaces between.
     #[track_caller]
     pub fn servers(&self, field: &str) -> String {

@@ -107,7 +107,13 @@ impl Server {
     /// A 4.1 client with a session, on the server's own host.
     #[track_caller]
     pub fn wire_client(&self) -> Client {
-        let mut client = self.host.enter(|| Client::connect_reserved(self.daemon.address(), 1));
+        self.wire_client_of(1)
+    }
+
+    #[track_caller]
+    pub fn wire_client_of(&self, minor_version: u32) -> Client {
+        let mut client =
+            self.host.enter(|| Client::connect_reserved(self.daemon.address(), minor_version));
         client.establish().expect("the server gave no session");
         client
     }

@@ -245,6 +245,19 @@ impl Daemon {
         self.process.as_mut().expect("glamourd is stopped").signal(signal);
     }
 
+    /// Has a debug build stop itself, as by SIGSTOP, when its next migration reaches the phase.
+    pub fn stop_when(&self, phase: &str) {
+        File::create(self.state_dir().join(format!("stop-when-{phase}")))
+            .expect("cannot make a file");
+    }
+
+    #[track_caller]
+    pub fn wait_until_stopped(&self) {
+        let status =
+            || fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("no such process");
+        wait_until("glamourd has stopped itself", || status().contains("State:\tT"));
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.process.as_mut().is_some_and(|process| process.exit_status().is_none())
     }

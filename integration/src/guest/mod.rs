@@ -31,6 +31,8 @@ const RESET: &str = "cd /
     echo 'address flush dev eth0
           link set eth0 down' | ip -batch -";
 
+const KERNEL_FAULTS: [&str; 5] =
+    ["Oops", "BUG", "WARNING:", "general protection fault", "migration recovery failed"];
 const RESET_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -168,10 +170,11 @@ impl Guest {
 impl Drop for Guest {
     fn drop(&mut self) {
         let Some(machine) = self.machine.take() else { return };
-        if thread::panicking() {
-            let log: String =
-                machine.log().split_inclusive('\n').skip(self.old_log_lines).collect();
+        let log: String = machine.log().split_inclusive('\n').skip(self.old_log_lines).collect();
+        let has_crashed = KERNEL_FAULTS.iter().any(|sign| log.contains(sign));
+        if thread::panicking() || has_crashed {
             print_log(&format!("kernel of the guest at {}", self.port.ipv4()), &log);
+            assert!(thread::panicking(), "the guest's kernel has found a fault in itself");
         } else if self.reusable
             && Job::start(&machine, "run", RESET).wait(RESET_PATIENCE) == Some(0)
         {

@@ -4,16 +4,20 @@ mod administrators;
 mod archives;
 mod commands;
 mod flags;
+mod forwarding;
 mod jobs;
 mod managed;
 mod membership;
+mod migration;
 mod quorum;
+mod replicas;
 mod several_cells;
+mod shared_pools;
 mod upgrade;
 
 use integration::Server;
-use integration::wire::{Client, walk};
-use nfs4_proto::{Attr, AttrSet, Op, Status};
+use integration::wire::{Client, Open, walk};
+use nfs4_proto::{Attr, AttrSet, Filehandle, Op, Status};
 
 /// The sorted names in a directory, with spaces between.
 #[track_caller]
@@ -42,6 +46,39 @@ fn locations(server: &Server, path: &str) -> Result<Vec<String>, Status> {
             },
         );
     Ok(found.collect())
+}
+
+/// Makes or replaces a file.
+#[track_caller]
+fn put(client: &mut Client, dir: &Filehandle, name: &str, contents: impl AsRef<[u8]>) {
+    let _ = client.remove(dir, name);
+    let file = client.open(dir, name, Open::create(0o644)).unwrap();
+    for (index, piece) in contents.as_ref().chunks(1 << 20).enumerate() {
+        assert_eq!(
+            client.write(&file, (index as u64) << 20, piece).unwrap().count as usize,
+            piece.len()
+        );
+    }
+    client.close(file).unwrap();
+}
+
+/// A file's contents.
+fn get(client: &mut Client, dir: &Filehandle, name: &str) -> Result<Vec<u8>, Status> {
+    let file = client.open(dir, name, Open::READ)?;
+    let contents = client.read_to_end(&file)?;
+    client.close(file).map(|()| contents)
+}
+
+/// Bytes that do not compress, the same for each seed.
+fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1;
+    let words = std::iter::repeat_with(|| {
+        state ^= state << 13;
+        state ^= state >> 7;
+        state ^= state << 17;
+        state.to_le_bytes()
+    });
+    words.flatten().take(length).collect()
 }
 
 /// The name of the server that leads, as `server` sees it.

@@ -56,17 +56,23 @@ macro_rules! setups {
 }
 
 mod admission;
+mod adoption;
 mod boundaries;
 mod cells;
 mod files;
 mod first_minute;
+mod forwarding;
 mod history;
 mod in_place;
 mod locks;
+mod migration;
+mod migration_faults;
 mod namespace;
 mod naming;
 mod permissions;
+mod records;
 mod referrals;
+mod replicas;
 mod restart;
 mod rig;
 mod space;

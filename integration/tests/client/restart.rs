@@ -6,38 +6,10 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use integration::{Guest, Job, Scratch, Version, package_file, quote, wait_until};
+use integration::{Scratch, Version, wait_until};
 
+use crate::records::Records;
 use crate::rig::{Rig, Setup, opener, trusting};
-
-/// `workloads/records.py`, in one of its roles.
-struct Records<'guest>(Job<'guest>);
-
-impl<'guest> Records<'guest> {
-    #[track_caller]
-    fn start(guest: &'guest Guest, role: &str, path: &str) -> Self {
-        let program = quote(package_file("workloads/records.py"));
-        let mut records =
-            Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")));
-        records.goes_on();
-        records
-    }
-
-    #[track_caller]
-    fn goes_on(&mut self) {
-        self.0.tell("progress");
-        self.0.read_line();
-    }
-
-    /// The final count.
-    #[track_caller]
-    fn stop(mut self) -> String {
-        self.0.tell("stop");
-        let count = self.0.read_line();
-        self.0.finish();
-        count
-    }
-}
 
 on_every_setup!(a_locked_writer_loses_nothing_to_kill_9, open_files_outlive_a_clean_stop);
 

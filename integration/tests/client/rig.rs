@@ -3,9 +3,12 @@
 use std::path::Path;
 
 pub(crate) use integration::run_in;
+use integration::wire::{Open, WHOLE_FILE};
 use integration::{
-    Daemon, DaemonBuilder, Disk, Guest, Host, Kernel, Network, PATIENCE, Python, Scratch, Version,
+    Daemon, DaemonBuilder, Disk, Guest, Host, Kernel, Network, PATIENCE, Python, Scratch, Server,
+    Version, wait_until,
 };
+use nfs4_proto::Status;
 
 /// Far longer than any step may take, so a test that has to wait out a lease fails.
 const LONG_LEASE_SECONDS: u32 = 5 * PATIENCE.as_secs() as u32;
@@ -143,6 +146,22 @@ impl<Dir: AsRef<Path>> Rig<Dir> {
     }
 }
 
+/// Returns once the guest's mount at `target` talks to `server`. Meanwhile it does `work`.
+#[track_caller]
+pub(crate) fn wait_until_mounted_from(
+    guest: &Guest,
+    target: &str,
+    server: &Server,
+    mut work: impl FnMut(),
+) {
+    let (target, address) = (format!(" {target} nfs4 "), format!(",addr={} ", server.host.ipv4()));
+    wait_until(&format!("{target} is mounted from {}", server.name), || {
+        work();
+        let mounts = guest.run(r#"echo "$(</proc/mounts)""#);
+        mounts.lines().any(|line| line.contains(&target) && line.contains(&address))
+    });
+}
+
 /// A disk with about this much room for files. A pool also needs some for its log and its reserve.
 pub(crate) fn disk_with(room_mib: u64, setup: Setup) -> Disk {
     Disk::ext4(room_mib + if setup.store == Store::Managed { 16 } else { 0 })
@@ -154,4 +173,16 @@ pub(crate) fn opener<'guest>(guest: &'guest Guest, path: &str) -> Python<'guest>
     let mut process = guest.python();
     process.run(&format!("f = os.open({path:?}, os.O_RDWR | os.O_CREAT, 0o644)"));
     process
+}
+
+/// Whether the server, which holds the fileset, keeps a new client from locking a file in its root.
+#[track_caller]
+pub(crate) fn is_locked(server: &Server, fileset: &str, name: &str) -> bool {
+    let mut client = server.wire_client();
+    let root = client.lookup_path(format!("/example/.filesets/{fileset}")).unwrap();
+    let mut file = client.open(&root, name, Open::BOTH).unwrap();
+    let outcome = client.lock(&mut file, WHOLE_FILE);
+    client.close(file).unwrap();
+    assert!(matches!(outcome, Ok(()) | Err(Status::Denied | Status::Grace)), "{outcome:?}");
+    outcome.is_err()
 }

@@ -1,0 +1,62 @@
+//! Taking over from another maker's NFS server, step by step as `docs/adopting.md` has it.
+
+use integration::{Cell, Ganesha, Scratch, Version, binary, quote};
+
+use crate::records::{Records, check_records};
+use crate::rig::run_in;
+
+const SURVEY: &str = "find . -mindepth 1 ! -name records -printf '%p %i %y %m %U:%G %n %T@ %l\\n' | sort; cat ann/notes; cksum big";
+
+/// The machine that mounts the old server is a guest, since only a guest has an NFS client.
+#[test]
+fn a_kernel_mount_of_an_old_server_is_promoted_and_then_migrated() {
+    let (cell, old_files) = (Cell::new(1), Scratch::new());
+    run_in(
+        &old_files,
+        "mkdir -m 700 ann; echo private >ann/notes; chown -R 1000:1000 ann; ln ann/notes ann/also; ln -s ann/notes link; head -c 2M /dev/urandom >big",
+    );
+    let old_host = cell.network.host("old");
+    let old_server = Ganesha::start(&old_host, old_files.path());
+    let (bridge, client) = (cell.network.guest(), cell.network.guest());
+    bridge.mount_with("vers=4.1,actimeo=1", &format!("{}:/export", old_host.ipv4()), "/mnt/old");
+    let (admin, program) = (cell["a"].admin(), bridge.give(&binary("glamourd")));
+    let flags = format!(
+        "--name bridge --listen {} --join {}",
+        bridge.port().ipv4(),
+        admin.run("server invite")
+    );
+    let mut daemon =
+        bridge.spawn(&format!("exec {} --state /run/test/state {flags}", quote(program)));
+    assert!(daemon.read_line().starts_with("ready"));
+
+    admin.run("promote home --dir /mnt/old --on bridge --at /home");
+    client.mount(Version::V4_2, &cell["a"].source("/example"), "/mnt");
+    let before = client.run(&format!("cd /mnt/home; {SURVEY}"));
+    let mut writer = Records::start(&client, "write", "/mnt/home/records");
+
+    let begun = admin.attempt("--no-wait migrate home a --hold");
+    let said = String::from_utf8_lossy(&[begun.stderr, begun.stdout].concat()).into_owned();
+    assert!(
+        said.contains("direct writes to /mnt/old on bridge will no longer be served"),
+        "{said}"
+    );
+    let job = said.split_whitespace().last().unwrap().parse().unwrap();
+    eprint!("{said}");
+    admin.job_when(job, "is held", |job| job["held"] == true);
+    for command in [
+        &format!("job show {job}"),
+        &format!("job cutover {job}"),
+        "server drain bridge",
+        "server remove bridge",
+    ] {
+        eprintln!("$ glamour-admin {command}\n{}", admin.run(command));
+    }
+    drop(daemon);
+    bridge.run("umount /mnt/old");
+    drop(old_server);
+
+    writer.goes_on();
+    check_records(&client, "/mnt/home/records", &writer.stop());
+    assert_eq!(client.run(&format!("forget; cd /mnt/home; {SURVEY}")), before);
+    assert_eq!(admin.run("check home"), "no damage found");
+}

@@ -1,0 +1,165 @@
+//! A server dies at each phase of a migration, while a client holds a lock and writes.
+
+use integration::wire::{ANONYMOUS_STATEID, bytes};
+use integration::{Cell, Guest, Signal, Version, wait_until};
+use nfs4_proto::{Filehandle, Op, StableHow, WriteArgs};
+
+use crate::records::{Records, check_records};
+use crate::rig::{is_locked, run_in};
+
+const PHASES: [&str; 5] = ["copying", "converged", "delivered", "fenced", "committed"];
+const VERSIONS: [Version; 3] = [Version::V4_0, Version::V4_1, Version::V4_2];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Victim {
+    Source,
+    Destination,
+    Leader,
+}
+
+#[test]
+fn the_source_dies() {
+    at_each_phase(Victim::Source, 0);
+}
+
+#[test]
+fn the_destination_dies() {
+    at_each_phase(Victim::Destination, 0);
+}
+
+#[test]
+fn the_leader_dies() {
+    at_each_phase(Victim::Leader, 0);
+}
+
+/// With the three above, each phase meets each victim on each version.
+#[cfg(feature = "full")]
+mod on_the_other_versions {
+    use super::*;
+
+    #[test]
+    fn the_source_dies() {
+        (1..3).for_each(|shift| at_each_phase(Victim::Source, shift));
+    }
+
+    #[test]
+    fn the_destination_dies() {
+        (1..3).for_each(|shift| at_each_phase(Victim::Destination, shift));
+    }
+
+    #[test]
+    fn the_leader_dies() {
+        (1..3).for_each(|shift| at_each_phase(Victim::Leader, shift));
+    }
+}
+
+fn at_each_phase(victim: Victim, shift: usize) {
+    let mut cell = Cell::new(3);
+    let client = cell.network.guest();
+    for (index, phase) in PHASES.into_iter().enumerate() {
+        let turn = index + shift + victim as usize;
+        eprintln!("{victim:?} dies when {phase}, on {}", VERSIONS[turn % 3]);
+        Trial::new(&mut cell, phase, turn.is_multiple_of(2)).run(
+            &client,
+            victim,
+            VERSIONS[turn % 3],
+        );
+    }
+}
+
+/// One migration, of a fileset that is named after its phase.
+struct Trial<'a> {
+    cell: &'a mut Cell,
+    phase: &'static str,
+    /// The source, the destination and the leader.
+    servers: [String; 3],
+    /// A file in which each write that any server acknowledges sets one byte.
+    marks: Filehandle,
+    acknowledged: Vec<u64>,
+}
+
+impl<'a> Trial<'a> {
+    fn new(cell: &'a mut Cell, phase: &'static str, is_managed: bool) -> Self {
+        let mut status = serde_json::Value::Null;
+        wait_until("the cell is well", || {
+            status = cell["a"].admin().json("status");
+            status["problems"].as_array().is_some_and(Vec::is_empty)
+        });
+        let mut servers: [String; 3] = cell.names().try_into().unwrap();
+        servers.sort_by_key(|name| status["leader"] == **name);
+        let source = &cell[&servers[0]];
+        run_in(source.dir(phase), "head -c 3M /dev/urandom >bulk; touch marks");
+        source.promote(phase, &format!("/{phase}"));
+        if is_managed {
+            source.admin().run(&format!("migrate {phase} {}", source.name));
+        }
+        let marks = source.wire_client().lookup_path(format!("/example/{phase}/marks")).unwrap();
+        Self { cell, phase, servers, marks, acknowledged: Vec::new() }
+    }
+
+    fn run(mut self, client: &Guest, victim: Victim, version: Version) {
+        let (phase, [source, destination, _]) = (self.phase, self.servers.clone());
+        let (target, victim) = (format!("/mnt/{phase}"), self.servers[victim as usize].clone());
+        client.mount(version, &self.cell[&source].source(&format!("/example/{phase}")), &target);
+        let mut writer = Records::start(client, "write", &format!("{target}/records"));
+
+        let job = self.migrate_until_phase();
+        self.cell[&victim].daemon.kill();
+        if victim != source {
+            self.cell[&source].daemon.signal(Signal::CONT);
+        }
+        self.write_everywhere(0);
+        self.cell[&victim].daemon.start();
+        self.write_everywhere(3);
+
+        let job = self.cell[&destination].admin().ended(job);
+        assert_eq!(job["state"], "done", "{job}");
+        assert!(is_locked(&self.cell[&destination], phase, "records"));
+        writer.goes_on();
+        writer.goes_on();
+        assert!(is_locked(&self.cell[&destination], phase, "records"));
+        check_records(client, &format!("{target}/records"), &writer.stop());
+        self.check_one_copy(client, &target);
+        client.run(&format!("umount {target}"));
+    }
+
+    fn migrate_until_phase(&self) -> u64 {
+        let ([source, destination, _], phase) = (&self.servers, self.phase);
+        let (admin, migrate) =
+            (self.cell[source].admin(), format!("migrate {phase} {destination}"));
+        if phase == "copying" {
+            let job = admin.begin(&format!("{migrate} --limit 1M"));
+            admin.job_when(job, "has copied some", |job| {
+                job["traffic"]["wire_bytes"].as_u64() > Some(500_000)
+            });
+            return job;
+        }
+        self.cell[source].daemon.stop_when(phase);
+        let job = self.cell[destination].admin().begin(&migrate);
+        self.cell[source].daemon.wait_until_stopped();
+        job
+    }
+
+    fn write_everywhere(&mut self, first_offset: u64) {
+        for (name, offset) in self.servers.iter().zip(first_offset..) {
+            if self.cell[name].daemon.is_running() {
+                let (stateid, stable) = (ANONYMOUS_STATEID, StableHow::FileSync);
+                let write = Op::Write(WriteArgs { stateid, offset, stable, data: bytes("x") });
+                let reply = self.cell[name].wire_client().on(&self.marks, [write]);
+                self.acknowledged.extend(reply.ok().is_ok().then_some(offset));
+            }
+        }
+    }
+
+    /// A second writable copy would have taken some of the writes.
+    fn check_one_copy(&mut self, client: &Guest, target: &str) {
+        wait_until("every server takes a write", || {
+            self.write_everywhere(6);
+            self.acknowledged.ends_with(&[6, 7, 8])
+        });
+        let marks = client.run(&format!("forget; tr '\\0' . <{target}/marks")).into_bytes();
+        assert!(self.acknowledged.iter().all(|&at| marks[at as usize] == b'x'), "{marks:?}");
+        let original = run_in(self.cell[&self.servers[0]].dir(self.phase), "cksum <bulk");
+        assert_eq!(client.run(&format!("cksum <{target}/bulk")), original);
+    }
+}

@@ -1,0 +1,38 @@
+//! A writer that holds a lock, and a contender for it.
+
+use integration::{Guest, Job, package_file, quote};
+
+/// `workloads/records.py`, in one of its roles.
+pub(crate) struct Records<'guest>(Job<'guest>);
+
+impl<'guest> Records<'guest> {
+    #[track_caller]
+    pub(crate) fn start(guest: &'guest Guest, role: &str, path: &str) -> Self {
+        let program = quote(package_file("workloads/records.py"));
+        let mut records =
+            Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")));
+        records.goes_on();
+        records
+    }
+
+    #[track_caller]
+    pub(crate) fn goes_on(&mut self) {
+        self.0.tell("progress");
+        self.0.read_line();
+    }
+
+    /// The final count.
+    #[track_caller]
+    pub(crate) fn stop(mut self) -> String {
+        self.0.tell("stop");
+        let count = self.0.read_line();
+        self.0.finish();
+        count
+    }
+}
+
+/// The file must have exactly the records that the writer counted.
+#[track_caller]
+pub(crate) fn check_records(guest: &Guest, path: &str, count: &str) {
+    guest.run(&format!("forget; seq -f %0511.0f {count} | cmp - {path}"));
+}

@@ -1,0 +1,53 @@
+//! Read-only replicas, as their readers see them.
+
+use integration::{Cell, Version};
+
+use crate::rig::{run_in, wait_until_mounted_from};
+
+on_every_version!(a_reader_sees_each_release_and_follows_its_location);
+
+fn a_reader_sees_each_release_and_follows_its_location(version: Version) {
+    let mut cell = Cell::new(3);
+    let (admin, source) = (cell["a"].admin(), cell["a"].dir("tools"));
+    run_in(
+        &source,
+        "mkdir bin; echo one >bin/edited; echo one >bin/replaced; echo one >bin/removed",
+    );
+    cell["a"].promote("tools", "/src");
+    admin.run("replica tools published --on b --at /tools");
+    let client = cell.network.guest();
+    client.mount_with(&format!("vers={version},actimeo=1"), &cell["a"].source("/example"), "/mnt");
+    let mut reader = client.python();
+    reader
+        .run("os.chdir('/mnt/tools/bin'); inode = os.stat('edited').st_ino; open('edited').read()");
+    reader.run(
+        "old = os.open('replaced', os.O_RDONLY | os.O_DIRECT); f = os.open('edited', os.O_RDONLY)",
+    );
+    reader.run("lock(f, shared=True)");
+    for change in
+        ["open('edited', 'w')", "os.mkdir('new')", "os.unlink('removed')", "os.chmod('edited', 0)"]
+    {
+        assert_eq!(reader.errno(change), "EROFS", "{change}");
+    }
+
+    client.run("cd /mnt/src/bin; echo two >edited; echo two >new; mv new replaced; rm removed; echo two >added");
+    assert_eq!(client.run("cat /mnt/tools/bin/edited"), "one");
+    admin.run("release published");
+    let look = "cd /mnt/tools/bin; until [ -e added ]; do sleep 0.2; done; grep . * | xargs";
+    assert_eq!(client.run(look), "added:two edited:two replaced:two");
+    assert_eq!(
+        reader.run("os.stat('edited').st_ino == inode, os.pread(old, 9, 0)"),
+        "(True, b'one\\n')"
+    );
+    reader.run("os.close(old)");
+
+    admin.run("place published c");
+    admin.run("unplace published b");
+    wait_until_mounted_from(&client, "/mnt/tools", &cell["c"], || {
+        _ = reader.run("open('added').close()")
+    });
+    cell["b"].daemon.kill();
+    client.run("forget");
+    assert_eq!(reader.run("os.pread(f, 9, 0), os.getcwd()"), "(b'two\\n', '/mnt/tools/bin')");
+    reader.run("unlock(f)");
+}
