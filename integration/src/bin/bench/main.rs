@@ -1,9 +1,12 @@
 //! Benchmarks of the release build. `./bench NAME` builds what is needed, and runs one.
 
 mod big_directory;
+mod copies;
+mod hand_over;
 mod many_filesets;
 mod many_managed;
 mod report;
+mod trees;
 
 use std::env;
 use std::process::ExitCode;
@@ -14,6 +17,8 @@ type Scenario = fn(&mut Report);
 
 const SCENARIOS: &[(&str, Scenario)] = &[
     ("big-directory", big_directory::run),
+    ("copies", copies::run),
+    ("hand-over", hand_over::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
 ];

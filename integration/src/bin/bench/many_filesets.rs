@@ -8,6 +8,7 @@ use integration::{Daemon, Scratch};
 use nfs4_proto::{Filehandle, Op};
 
 use crate::Report;
+use crate::report::median;
 
 const ROUNDS: usize = 41;
 const ROUND_TIME: Duration = Duration::from_millis(250);
@@ -71,12 +72,6 @@ impl Subject {
         }
         done / started.elapsed().as_secs_f64()
     }
-}
-
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 pub(crate) fn run(report: &mut Report) {

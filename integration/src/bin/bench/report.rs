@@ -27,3 +27,9 @@ fn line(name: &str, value: f64, unit: &str) -> String {
     let decimals = if value.fract() == 0.0 { 0 } else { 3 };
     format!("{name:<34}{value:>12.decimals$} {unit}")
 }
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
