@@ -7,6 +7,7 @@ use celldb::{Backing, Database, Directory, Fileset, Place};
 use fileset::{FilesetId, Kind, Name, ObjectRef, Store};
 use names::Label;
 
+use crate::fences::{Fence, Standing};
 use crate::held::{Held, NOT_EXPORTED, Opened, Opening};
 use crate::unavailable::Unavailable;
 use crate::{Fault, Member, Node, StateDir};
@@ -47,6 +48,7 @@ impl Holdings {
         for (fileset, location) in wholes.into_iter().chain(subtrees) {
             let is_same = old.get(&fileset.id).is_some_and(|held| held.backing == location.backing);
             let before = if is_same { old.remove(&fileset.id) } else { None };
+            let before = before.map(|held| with_missed_fence(wanted, fileset, held));
             let held = Opening { wanted, holdings: self, fileset, location }.open(before.as_ref());
             changed |= note_change(fileset, before.as_ref(), &held);
             note_arrival(wanted.node, fileset, before.as_ref(), &held);
@@ -130,6 +132,16 @@ impl Holdings {
         });
         outages.chain(unreachable).collect()
     }
+}
+
+/// A fileset can be given away and come back between two updates, and then has a new store.
+fn with_missed_fence(wanted: &Wanted, fileset: &Fileset, mut held: Held) -> Held {
+    let is_void = |fence: &Fence| fence.standing(wanted.database, fileset) == Standing::Void;
+    if let (Some(fence), Ok(_)) = (wanted.node.fences.get(fileset.id).filter(is_void), &held.store)
+    {
+        held.given_to = Some(fence.to);
+    }
+    held
 }
 
 fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {

@@ -129,28 +129,40 @@ impl<'a> Request<'a> {
     /// Sees whether a request from a high port is a kernel's all the same. Returns an error that
     /// would make it show that, for one that may be a migrated 4.0 mount's.
     pub(crate) fn vouch(&mut self, first: Option<&Op>) -> Option<Status> {
+        if self.privileged_address().is_some() {
+            self.peer.set_port(0);
+            return None;
+        }
         let (address, named) = (self.peer.ip(), self.survey.named);
-        let is_vouched = self.privileged_address().is_some()
-            || self.server.with_state(|state, _| match first {
-                _ if self.minor_version == 0 => state.line_vouches(self.call.connection.id, named),
-                Some(Op::Sequence(args)) => state.session_vouches(&args.session, address),
-                _ => false,
-            });
+        // A client id is too short a secret to count anywhere but where Linux needs it.
+        let may_be_migrated = self.minor_version == 0 && self.is_moved_and_secure(first);
+        let is_vouched = self.server.with_state(|state, _| match first {
+            _ if self.minor_version == 0 => {
+                state.line_vouches(self.call.connection.id, named.filter(|_| may_be_migrated))
+            }
+            Some(Op::Sequence(args)) => state.session_vouches(&args.session, address),
+            _ => false,
+        });
         if is_vouched {
             self.peer.set_port(0);
+        } else if may_be_migrated {
+            return self.server.with_state(|state, _| state.challenge(address, named));
         }
-        let Some(Op::Putfh(handle)) = first.filter(|_| !is_vouched && self.minor_version == 0)
-        else {
-            return None;
+        None
+    }
+
+    fn is_moved_and_secure(&self, first: Option<&Op>) -> bool {
+        let rule = || {
+            let Op::Putfh(handle) = first? else { return None };
+            let sealed = SealedHandle::parse(handle)?;
+            let fileset =
+                self.server.cell.fileset(sealed.claimed_fileset()).filter(|it| it.has_moved)?;
+            sealed
+                .open(&fileset.key)
+                .and(fileset.rules.for_address(self.peer.ip()))
+                .map(|rule| rule.secure)
         };
-        let sealed = SealedHandle::parse(handle)?;
-        let fileset =
-            self.server.cell.fileset(sealed.claimed_fileset()).filter(|it| it.has_moved)?;
-        sealed
-            .open(&fileset.key)
-            .and(fileset.rules.for_address(address))
-            .filter(|rule| rule.secure)?;
-        self.server.with_state(|state, _| state.challenge(address, named))
+        rule() == Some(true)
     }
 
     /// An update whose result could not be sent must not be made.

@@ -232,6 +232,8 @@ pub struct JobView {
     pub total_bytes: Option<u64>,
     /// It has copied everything, and waits for `job cutover`.
     pub held: bool,
+    #[serde(default)]
+    pub cancellable: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -23,6 +23,13 @@ impl Plan<'_> {
         if parent.replica.is_some() {
             refuse!("{path} is in {}, which is a read-only replica", parent.name);
         }
+        if let (None, Some((replica, _))) = (parent.pool(), self.db.replicas_of(parent.id).next()) {
+            refuse!(
+                "{0} is served in place, so its replica {1} would publish {path} under its own rules; first `migrate` {0}, which makes it managed",
+                parent.name,
+                replica.name
+            );
+        }
         let inspect = Action::InspectSubtree { fileset: parent.id, path: place.path.clone() };
         let Outcome::Object(root) = self.step(location.server, inspect)? else {
             refuse!("the server did not find {path}")

@@ -171,6 +171,7 @@ impl Plan<'_> {
         match job.verdict {
             None => abandon(&mut job, Verdict::Cancelled),
             Some(_) if job.is_finished() => refuse!("job {id} has ended"),
+            Some(Verdict::Cancelled) => refuse!("job {id} has been cancelled, and is clearing up"),
             Some(_) => refuse!(
                 "job {id} is past the point where it can be cancelled, and will end by itself"
             ),

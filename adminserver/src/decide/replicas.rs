@@ -61,6 +61,13 @@ impl Plan<'_> {
         let Some(location) = source.locations.first() else {
             refuse!("{} has no server", source.name)
         };
+        if let Some(inner) = self.db.subtree_in(source.id) {
+            refuse!(
+                "{inner} is a directory of {}, whose replica would publish it under other rules; first migrate {inner}, or demote it",
+                source.name,
+                inner = inner.name
+            );
+        }
         let capture =
             Capture { source: source.id, replica, release, first, limit_bytes_per_second };
         match self.step(location.server, Action::Capture(capture))?.reached() {

@@ -242,7 +242,8 @@ impl fmt::Display for Change {
                 write!(f, "migrate {name} {to}{from}{}", if *hold { " --hold" } else { "" })
             }
             Self::Cutover(job) => write!(f, "job cutover {job}"),
-            Self::Drain { name, .. } => write!(f, "server drain {name}"),
+            Self::Drain { name, to: None, .. } => write!(f, "server drain {name}"),
+            Self::Drain { name, to: Some(to), .. } => write!(f, "server drain {name} --to {to}"),
             Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),

@@ -78,12 +78,18 @@ impl Worker {
         options: CopyOptions,
     ) -> Result<(), String> {
         let (name, here) = (fileset.name.clone(), self.node.identity().name);
+        let lacks_it = |server| fileset.copy_on(server).is_none();
+        let to = to.filter(|&to| lacks_it(to));
+        let is_everywhere =
+            database.members().all(|it| !lacks_it(it.id) || database.is_draining(it.id));
         let change = match self.roomiest(database, fileset, to) {
             Some(to) => {
                 Change::Migrate(Migration { name, to, from: Some(here), options, hold: false })
             }
-            None if fileset.locations.len() > 1 => Change::Unplace { name, on: here },
-            None => return Err("no other server answers".into()),
+            None if is_everywhere && fileset.locations.len() > 1 => {
+                Change::Unplace { name, on: here }
+            }
+            None => return Err("no server that could take it answers".into()),
         };
         let job = match self.reporter.submit(&self.member, &self.author(), change) {
             Err(Refusal::Unavailable(_)) => return self.pause(RECHECK),

@@ -335,11 +335,13 @@ fn a_drain_moves_every_kind_of_fileset_and_names_who_still_depends_on_the_server
         "place everywhere b",
         "place everywhere c",
         "replica base single --on b",
+        "replica base pair --on a",
+        "place pair b",
     ] {
         admin.run(command);
     }
     let mut client = cell["b"].wire_client();
-    let job = admin.begin("server drain b");
+    let job = admin.begin("server drain b --to a");
     let waits_for = format!("waiting for {} to leave", cell["b"].host.ipv4());
     admin.job_when(job, "names the client", |job| {
         job["doing"].as_str().is_some_and(|it| it.contains(&waits_for))
@@ -353,10 +355,32 @@ fn a_drain_moves_every_kind_of_fileset_and_names_who_still_depends_on_the_server
     assert_eq!(run_in(cell["b"].daemon.state_dir(), "ls pool"), "ballast");
     admin.run("server remove b");
     admin.run("release single");
+    assert_eq!((admin.holders("single"), admin.holders("pair")), ("a".into(), "c a".into()));
     assert_eq!(
         (admin.holders("everywhere"), admin.run("check")),
         ("a c".into(), "no damage found".into())
     );
+}
+
+#[test]
+fn a_4_0_client_id_is_not_given_away_and_counts_only_where_a_fileset_has_moved() {
+    let cell = Cell::new(1);
+    cell["a"].admin().run("create data --at /data");
+    cell["a"].admin().run("create open --at /open");
+    cell["a"].admin().run("set open allow=192.0.2.0/24(insecure,no_root_squash)");
+    let (host, address) = (cell.network.host("client"), cell["a"].daemon.address());
+    let high = || host.enter(|| std::net::TcpStream::connect(address).unwrap());
+    let (mut kernel, mut user) =
+        (host.enter(|| Client::connect_reserved(address, 0)), Client::new(high(), 0));
+    let open = kernel.establish().and_then(|()| kernel.lookup_path("/example/open")).unwrap();
+    let mut file = kernel.open(&open, "f", Open::create(0o666)).unwrap();
+    kernel.lock(&mut file, WHOLE_FILE).unwrap();
+    let seen = user.establish().and_then(|()| user.open(&open, "f", Open::BOTH)).unwrap();
+    assert_eq!(user.test_lock(&seen, WHOLE_FILE).unwrap().unwrap().owner.client_id, 0);
+
+    let data = kernel.lookup_path("/example/data").unwrap();
+    kernel.reconnect(high());
+    assert_eq!(kernel.open(&data, "f", Open::create(0o644)).err(), Some(Status::Access));
 }
 
 /// Linux connects a mount that it has migrated from a high port.

@@ -198,3 +198,19 @@ fn a_replica_takes_no_changes_and_outlives_its_source() {
         assert_eq!(run_in(cell[server].daemon.state_dir(), "ls pool"), "ballast");
     }
 }
+
+#[test]
+fn a_replica_never_publishes_a_fileset_that_is_inside_its_source() {
+    let cell = Cell::new(1);
+    let admin = cell["a"].admin();
+    run_in(cell["a"].dir("outer"), "mkdir inner other; echo secret >inner/f; echo public >f");
+    cell["a"].promote("outer", "/outer");
+    admin.run("promote inner --path /outer/inner");
+    admin.refused("replica outer copy", "first migrate inner, or demote it");
+    admin.run("migrate inner a");
+    admin.run("replica outer copy");
+    assert_eq!(published(&cell["a"], "f"), b"public\n");
+    let hidden = cell["a"].wire_client().lookup_path("/example/.filesets/copy/inner");
+    assert_eq!(hidden.err(), Some(nfs4_proto::Status::Noent));
+    admin.refused("promote other --path /outer/other", "its replica copy would publish");
+}

@@ -47,8 +47,13 @@ fn only_one_server_has_it_whatever_becomes_of_the_hand_over() {
     let mut cell = sharing(&pool);
     let admin = cell["c"].admin();
     let root = cell["a"].wire_client().lookup_path("/example/data").unwrap();
-    for (fault, holder) in [("cancel", "a"), ("cancel and kill", "a"), ("kill", "b")] {
-        cell["a"].daemon.stop_when("fenced");
+    for (phase, fault, holder) in [
+        ("delivered", "cancel", "a"),
+        ("fenced", "cancel", "a"),
+        ("fenced", "cancel and kill", "a"),
+        ("fenced", "kill", "b"),
+    ] {
+        cell["a"].daemon.stop_when(phase);
         let job = admin.begin("migrate data b");
         cell["a"].daemon.wait_until_stopped();
         if fault.contains("cancel") {

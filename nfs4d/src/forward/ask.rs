@@ -14,6 +14,8 @@ use crate::{Holder, Incarnation, Server, Undelivered};
 pub(super) const TIMEOUT: Duration = Duration::from_secs(20);
 /// For the answer to an update that may have been made. A client that asked again would make it twice.
 const PERSISTENCE: Duration = Duration::from_secs(60);
+/// Of a server that the fileset has left since, which alone has the answer but may be off for good.
+const LATE_TRIES: u32 = 10;
 const RETRY: Duration = Duration::from_millis(100);
 
 pub(super) struct Asking {
@@ -46,14 +48,14 @@ impl Server {
     }
 
     fn deliver(&self, asking: &Asking, message: &bytes::Bytes) -> Option<bytes::Bytes> {
-        let (started, mut is_uncertain) = (Instant::now(), false);
+        let (started, mut is_uncertain, mut late_tries) = (Instant::now(), false, 0);
         loop {
             match self.cell.send(asking.about, asking.holder, message.clone(), asking.timeout) {
                 Ok(reply) => return Some(reply),
                 Err(cause) => is_uncertain |= asking.may_update && cause == Undelivered::Lost,
             }
-            let is_still_holder = self.cell.holder(asking.about) == Some(asking.holder);
-            if !is_uncertain || !is_still_holder || started.elapsed() > PERSISTENCE {
+            late_tries += u32::from(self.cell.holder(asking.about) != Some(asking.holder));
+            if !is_uncertain || late_tries > LATE_TRIES || started.elapsed() > PERSISTENCE {
                 return None;
             }
             thread::sleep(RETRY);

@@ -59,7 +59,7 @@ impl State {
         self.check_reclaim_phase(client, is_reclaim, now)?;
         self.check_room(client)?;
         if let Some(denied) =
-            self.lock_conflict(file, self.find_owner(client, &name), kind, range, now)
+            self.lock_conflict(file, (client, self.find_owner(client, &name)), kind, range, now)
         {
             require(!is_reclaim, Status::ReclaimConflict)?;
             return Ok(Grant::Decided(Err(denied)));
@@ -127,7 +127,7 @@ impl State {
     ) -> Result<Option<LockDenied>> {
         self.renew(client, now)?;
         let owner = self.find_owner(client, &OwnerName::Lock(owner.into()));
-        let denied = self.lock_conflict(file, owner, kind, range, now);
+        let denied = self.lock_conflict(file, (client, owner), kind, range, now);
         if denied.is_none() {
             self.check_awaited_range(file, client, range, now)?;
         }
@@ -150,7 +150,7 @@ impl State {
     fn lock_conflict(
         &mut self,
         file: FileKey,
-        own: Option<OwnerId>,
+        (asker, own): (ClientId, Option<OwnerId>),
         kind: LockKind,
         range: Range,
         now: Instant,
@@ -161,18 +161,21 @@ impl State {
             sets.filter(|set| Some(set.holder.owner) != own).find_map(|set| {
                 let (range, kind) =
                     set.ranges.overlapping(range).find(|&(_, held)| excludes(held))?;
-                Some((set.holder.client, state.denial(set.holder, range, kind)))
+                Some((set.holder.client, state.denial(set.holder, asker, range, kind)))
             })
         })
     }
 
-    fn denial(&self, holder: Holder, range: Range, kind: LockKind) -> LockDenied {
+    fn denial(&self, holder: Holder, asker: ClientId, range: Range, kind: LockKind) -> LockDenied {
         let (OwnerName::Lock(name) | OwnerName::Open(name)) = &self.owners[&holder.owner].name;
+        // A 4.0 client's id is a secret: see `vouching`.
+        let is_secret = holder.client != asker && !self.clients[&holder.client].name.uses_sessions;
+        let client_id = if is_secret { 0 } else { holder.client.0 };
         LockDenied {
             offset: range.first,
             length: range.wire_length(),
             kind: if kind == LockKind::Shared { LockType::Read } else { LockType::Write },
-            owner: StateOwner { client_id: holder.client.0, name: Bytes::copy_from_slice(name) },
+            owner: StateOwner { client_id, name: Bytes::copy_from_slice(name) },
         }
     }
 

@@ -73,7 +73,14 @@ impl Session {
                 return Ok(job);
             };
             if bar.is_hidden() && started.elapsed() > QUIET_TIME && told.as_ref() != Some(&doing) {
-                eprintln!("job {id} is {doing}; `glamour-admin job cancel {id}` stops it");
+                match job.cancellable {
+                    true => {
+                        eprintln!("job {id} is {doing}; `glamour-admin job cancel {id}` stops it")
+                    }
+                    false => {
+                        eprintln!("job {id} is {doing}; it goes on if you interrupt this command")
+                    }
+                }
                 told = Some(doing.clone());
             }
             let steps = (job.steps_done as u64, job.steps_done as u64 + 1);
