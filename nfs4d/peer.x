@@ -27,6 +27,8 @@ struct introduction {
     /* Since it got that id, and since it was last heard from. */
     unsigned hyper age_ms;
     unsigned hyper silent_ms;
+    /* How long it may be silent, by what the server that it talks to has told it. */
+    unsigned hyper lease_ms;
     bool may_reclaim;
 };
 

@@ -128,8 +128,8 @@ impl Server {
     }
 
     /// The hosts that still have something mounted from this server. Each is asked to look again
-    /// for filesets that have moved.
-    pub fn chase_dependents(&self) -> Vec<std::net::IpAddr> {
+    /// for filesets that have moved. `None` for a lease after a restart.
+    pub fn chase_dependents(&self) -> Option<Vec<std::net::IpAddr>> {
         self.with_state(|state, now| {
             state.remind_everyone(now);
             state.dependents(now)

@@ -186,7 +186,8 @@ impl Plan<'_> {
         self.withdraw(fileset, server)
     }
 
-    /// The new location comes first, which is where the old one's clients are sent.
+    /// The new location takes the old one's rank. The first has the opens of forwarded clients, and
+    /// is sent those of a location that goes.
     pub(super) fn migrate_replica(
         &mut self,
         mut fileset: Fileset,
@@ -200,7 +201,8 @@ impl Plan<'_> {
             );
         }
         let location = self.new_location(&fileset, &migration.to, &migration.options)?;
-        fileset.locations.insert(0, location);
+        let rank = fileset.locations.iter().position(|it| it.server == from).unwrap_or_default();
+        fileset.locations.insert(rank, location);
         self.withdraw(fileset, from)
     }
 

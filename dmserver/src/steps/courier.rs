@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use celldb::{Outcome, ServerId};
 use fileset::FilesetId;
-use names::Size;
+use names::{Label, Size};
 use peer::{CallError, Refusal};
 use transfer::{Control, Error, Link};
 
@@ -67,6 +67,15 @@ impl Courier<'_> {
             Err(_) => {}
         }
         reply.map_err(|cause| cause.to_string())
+    }
+
+    /// Sees that a destination is there to which no copy is being sent.
+    pub(super) fn knock(&self, pool: &Label) -> Result<(), Error> {
+        self.worker
+            .appraise(self.to, Appraise { pool: pool.clone(), offer: None })
+            .map_err(Error::Cut)?;
+        *self.heard.lock() = Instant::now();
+        Ok(())
     }
 
     /// Runs `attempt` again after each cut, until the destination has been silent for `patience`.

@@ -158,7 +158,10 @@ impl Worker {
     }
 
     fn has_no_dependents(&self) -> bool {
-        let hosts = self.node.await_nfs().chase_dependents();
+        let Some(hosts) = self.node.await_nfs().chase_dependents() else {
+            self.gauge.say("done with the filesets, and waiting a lease for clients from before the server's restart to show themselves".into());
+            return false;
+        };
         let named = Vec::from_iter(hosts.iter().take(NAMED).map(ToString::to_string)).join(", ");
         let more = if hosts.len() > NAMED {
             format!(" and {} more", hosts.len() - NAMED)

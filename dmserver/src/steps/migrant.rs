@@ -3,6 +3,7 @@
 //! The order at the end is what keeps one writable copy. The destination is complete and has the
 //! locks on disk; then this server writes its fence; only then does the cell hear of it.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -42,11 +43,9 @@ impl Migrant<'_> {
         worker.gauge.say(format!("copying {} to {}", self.fileset.name, courier.name()));
         loop {
             let converged = self.sender.as_mut().map_or(Ok(()), |it| it.converge(snapshots));
-            let doing = match converged.and_then(|()| self.hand_over_unless_held()) {
-                Ok(Some(outcome)) => return Ok(outcome),
-                Ok(None) => {
-                    format!("ready, and waiting for `glamour-admin job cutover {}`", worker.job)
-                }
+            let doing = match converged.and_then(|()| self.hand_over_if_allowed()) {
+                Ok(Break(outcome)) => return Ok(outcome),
+                Ok(Continue(doing)) => doing,
                 Err(Error::DirectWrites(path)) => format!(
                     "waiting for direct writes to the old directory to stop; the last was to {path:?}"
                 ),
@@ -71,22 +70,29 @@ impl Migrant<'_> {
         self.moving.hold && database.jobs.get(&self.worker.job).is_none_or(|job| !job.is_cut_over)
     }
 
-    fn hand_over_unless_held(&mut self) -> Result<Option<Outcome>, Error> {
+    /// Otherwise it says what it waits for.
+    fn hand_over_if_allowed(&mut self) -> Result<ControlFlow<Outcome, String>, Error> {
+        let worker = self.worker;
         self.pass("converged");
-        let is_held = self.is_held(&self.worker.member.database());
-        self.worker.gauge.activity.lock().is_held = is_held;
+        if self.sender.is_none() {
+            self.courier.knock(&self.moving.route.to.pool)?;
+        }
+        let is_held = self.is_held(&worker.member.database());
+        worker.gauge.activity.lock().is_held = is_held;
         if is_held {
-            return Ok(None);
+            return Ok(Continue(format!(
+                "ready, and waiting for `glamour-admin job cutover {}`",
+                worker.job
+            )));
         }
         // Clients would wait for as long as there is nobody to decide.
-        self.worker
-            .reporter
-            .catch_up(&self.worker.member)
-            .map_err(|it| Error::Cut(it.to_string()))?;
+        if let Err(cause) = worker.reporter.catch_up(&worker.member) {
+            return Ok(Continue(format!("ready, and waiting for the cell: {cause}")));
+        }
         self.courier.is_hurried.store(true, Ordering::Relaxed);
         let outcome = self.hand_over();
         self.courier.is_hurried.store(false, Ordering::Relaxed);
-        outcome.map(Some)
+        outcome.map(Break)
     }
 
     /// In a debug build, a test can have the daemon stop itself here, to make a fault at this point.

@@ -99,3 +99,21 @@ fn stateids_are_known_at_the_front_and_a_retry_runs_once() {
         assert_eq!(client.resend().status, Status::Ok);
     }
 }
+
+/// As Linux sends them while it changes servers.
+#[test]
+fn a_request_with_the_old_servers_session_is_answered_also_after_that_has_restarted() {
+    let mut cell = Cell::new(2);
+    cell["a"].admin().run("create data --on a --at /data");
+    let root = cell["a"].wire_client().lookup_path("/example/data").unwrap();
+    cell["b"].wire_client().getattr(&root).unwrap();
+    cell["a"].daemon.restart();
+    cell["a"].admin().run("migrate data b");
+    let mut client = cell["a"].wire_client();
+    client.getattr(&root).unwrap();
+    let b = cell["b"].daemon.address();
+    client.reconnect(
+        cell["a"].host.enter(|| integration::wire::connect_from_reserved_port(b).unwrap()),
+    );
+    client.getattr(&root).unwrap();
+}

@@ -355,7 +355,7 @@ fn a_drain_moves_every_kind_of_fileset_and_names_who_still_depends_on_the_server
     assert_eq!(run_in(cell["b"].daemon.state_dir(), "ls pool"), "ballast");
     admin.run("server remove b");
     admin.run("release single");
-    assert_eq!((admin.holders("single"), admin.holders("pair")), ("a".into(), "c a".into()));
+    assert_eq!((admin.holders("single"), admin.holders("pair")), ("a".into(), "a c".into()));
     assert_eq!(
         (admin.holders("everywhere"), admin.run("check")),
         ("a c".into(), "no damage found".into())

@@ -107,10 +107,11 @@ fn a_location_that_was_down_is_not_offered_until_it_has_caught_up() {
             offered(&cell, at) == [cell["c"].source("/example/.filesets/copy")]
         });
     }
-    assert_eq!(
-        cell["b"].wire_client().lookup_path("/example/copy"),
-        Err(nfs4_proto::Status::Moved)
-    );
+    // A host that crossed the junction before b had heard from the cell would keep its answer.
+    let (host, b) = (cell.network.host("newcomer"), cell["b"].daemon.address());
+    let mut newcomer = host.enter(|| Client::connect_reserved(b, 1));
+    newcomer.establish().unwrap();
+    assert_eq!(newcomer.lookup_path("/example/copy"), Err(nfs4_proto::Status::Moved));
 
     cell.network.heal();
     wait_until("b has caught up", || offered(&cell, "a").len() == 2);

@@ -32,6 +32,48 @@ fn the_leader_dies() {
     at_each_phase(Victim::Leader, 0);
 }
 
+#[test]
+fn a_source_with_its_old_export_never_serves_the_old_copy() {
+    let mut cell = Cell::new(3);
+    let (dir, state) = (cell["a"].dir("data"), cell["a"].daemon.state_dir());
+    run_in(&dir, "echo old >f");
+    cell["a"].daemon.set_args(["--export".into(), format!("data={}", dir.display())]);
+    cell["a"].daemon.restart();
+    cell["a"].wire_client().lookup_path("/example/data").unwrap();
+    cell["a"].daemon.terminate();
+    run_in(&state, "cp -a cells before");
+    cell["a"].daemon.start();
+    cell["b"].admin().run("set data redirect=forward");
+    cell["b"].admin().run("migrate data b");
+    cell["a"].daemon.restart();
+    let client = cell.network.guest();
+    let targets = VERSIONS.map(|version| {
+        let target = format!("/mnt/{version}");
+        client.mount(version, &cell["a"].source("/example/data"), &target);
+        client.run(&format!("echo new >{target}/f"));
+        target
+    });
+    assert_eq!(client.run(&format!("forget; cat {}/f", targets.join("/f "))), "new\nnew\nnew");
+
+    // Alone, and with a database from before the move.
+    ["a", "b", "c"].into_iter().for_each(|name| cell[name].daemon.kill());
+    run_in(&state, "mv cells after; mv before cells");
+    cell["a"].daemon.start();
+    let reads =
+        targets.iter().enumerate().map(|(n, it)| format!("cat {it}/f >/tmp/seen{n} 2>&1 &"));
+    let mut reading = client.spawn(&format!(
+        "{} sleep 4; echo seen: $(cat /tmp/seen?); wait; cat /tmp/seen?",
+        String::from_iter(reads)
+    ));
+    assert_eq!(reading.read_line(), "seen:");
+
+    cell["a"].daemon.kill();
+    run_in(&state, "rm -r cells; mv after cells");
+    ["b", "c", "a"].into_iter().for_each(|name| cell[name].daemon.start());
+    assert_eq!(reading.finish(), "seen:\nnew\nnew\nnew");
+    assert_eq!(run_in(&dir, "cat f"), "old");
+}
+
 /// With the three above, each phase meets each victim on each version.
 #[cfg(feature = "full")]
 mod on_the_other_versions {

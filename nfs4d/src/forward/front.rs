@@ -181,13 +181,14 @@ pub(crate) fn send_whole(request: &Request, client: ClientId, next: Option<&Op>)
     let (server, about) = (request.server, SealedHandle::parse(handle)?.claimed_fileset());
     let front = server.with_state(|state, _| state.front_of(client));
     let holder = front.or_else(|| server.cell.holder(about))?;
-    let expected = server.with_state(|state, _| state.incarnation_of(holder));
-    // The session sees to it that the request runs once, if the client has to send it again.
-    let asking = Asking { about, holder, expected, timeout: TIMEOUT, may_update: false };
+    // The session sees to it that the request runs once, and in the run that made the session.
+    let asking = Asking { about, holder, expected: None, timeout: TIMEOUT, may_update: false };
     // With the port that it really came from: only the holder can tell what its session is worth.
     let call = request.call;
     let whole = QuestionBody::Whole(original(call, call.connection.peer, call.args.clone()));
-    match server.ask(&asking, whole) {
+    // BADSESSION would have Linux recover a client that it is freeing, so a dead link is no cause for it.
+    let ask = || server.ask(&asking, whole.clone());
+    match ask().or_else(|_| ask()) {
         Ok(AnswerBody::Replied(reply)) => Some(reply),
         _ => None,
     }

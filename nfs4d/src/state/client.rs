@@ -75,6 +75,8 @@ pub(super) struct Client {
     pub confirmed: bool,
     pub made: Instant,
     pub renewed: Instant,
+    /// Ours, or a longer one that it was told by another server.
+    pub lease: Duration,
     pub may_reclaim_until: Option<Instant>,
     pub reclaim_complete: bool,
     pub owners: HashMap<OwnerName, OwnerId>,
@@ -160,6 +162,7 @@ impl State {
             confirmed: false,
             made: now,
             renewed: now,
+            lease: self.lease,
             may_reclaim_until: None,
             reclaim_complete: false,
             owners: HashMap::new(),
@@ -249,7 +252,8 @@ impl State {
     }
 
     pub(super) fn has_lapsed(&self, id: ClientId, now: Instant) -> bool {
-        now > self.clients[&id].renewed + self.lease
+        let client = &self.clients[&id];
+        now > client.renewed + client.lease
     }
 
     /// Whether the client is still there and has something to lose.
@@ -289,8 +293,7 @@ impl State {
                 client.confirmed && (!client.is_visitor || client.weight > 0);
             if has_something_to_lose && !is_crowded { limits::COURTESY } else { Duration::ZERO }
         };
-        let silent =
-            self.clients.iter().filter(|(_, c)| now > c.renewed + self.lease + patience(c));
+        let silent = self.clients.iter().filter(|(_, c)| now > c.renewed + c.lease + patience(c));
         for id in Vec::from_iter(silent.map(|(&id, _)| id)) {
             self.remove_client(id);
         }

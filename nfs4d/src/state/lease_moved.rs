@@ -210,8 +210,9 @@ impl State {
         }
     }
 
-    /// The hosts that would notice if this server went away.
-    pub(crate) fn dependents(&self, now: Instant) -> Vec<IpAddr> {
+    /// The hosts that would notice if this server went away. `None` so soon after a restart that
+    /// idle ones may not have shown themselves.
+    pub(crate) fn dependents(&self, now: Instant) -> Option<Vec<IpAddr>> {
         let connected = HashSet::<IpAddr>::from_iter(self.lines.values().map(|line| line.address));
         // A 4.0 client leaves without a word, and may also close a connection that is only idle.
         let depends = |client: &Client| match client.name.uses_sessions {
@@ -222,6 +223,6 @@ impl State {
             client.confirmed && !client.is_visitor && !self.has_lapsed(id, now) && depends(client)
         });
         let hosts = std::collections::BTreeSet::from_iter(live.map(|(_, it)| it.origin.address));
-        hosts.into_iter().collect()
+        (now >= self.all_heard_by).then(|| hosts.into_iter().collect())
     }
 }

@@ -61,6 +61,8 @@ pub(crate) enum Grant<T> {
 pub(crate) struct State {
     lease: Duration,
     started: Instant,
+    /// When every client of the last run has had a lease in which to come back.
+    all_heard_by: Instant,
     ids: IdSource,
     clients: HashMap<ClientId, client::Client>,
     names: HashMap<std::sync::Arc<ClientName>, client::Records>,
@@ -110,6 +112,7 @@ impl State {
         Self {
             lease,
             started: now,
+            all_heard_by: now + previous.as_ref().map_or(Duration::ZERO, |run| run.lease),
             ids: IdSource::new(incarnation),
             clients: HashMap::new(),
             names: HashMap::new(),

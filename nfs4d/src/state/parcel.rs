@@ -103,6 +103,9 @@ impl State {
         packed: &PackedClient,
         now: Instant,
     ) -> Result<()> {
+        if self.is_outlived(service, &packed.who, now) {
+            return Ok(());
+        }
         let client = self.receive_visitor(service, &packed.who, now)?;
         for open in &packed.opens {
             self.check_room(client)?;
@@ -158,6 +161,10 @@ impl State {
         let known = self.find_owner(client, &name);
         let is_taken = known.is_some_and(|id| self.owners[&id].held.contains_key(&file));
         if is_taken || self.opens.contains_key(&key) || self.locks.contains_key(&key) {
+            let address = self.clients[&client].origin.address;
+            tracing::warn!(
+                "the client at {address} loses an open or lock that came with a fileset: it has another in its place here"
+            );
             return None;
         }
         let id = self.find_or_add_owner(client, name, now);

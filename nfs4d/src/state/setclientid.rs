@@ -35,9 +35,11 @@ impl State {
         let (records, from) = (self.records(&origin.name(&args.owner)), origin.address);
         let id = match records.confirmed.map(|id| (id, &self.clients[&id])) {
             Some((id, client)) if client.origin.principal != origin.principal => {
-                if let Some(callback) = client.callback.as_ref().filter(|_| self.is_in_use(id, now))
-                {
-                    return Ok(SetclientidRes::ClidInuse(callback.address.clone()));
+                if self.is_in_use(id, now) {
+                    // A visitor has no callback.
+                    let nowhere = NetAddress { netid: Bytes::new(), address: Bytes::new() };
+                    let address = client.callback.as_ref().map_or(nowhere, |it| it.address.clone());
+                    return Ok(SetclientidRes::ClidInuse(address));
                 }
                 self.add_client(origin, &args.owner, now)?
             }

@@ -12,6 +12,7 @@ use nfs4_proto::ClientOwner;
 
 use super::owner::OwnerName;
 use super::{ClientId, Hold, Origin, Principal, State};
+use crate::limits;
 use crate::status::Result;
 use crate::wire::{Introduction, Standing};
 
@@ -41,6 +42,7 @@ impl State {
             id: id.0,
             age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
             silent_ms: now.saturating_duration_since(client.renewed).as_millis() as u64,
+            lease_ms: client.lease.as_millis() as u64,
             may_reclaim: client.may_reclaim_until.is_some_and(|end| now < end),
         })
     }
@@ -71,6 +73,18 @@ impl State {
         id.filter(|id| self.clients[id].verifier == who.verifier)
     }
 
+    /// Whether we know a later run of the client (RFC 7931, 6.1.1.1). A run gets no id once it is over.
+    pub(super) fn is_outlived(
+        &self,
+        service: &Arc<[u8]>,
+        who: &Introduction,
+        now: Instant,
+    ) -> bool {
+        let (origin, owner) = parts(service, who);
+        let resident = self.records(&origin.name(&owner)).confirmed.map(|id| &self.clients[&id]);
+        resident.is_some_and(|it| it.verifier != who.verifier && it.made > ago(who.age_ms, now))
+    }
+
     fn add_visitor(
         &mut self,
         service: &Arc<[u8]>,
@@ -87,13 +101,14 @@ impl State {
         self.confirm_client(id, now);
         let client = self.client_mut(id);
         (client.is_visitor, client.reclaim_complete) = (true, true);
-        client.renewed = last_heard(who, now);
+        (client.made, client.renewed) = (ago(who.age_ms, now), ago(who.silent_ms, now));
         Ok(id)
     }
 
     fn renew_visitor(&mut self, id: ClientId, who: &Introduction, now: Instant) {
         let client = self.client_mut(id);
-        client.renewed = client.renewed.max(last_heard(who, now));
+        client.renewed = client.renewed.max(ago(who.silent_ms, now));
+        client.lease = client.lease.max(Duration::from_millis(who.lease_ms).min(limits::COURTESY));
     }
 
     /// Whether we have lost locks of the client's without its front having noticed.
@@ -158,6 +173,6 @@ impl State {
     }
 }
 
-fn last_heard(who: &Introduction, now: Instant) -> Instant {
-    now.checked_sub(Duration::from_millis(who.silent_ms)).unwrap_or(now)
+fn ago(milliseconds: u64, now: Instant) -> Instant {
+    now.checked_sub(Duration::from_millis(milliseconds)).unwrap_or(now)
 }

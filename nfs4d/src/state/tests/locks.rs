@@ -38,9 +38,10 @@ fn a_denial_names_the_part_of_the_lock_that_is_left() {
             let denied = w.state.test_lock(peer.id, b"owner", FILE, (Exclusive, range), w.now);
             denied.unwrap().map(|d| (d.kind, d.offset, d.length, ClientId(d.owner.client_id)))
         };
-        assert_eq!(test(b, bytes(0, 0)), Some((LockType::Read, 0, 5, a.id)));
-        assert_eq!(test(b, bytes(9, 19)), Some((LockType::Write, 5, 5, a.id)));
-        assert_eq!(test(b, bytes(10, 20)), Some((LockType::Write, 20, u64::MAX, a.id)));
+        let shown = if minor == 0 { ClientId(0) } else { a.id };
+        assert_eq!(test(b, bytes(0, 0)), Some((LockType::Read, 0, 5, shown)));
+        assert_eq!(test(b, bytes(9, 19)), Some((LockType::Write, 5, 5, shown)));
+        assert_eq!(test(b, bytes(10, 20)), Some((LockType::Write, 20, u64::MAX, shown)));
         assert_eq!((test(b, bytes(10, 19)), test(a, Range::ALL)), (None, None));
     });
 }

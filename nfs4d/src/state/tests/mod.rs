@@ -9,6 +9,7 @@ mod random;
 mod restart;
 mod shares;
 mod slots;
+mod visitors;
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
