@@ -69,7 +69,10 @@ fn opens_and_locks_belong_to_the_file_whatever_its_name() {
         );
         let link = other.open(&dir, "link", Open::BOTH).unwrap();
         let denied = other.test_lock(&link, Lock::read(0, 6)).unwrap().unwrap();
-        assert_eq!((denied.offset, denied.length, denied.owner), (5, 10, held.lock_owner));
+        // A 4.0 client's id is kept from others.
+        let client_id = client.session.as_ref().map_or(0, |_| held.lock_owner.client_id);
+        let owner = nfs4_proto::StateOwner { client_id, ..held.lock_owner };
+        assert_eq!((denied.offset, denied.length, denied.owner), (5, 10, owner));
     });
 }
 
