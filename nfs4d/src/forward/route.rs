@@ -84,7 +84,9 @@ fn is_parked(request: &Request, fileset: FilesetId) -> bool {
 /// One failed migration ends a Linux mount, so a probe gets MOVED only if the holder is serving.
 fn answer_probe(request: &mut Request, fileset: FilesetId) {
     let (server, client) = (request.server, request.known_client());
-    let Some(holder) = front::ready_holder(request, fileset) else {
+    let is_reclaiming =
+        client.is_some_and(|id| server.with_state(|state, now| state.is_about_to_reclaim(id, now)));
+    let Some(holder) = front::ready_holder(request, fileset).filter(|_| !is_reclaiming) else {
         return client
             .into_iter()
             .for_each(|id| server.with_state(|state, now| state.probed_too_soon(id, now)));

@@ -159,7 +159,15 @@ impl State {
         }
     }
 
-    /// The client probed a fileset whose holder is not ready for it.
+    /// Linux follows a move before it reclaims, if both are due, and then loses its locks.
+    pub(crate) fn is_about_to_reclaim(&self, id: ClientId, now: Instant) -> bool {
+        self.clients.get(&id).is_some_and(|client| match client.name.uses_sessions {
+            true => !client.reclaim_complete,
+            false => client.may_reclaim_until.is_some() && now < client.made + MOUNT_TIME,
+        })
+    }
+
+    /// The client probed a fileset before it, or the holder, was ready.
     pub(crate) fn probed_too_soon(&mut self, id: ClientId, now: Instant) {
         self.with_notice(id, |notice, lease| notice.give(now + REMINDER_INTERVAL, lease));
     }

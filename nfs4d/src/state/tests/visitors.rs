@@ -79,3 +79,18 @@ fn who_depends_on_a_server_is_unknown_for_a_lease_after_its_restart() {
     w.pass(SECOND);
     assert_eq!(w.state.dependents(w.now), Some(Vec::new()));
 }
+
+#[test]
+fn a_client_is_not_sent_on_before_it_has_reclaimed() {
+    on_both(|w, minor| {
+        let a = w.join("a", minor);
+        w.hold(a, FILE, Range::ALL).unwrap();
+        w.crash();
+        let a = w.come_back(a);
+        assert!(w.state.is_about_to_reclaim(a.id, w.now));
+        w.reclaim_hold(a, FILE, Range::ALL).unwrap();
+        w.done_reclaiming(a);
+        w.pass(2 * SECOND);
+        assert!(!w.state.is_about_to_reclaim(a.id, w.now));
+    });
+}
