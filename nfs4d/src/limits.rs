@@ -35,3 +35,6 @@ pub(crate) const COURTESY: Duration = Duration::from_secs(3600);
 /// Replies kept for 4.0 clients' retransmissions.
 pub(crate) const REPLAYS: usize = 8192;
 pub(crate) const REPLAY_AGE: Duration = Duration::from_secs(120);
+
+/// RENEWs that are kept waiting at once, each on a thread, while their clients change servers.
+pub(crate) const HELD_RENEWALS: usize = 32;

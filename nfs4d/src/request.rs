@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fileset::{
     FilesetId, Handle, Name, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace, SealedHandle,
@@ -63,8 +63,8 @@ pub(crate) struct Request<'a> {
     /// The status for passing that.
     pub too_big: Status,
     pub survey: Survey,
-    /// 4.0: it is to fail with LEASE_MOVED.
-    pub must_tell: bool,
+    /// 4.0: it is to fail with this, because a fileset has moved.
+    pub must_tell: Option<Status>,
     pub scope: Option<Scope<'a>>,
     pub visit: Option<Visit>,
     /// The next handle's object has left its fileset, which has this space.
@@ -96,7 +96,7 @@ impl<'a> Request<'a> {
             room_bytes: 0,
             too_big: Status::RepTooBig,
             survey: Survey::default(),
-            must_tell: false,
+            must_tell: None,
             scope,
             visit: None,
             alias_space: None,
@@ -208,6 +208,14 @@ impl<'a> Request<'a> {
     pub(crate) fn set_current_stateid(&mut self, stateid: Stateid) {
         if let Some(node) = &mut self.current {
             node.stateid = Some(stateid);
+        }
+    }
+
+    /// The lease as this caller is told of it.
+    pub(crate) fn lease(&self) -> Duration {
+        match self.minor_version == 0 && self.visit.is_none() {
+            true => self.server.with_state(|state, _| state.lease_to_tell(self.peer.ip())),
+            false => self.server.lease,
         }
     }
 

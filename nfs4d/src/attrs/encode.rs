@@ -97,7 +97,7 @@ impl Source<'_> {
             }
 
             Attr::SupportedAttrs => out.put(&supported(self.request.minor_version).to_words()),
-            Attr::LeaseTime => out.put(&(self.request.server.lease.as_secs() as u32)),
+            Attr::LeaseTime => out.put(&(self.request.lease().as_secs() as u32)),
             Attr::FhExpireType => out.put(&FH_PERSISTENT),
             Attr::ChangeAttrType => out.put(&CHANGE_TYPE_MONOTONIC),
             Attr::Aclsupport => out.put(&0u32),

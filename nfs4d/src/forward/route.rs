@@ -1,20 +1,20 @@
 //! Decides whether an operation runs here.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fileset::{FilesetId, ObjectSpace};
-use nfs4_proto::{Op, OpResult, Status};
+use nfs4_proto::{Op, OpResult};
 
 use super::front;
 use crate::node::Node;
 use crate::ops::{self, catalog};
 use crate::request::{ABSENT_ROOT, Request};
+use crate::state::{Clearance, ClientId, RENEWAL_INTERVAL};
 use crate::status::Result;
-use crate::{Fileset, survey};
+use crate::{Fileset, Server, survey};
 
-/// For a busy client's next requests to arrive and be parked, before it hears MOVED.
-const GATHERING_TIME: Duration = Duration::from_millis(100);
+const RECHECK: Duration = Duration::from_millis(50);
 
 pub(crate) enum Attempt {
     Done(Result<OpResult>),
@@ -30,8 +30,8 @@ pub(crate) enum Lead {
 }
 
 pub(crate) fn attempt(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
-    if request.must_tell && survey::can_be_told(&op) {
-        return Attempt::Done(Err(Status::LeaseMoved));
+    if let Some(status) = request.must_tell.filter(|_| survey::can_be_told(&op)) {
+        return Attempt::Done(Err(status));
     }
     if matches!(op, Op::Putfh(_)) {
         return put(request, op, next);
@@ -50,7 +50,7 @@ pub(crate) fn attempt(request: &mut Request, op: Op, next: Option<&Op>) -> Attem
 /// A run begins with its PUTFH, so that a failure to reach the holder takes no 4.0 owner's turn.
 fn put(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
     let result = ops::execute(request, op.clone());
-    let is_answered_here = request.must_tell && next.is_some_and(survey::can_be_told);
+    let is_answered_here = request.must_tell.is_some() && next.is_some_and(survey::can_be_told);
     let Some(node) = request.current.as_ref().filter(|_| result.is_ok() && !is_answered_here)
     else {
         return Attempt::Done(result);
@@ -66,24 +66,29 @@ fn put(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
             answer_probe(request, fileset.id);
             true
         }
+        Some(Op::Getfh) => {
+            let client = request.survey.named.into_iter();
+            client.for_each(|id| {
+                request.server.with_state(|state, now| state.probed_and_stays(id, fileset.id, now))
+            });
+            false
+        }
         Some(Op::Getattr(_)) => give_directions(request, fileset.id, may_follow),
         _ => false,
     };
     match is_answered || !is_remote {
         true => Attempt::Done(result),
-        false if is_parked(request, fileset.id) => Attempt::Done(Err(Status::StaleClientid)),
+
         false => Attempt::Elsewhere(op, Lead::Holder(fileset)),
     }
-}
-
-fn is_parked(request: &Request, fileset: FilesetId) -> bool {
-    let at = (request.peer.ip(), fileset);
-    request.minor_version == 0 && request.server.with_state(|state, now| state.is_parked(at, now))
 }
 
 /// One failed migration ends a Linux mount, so a probe gets MOVED only if the holder is serving.
 fn answer_probe(request: &mut Request, fileset: FilesetId) {
     let (server, client) = (request.server, request.known_client());
+    if client.is_some_and(|id| !await_clearance(server, id, fileset)) {
+        return;
+    }
     let is_reclaiming =
         client.is_some_and(|id| server.with_state(|state, now| state.is_about_to_reclaim(id, now)));
     let Some(holder) = front::ready_holder(request, fileset).filter(|_| !is_reclaiming) else {
@@ -92,10 +97,16 @@ fn answer_probe(request: &mut Request, fileset: FilesetId) {
             .for_each(|id| server.with_state(|state, now| state.probed_too_soon(id, now)));
     };
     request.current.iter_mut().for_each(|node| node.is_referral = true);
-    if server.with_state(|state, now| {
-        state.begin_switch((request.peer.ip(), fileset), client, holder, now)
-    }) {
-        std::thread::sleep(GATHERING_TIME);
+    server.with_state(|state, now| state.begin_switch((request.peer.ip(), fileset), holder, now));
+}
+
+fn await_clearance(server: &Server, client: ClientId, fileset: FilesetId) -> bool {
+    let deadline = Instant::now() + RENEWAL_INTERVAL;
+    loop {
+        match server.with_state(|state, now| state.clear_to_leave(client, fileset, now)) {
+            Clearance::Soon if Instant::now() < deadline => std::thread::sleep(RECHECK),
+            clearance => return clearance == Clearance::Given,
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! The operations on a client as a whole: its id, its lease and its stateids.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use nfs4_proto::{
     ClientConfirmation, EXCHANGE_BIND_PRINCIPAL, EXCHANGE_CONFIRMED, EXCHANGE_FENCE_OPS,
@@ -13,6 +15,7 @@ use crate::request::Request;
 use crate::state::ClientId;
 use crate::status::{Result, require};
 
+const HOLD_RECHECK: Duration = Duration::from_millis(250);
 const CLIENT_FLAGS: u32 = EXCHANGE_MOVED_REFER
     | EXCHANGE_MOVED_MIGRATE
     | EXCHANGE_BIND_PRINCIPAL
@@ -36,12 +39,14 @@ pub(super) fn confirm_id(request: &Request, args: ClientConfirmation) -> Result<
 
 pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
     let (id, is_enquiry) = (ClientId(id), request.survey.is_enquiry);
-    let delay = request.server.with_state(|state, now| {
+    let mut is_held = request.server.with_state(|state, now| {
         state.renew_without_session(id, now)?;
-        require(is_enquiry || !state.is_notice_due(id, true, now), Status::LeaseMoved)?;
-        Ok::<_, Status>((!is_enquiry).then(|| state.renewal_delay(id)))
+        if is_enquiry { Ok(false) } else { state.begin_renewal(id, now) }
     })?;
-    delay.into_iter().for_each(std::thread::sleep);
+    while is_held {
+        std::thread::sleep(HOLD_RECHECK);
+        is_held = request.server.with_state(|state, now| state.renewal_hold(id, now))?;
+    }
     Ok(())
 }
 

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use fileset::FilesetId;
 use nfs4_proto::{ClientOwner, SessionId, Status, Verifier};
 
+use super::escort::Escort;
 use super::exchange::LastCreation;
 use super::lease_moved::Notice;
 use super::owner::OwnerName;
@@ -102,8 +103,7 @@ pub(super) struct Client {
     /// It was last told that its id is confirmed, and so sends no RECLAIM_COMPLETE.
     pub will_not_reclaim: bool,
     pub notice: Notice,
-    /// 4.0: it has been given cause to, in the middle of a migration.
-    pub will_check_lease: bool,
+    pub escort: Escort,
 }
 
 impl Origin {
@@ -178,7 +178,7 @@ impl State {
             skips_turns: false,
             elsewhere: HashMap::new(),
             notice: Notice::default(),
-            will_check_lease: false,
+            escort: Escort::default(),
             will_not_reclaim: false,
         };
         self.clients.insert(id, client);

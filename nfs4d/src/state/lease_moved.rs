@@ -4,18 +4,19 @@
 //! LOOKUP, starts a second migration, whose failure ends the mount. So those are forwarded, and the
 //! client gets LEASE_MOVED. It then probes each of its mounts, and only the probe gets MOVED.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use fileset::FilesetId;
+use nfs4_proto::Status;
 use onc_rpc::ConnectionId;
 
 use super::client::Client;
 use super::{ClientId, State};
 
 /// Linux probes mounts that it has not finished making, and crashes on them.
-const MOUNT_TIME: Duration = Duration::from_secs(2);
+pub(super) const MOUNT_TIME: Duration = Duration::from_secs(2);
 /// Between reminders to a client that goes on sending requests here.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -37,11 +38,12 @@ pub(super) struct Line {
     pub is_vouched: bool,
     heard: Instant,
     has_strayed: bool,
-    is_notice_due: bool,
+    /// The error for its next request that can be told.
+    signal: Option<Status>,
 }
 
 impl Notice {
-    fn give(&mut self, from: Instant, lease: Duration) {
+    pub(super) fn give(&mut self, from: Instant, lease: Duration) {
         let from = self.pending.map_or(from, |(earlier, _)| earlier.max(from));
         (self.pending, self.is_ignored) = (Some((from, from + 2 * lease)), false);
     }
@@ -54,7 +56,11 @@ impl Notice {
         }
     }
 
-    fn is_due(&self, now: Instant) -> bool {
+    pub(super) fn is_pending(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    pub(super) fn is_due(&self, now: Instant) -> bool {
         self.switching_since.is_none() && self.pending.is_some_and(|(from, _)| from <= now)
     }
 
@@ -114,23 +120,17 @@ impl State {
         notice.is_due(now)
     }
 
-    /// Notes a 4.0 request. Returns whether it is to get LEASE_MOVED, which one does in each tick.
+    /// Notes a 4.0 request. Returns the error that tells of a move, which one gets in each tick.
     pub(crate) fn heard_on(
         &mut self,
         (connection, address): (ConnectionId, IpAddr),
         can_be_told: bool,
         now: Instant,
-    ) -> bool {
-        let new = Line {
-            address,
-            is_vouched: false,
-            heard: now,
-            has_strayed: false,
-            is_notice_due: false,
-        };
+    ) -> Option<Status> {
+        let new = Line { address, is_vouched: false, heard: now, has_strayed: false, signal: None };
         let line = self.lines.entry(connection).or_insert(new);
         line.heard = now;
-        can_be_told && std::mem::take(&mut line.is_notice_due)
+        line.signal.take_if(|_| can_be_told)
     }
 
     /// The host is in the middle of making a mount.
@@ -145,9 +145,9 @@ impl State {
         }
     }
 
-    fn silence_lines(&mut self, address: IpAddr) {
+    pub(super) fn silence_lines(&mut self, address: IpAddr) {
         let lines = self.lines.values_mut().filter(|line| line.address == address);
-        lines.for_each(|line| line.is_notice_due = false);
+        lines.for_each(|line| line.signal = None);
     }
 
     /// The client is going through its mounts.
@@ -185,9 +185,9 @@ impl State {
         let (lease, lines) = (self.lease, self.lines.values_mut());
         let strays =
             lines.filter_map(|it| std::mem::take(&mut it.has_strayed).then_some(it.address));
-        let (strays, mut due) = (HashSet::<IpAddr>::from_iter(strays), HashSet::new());
+        let (strays, mut due) = (HashSet::<IpAddr>::from_iter(strays), HashMap::new());
         self.has_notices = false;
-        for Client { notice, name, origin, skips_turns, .. } in self.clients.values_mut() {
+        for Client { notice, name, origin, skips_turns, escort, .. } in self.clients.values_mut() {
             notice.is_ignored |= notice.pending.take_if(|(_, until)| now > *until).is_some();
             if !name.uses_sessions {
                 // It has no session that a request could outlive, and when busy sends no RENEW.
@@ -196,17 +196,18 @@ impl State {
             if !name.uses_sessions && strays.contains(&origin.address) {
                 notice.remind(now, lease);
             }
-            due.extend((!name.uses_sessions && notice.is_due(now)).then_some(origin.address));
+            let signal = escort.signal(now).filter(|_| !name.uses_sessions && notice.is_due(now));
+            due.extend(signal.map(|signal| (origin.address, signal)));
             self.has_notices |= notice.pending.is_some();
             *skips_turns |= notice.pending.is_some();
         }
-        self.lines.values_mut().for_each(|line| line.is_notice_due = due.contains(&line.address));
+        self.lines.values_mut().for_each(|line| line.signal = due.get(&line.address).copied());
     }
 
     /// A 4.0 client sends no RENEW while it reads or writes, and only the holder sees whose
     /// stateids those are.
     pub(super) fn renew_by_lines(&mut self) {
-        let mut heard = std::collections::HashMap::new();
+        let mut heard = HashMap::new();
         for line in self.lines.values() {
             let latest = heard.entry(line.address).or_insert(line.heard);
             *latest = line.heard.max(*latest);

@@ -5,6 +5,7 @@
 
 mod client;
 mod elsewhere;
+mod escort;
 mod exchange;
 mod holds;
 mod ids;
@@ -34,6 +35,7 @@ use onc_rpc::ConnectionId;
 pub use client::ClientSummary;
 pub(crate) use client::{ClientName, Origin, Principal, cell_wide_name};
 pub(crate) use elsewhere::Relay;
+pub(crate) use escort::{Clearance, RENEWAL_INTERVAL};
 pub(crate) use holds::{Hold, HoldBatch, HoldKey};
 pub use ids::Incarnation;
 pub(crate) use ids::{ClientId, FileKey, OwnerId};

@@ -1,6 +1,7 @@
 //! The state machine in virtual time, with a map in place of the journal.
 
 mod clients;
+mod escort;
 mod leases;
 mod limits;
 mod locks;
