@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use celldb::{Authority, Change, Database, Declaration, JobId, Outcome, RequestId, Step, Write};
 use dmserver::{AwaitServed, Member, Node};
+use fileset::FilesetId;
 use parking_lot::Mutex;
 use peer::{CallError, Incoming, Message, Refusal, Reply};
 use serde::{Deserialize, Serialize};
@@ -33,6 +34,7 @@ enum Lead {
     Read,
     Submit(Box<Proposal>),
     Report { job: JobId, step: Box<Step>, outcome: Outcome },
+    Reform { about: (FilesetId, JobId), proposal: replication::Proposal },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -131,6 +133,7 @@ impl Cell {
             Lead::Report { job, step, outcome } => {
                 (None, decide::report(&database, job, *step, outcome, now()))
             }
+            Lead::Reform { about, proposal } => (None, decide::reform(&database, about, &proposal)),
             Lead::Submit(proposal) => decide::submit(&database, *proposal, now())
                 .map(|(job, writes)| (Some(job), writes))
                 .map_err(Refusal::Refused)?,
@@ -247,6 +250,14 @@ impl Cell {
             outcome: outcome.clone(),
         })
         .map(drop)
+    }
+
+    pub(crate) fn reform(
+        &self,
+        about: (FilesetId, JobId),
+        proposal: replication::Proposal,
+    ) -> Result<(), Refusal> {
+        self.ask_leader(&Lead::Reform { about, proposal }).map(drop)
     }
 
     /// Waits a little for the clients of every server that answers to see what this one knows.

@@ -17,7 +17,7 @@ impl Cell {
         let is_up = |fileset: &&Fileset| {
             let source =
                 fileset.replica.as_ref().map_or(Some(*fileset), |it| database.filesets.get(&it.of));
-            source.and_then(|it| it.locations.first()).is_some_and(|at| self.is_up(at))
+            source.and_then(|it| it.offered().next()).is_some_and(|at| self.is_up(at))
         };
         let scheduled = database
             .filesets

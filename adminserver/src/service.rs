@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use celldb::{Authority, Change, Endpoints, JobId, Outcome, Step};
 use dmserver::{Member, Node, Reporter};
+use fileset::FilesetId;
 use names::Label;
 use parking_lot::RwLock;
 use peer::{Caller, Fingerprint, Gate, Handler, Incoming, Message, Refusal, Reply};
@@ -118,6 +119,15 @@ impl Reporter for AdminServer {
     fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal> {
         let cell = self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?;
         cell.submit(Proposal { by: by.into(), ..cell.own_proposal(change) })
+    }
+
+    fn propose(
+        &self,
+        member: &Member,
+        about: (FilesetId, JobId),
+        proposal: replication::Proposal,
+    ) -> Result<(), Refusal> {
+        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.reform(about, proposal)
     }
 
     fn report(

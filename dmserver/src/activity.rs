@@ -48,7 +48,7 @@ impl Node {
         let gauge = self.workers.busy.lock().get(&(member.cell.id, job))?.clone();
         let (mut activity, controls) =
             (gauge.activity.lock().clone(), gauge.controls.lock().clone());
-        activity.traffic = (!controls.is_empty()).then(|| gauge.traffic());
+        activity.traffic = (!controls.is_empty()).then(|| gauge.traffic()).or(activity.traffic);
         if controls.iter().any(|control| control.progress().is_slowing_writers) {
             activity.doing.iter_mut().for_each(|doing| *doing += ", with its writers slowed");
         }

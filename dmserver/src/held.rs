@@ -10,6 +10,7 @@ use transfer::{Tap, copy_of};
 use crate::fences::{Fence, Standing};
 use crate::pools::storage_name;
 use crate::released::Released;
+use crate::replicated::{self, Group};
 use crate::stores::{Holdings, Wanted};
 
 pub(crate) const NOT_EXPORTED: &str = "glamourd was started without its --export";
@@ -24,10 +25,23 @@ pub(crate) struct Held {
     pub tap: Arc<Tap>,
     pub in_place: Option<Arc<InPlaceStore>>,
     pub released: Option<Arc<Released>>,
+    /// With the edition that it had when the tree was built.
+    pub group: Option<(Arc<Group>, u64)>,
     /// The release that clients see, of a replica.
     pub release: Option<FilesetId>,
     /// Set while the cell may yet decide that it is another server's.
     pub given_to: Option<Label>,
+}
+
+impl Held {
+    /// What is on this server's disk, for those who must not wait for other servers.
+    pub(crate) fn own_copy(&self) -> Option<Arc<dyn Store>> {
+        self.group.as_ref().map_or_else(|| self.store.clone().ok(), |(group, _)| group.own_copy())
+    }
+
+    pub(crate) fn edition(&self) -> Option<u64> {
+        self.group.as_ref().map(|(_, edition)| *edition)
+    }
 }
 
 /// What it takes to open one location.
@@ -48,6 +62,7 @@ impl Opening<'_> {
             tap: Arc::default(),
             in_place: None,
             released: None,
+            group: None,
             release: None,
             given_to: None,
         });
@@ -66,7 +81,10 @@ impl Opening<'_> {
             Backing::Managed { pool } if self.fileset.replica.is_some() => {
                 self.replica(pool, &mut held)
             }
-            Backing::Managed { pool } => self.managed(pool, void.as_ref(), &held),
+            Backing::Managed { pool } if self.fileset.copies.is_some() => {
+                self.replicated(pool, &mut held)
+            }
+            Backing::Managed { pool } => self.managed(pool, void.as_ref(), &mut held),
         };
         if let Some(void) = void.filter(|_| held.store.is_ok()) {
             self.wanted.node.fences.remove(self.fileset.id, &void);
@@ -92,7 +110,7 @@ impl Opening<'_> {
         Ok(Arc::new(Subtree::new(whole.store.clone()?, root)))
     }
 
-    fn managed(&self, pool: &Label, void: Option<&Fence>, held: &Held) -> Opened {
+    fn managed(&self, pool: &Label, void: Option<&Fence>, held: &mut Held) -> Opened {
         let (id, storage) = (self.fileset.id, &self.wanted.node.storage);
         let offer = void.and_then(|fence| fence.offer.as_ref()).or(self.location.offer.as_ref());
         if let Some(offer) =
@@ -101,7 +119,21 @@ impl Opening<'_> {
             let pool = storage_name(self.wanted.member, pool);
             storage.claim(&pool, offer).map_err(|cause| cause.to_string())?;
         }
+        if held.group.take().is_some() || held.store.is_err() {
+            replicated::dissolve(storage, self.wanted.database, id)
+                .map_err(|cause| cause.to_string())?;
+        }
         storage.store(id).map(|store| held.tap.wrap(store)).ok_or_else(|| self.why_missing(pool))
+    }
+
+    fn replicated(&self, pool: &Label, held: &mut Held) -> Opened {
+        let group = self
+            .wanted
+            .node
+            .group(self.wanted.member, self.fileset.id)
+            .ok_or("it has not started")?;
+        let (group, _) = held.group.insert((group.clone(), group.edition()));
+        group.store().ok_or_else(|| self.why_missing(pool))
     }
 
     fn replica(&self, pool: &Label, held: &mut Held) -> Opened {

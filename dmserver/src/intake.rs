@@ -128,8 +128,22 @@ impl Node {
             }
             _ => {
                 let store = self.store(member, id).map_err(Refusal::Unavailable)?;
-                let receipt = unpack(&|_, _| true)?;
-                nfs.retain_in(id, &store, false);
+                let (group, unsettled) = (self.group(member, id), || {
+                    Refusal::Unavailable("its view is changing".into())
+                });
+                group.iter().try_for_each(|group| group.catch_up().map_err(|_| unsettled()))?;
+                let receipt = unpack(&|space, object| {
+                    group.is_none() || space != store.space() || self.storage.holds(id, object)
+                })?;
+                nfs.retain_in(
+                    id,
+                    &group.as_ref().and_then(|it| it.own_copy()).unwrap_or(store),
+                    false,
+                );
+                group
+                    .is_none_or(|group| group.announce_tenures())
+                    .then_some(())
+                    .ok_or_else(unsettled)?;
                 nfs.welcome(id);
                 Ok(receipt)
             }

@@ -22,6 +22,7 @@ mod node;
 mod pools;
 mod ranking;
 mod released;
+mod replicated;
 mod state_dir;
 mod steps;
 mod stores;

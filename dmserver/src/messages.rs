@@ -64,6 +64,12 @@ pub struct Details {
     pub trouble: Option<String>,
     pub pools: Vec<PoolUsage>,
     pub usage: Option<FilesetUsage>,
+    /// The replicated filesets whose requests wait for other servers.
+    #[serde(default)]
+    pub waiting: Vec<FilesetId>,
+    /// What its disk has of the fileset whose usage was asked for, if that is replicated.
+    #[serde(default)]
+    pub position: Option<replication::Position>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

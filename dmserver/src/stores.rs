@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use celldb::{Backing, Database, Directory, Fileset, Place};
+use celldb::{Backing, Database, Directory, Fileset, Place, ServerId};
 use fileset::{FilesetId, Kind, Name, ObjectRef, Store};
 use names::Label;
 
@@ -41,7 +41,7 @@ impl Holdings {
             .database
             .filesets
             .values()
-            .filter_map(|it| Some((it, it.copy_on(wanted.member.id)?)));
+            .filter_map(|it| Some((it, it.served_copy_on(wanted.member.id)?)));
         let (subtrees, wholes): (Vec<_>, Vec<_>) =
             here.partition(|(_, at)| matches!(at.backing, Backing::Subtree { .. }));
         let mut changed = false;
@@ -52,6 +52,10 @@ impl Holdings {
             let held = Opening { wanted, holdings: self, fileset, location }.open(before.as_ref());
             changed |= note_change(fileset, before.as_ref(), &held);
             note_arrival(wanted.node, fileset, before.as_ref(), &held);
+            // Old handles of its kin must come through its own store, and not by way of the family.
+            if held.group.is_some() || before.is_some_and(|it| it.group.is_some()) {
+                wanted.node.storage.hide(fileset.id, held.group.is_some());
+            }
             self.stores.insert(fileset.id, held);
         }
         old.iter().for_each(|(&id, held)| let_go(&wanted.node.state, id, held));
@@ -67,7 +71,10 @@ impl Holdings {
         {
             let held = self.stores.get(&fileset.id);
             let given = held.filter(|held| held.given_to.is_some());
-            wanted.node.storage.hide(fileset.id, held.is_none() || given.is_some());
+            wanted
+                .node
+                .storage
+                .hide(fileset.id, held.is_none() || given.is_some() || fileset.copies.is_some());
             if let Some(&Backing::Subtree { of, root }) = given.map(|held| &held.backing) {
                 ceded.entry(of).or_default().push(root);
             }
@@ -87,10 +94,10 @@ impl Holdings {
             let may_have_moved = stores_changed
                 || wanted.recheck && !matches!(held.backing, Backing::Managed { .. });
             let known = self.anchors.get(place).filter(|known| known.is_ok() && !may_have_moved);
-            let store = held.store.as_ref().ok()?;
+            let store = held.own_copy()?;
             Some((
                 place.clone(),
-                known.cloned().unwrap_or_else(|| ancestors(&**store, place.path.names())),
+                known.cloned().unwrap_or_else(|| ancestors(&*store, place.path.names())),
             ))
         }));
         anchors != std::mem::replace(&mut self.anchors, anchors.clone())
@@ -106,13 +113,23 @@ impl Holdings {
         Some(held.given_to.as_ref().map_or_else(|| held.store.clone(), |to| Err(being_given(to))))
     }
 
-    pub(crate) fn store_for_clients(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
+    pub(crate) fn store_for_clients(
+        &self,
+        fileset: &Fileset,
+        me: ServerId,
+    ) -> Option<Arc<dyn Store>> {
         let held = self.stores.get(&fileset.id)?;
         let is_paused = fileset.paused || held.given_to.is_some();
         Some(match held.store.clone() {
             Ok(store) if is_paused => Arc::new(Unavailable::paused(&*store)),
             Ok(store) => store,
-            Err(cause) if !is_paused => Arc::new(Unavailable::broken(fileset.id, cause)),
+            // The other locations serve it meanwhile.
+            Err(_) if fileset.copies.is_some() && fileset.offered().all(|it| it.server != me) => {
+                return None;
+            }
+            Err(cause) if !is_paused && fileset.copies.is_none() => {
+                Arc::new(Unavailable::broken(fileset.id, cause))
+            }
             Err(cause) => Arc::new(Unavailable::paused(&Unavailable::broken(fileset.id, cause))),
         })
     }
@@ -154,7 +171,7 @@ fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {
             .is_none_or(|it| (&it.given_to, it.release) != (&after.given_to, after.release));
     }
     match (before.map(state), state(after)) {
-        (Some(old), new) if old == new => return false,
+        (Some(old), new) if old == new => return before.and_then(Held::edition) != after.edition(),
         // At the start, it stops the daemon with this as its one line.
         (None, Err(_)) if matches!(after.backing, Backing::Exported(_)) => {}
         (_, Err(cause)) if cause != NOT_EXPORTED && !fileset.paused => {
@@ -177,7 +194,9 @@ fn note_arrival(node: &Node, fileset: &Fileset, before: Option<&Held>, after: &H
     let is_served = |held: &Held| held.given_to.is_none() && held.store.is_ok();
     let was_given = before.is_some_and(|held| held.given_to.is_some());
     let may_have_come = fileset.moved_by.is_some() && !before.is_some_and(is_served);
-    if let (Ok(store), true) = (&after.store, is_served(after) && (was_given || may_have_come)) {
+    if let (Some(store), true) =
+        (&after.own_copy(), is_served(after) && (was_given || may_have_come))
+    {
         node.intake.after_deliveries(fileset.id, || ());
         if let Some(nfs) = node.nfs() {
             nfs.retain_in(fileset.id, store, false);

@@ -75,6 +75,7 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
         key: HandleKey(first.member.cell.handle_key),
         rules: Arc::new(rules),
         store: Some(Arc::new(above)),
+        arbiter: None,
         junctions,
         mounted_at: None,
         reach: Reach::Fixed,
@@ -180,6 +181,7 @@ impl<'a> CellBuilder<'a> {
             key: HandleKey(self.cell.member.cell.handle_key),
             rules: self.rules.clone(),
             store: None,
+            arbiter: None,
             junctions: Junctions::default(),
             mounted_at: None,
             reach: Reach::Fixed,
@@ -196,10 +198,11 @@ impl<'a> CellBuilder<'a> {
         } else {
             Arc::new(celldb::rules(&record.allow))
         };
-        let store = self.cell.holdings.store_for_clients(record);
+        let store = self.cell.holdings.store_for_clients(record, self.cell.member.id);
+        let group = self.cell.holdings.held(record.id).and_then(|held| held.group.clone());
         let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
         let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
-        fileset.kin = kin;
+        (fileset.kin, fileset.arbiter) = (kin, group.map(|(group, _)| group as _));
         (fileset.generation, fileset.junctions) =
             (record.generation, Junctions::new(record.layout_changed.0));
         if record.pool().is_some() && record.replica.is_none() {
@@ -296,6 +299,8 @@ impl<'a> CellBuilder<'a> {
             // Its opens have gone along with the fileset's.
             _ if is_given => Arc::new(Unavailable::paused(&missing())),
             Some(store) => store,
+            // It is on its way from another location.
+            None if record.copies.is_some() => Arc::new(Unavailable::paused(&missing())),
             None => Arc::new(missing()),
         }
     }

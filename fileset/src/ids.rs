@@ -37,7 +37,7 @@ pub struct ObjectRef {
 pub struct ObjectSpace(pub u64);
 
 /// Grows whenever an object's data or attributes change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Change(pub u64);
 
 impl fmt::Display for FilesetId {

@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     AttrChanges, Attrs, Change, Cookie, Device, Error, Name, ObjectRef, ObjectSpace, Result,
@@ -173,7 +174,7 @@ pub struct Abilities {
     pub file_bytes_max: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
     pub total_bytes: u64,
     pub free_bytes: u64,
@@ -183,28 +184,28 @@ pub struct Usage {
     pub free_files: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Entry {
     pub name: Name,
     pub cookie: Cookie,
     pub attrs: Result<Attrs>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReadData {
     pub data: Bytes,
     /// The data reaches the end of the file.
     pub at_end: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Region {
     Data,
     Hole,
 }
 
 /// An object's change value on either side of an update.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChangeSpan {
     pub before: Change,
     pub after: Change,
@@ -213,10 +214,10 @@ pub struct ChangeSpan {
 }
 
 /// Chosen by a client, to recognise the file that its own exclusive create made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CreateVerifier(pub [u8; 8]);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
     File { size_bytes: u64, verifier: Option<CreateVerifier> },
     Directory,
@@ -231,7 +232,7 @@ pub enum Body {
 ///
 /// A store that cannot give objects away keeps them as its own user's, without set-id bits that
 /// would lend that user's rights to the creator.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NewObject {
     pub body: Body,
     pub mode: u32,
@@ -241,7 +242,7 @@ pub struct NewObject {
     pub modified: Option<SetTime>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Created {
     pub attrs: Attrs,
     pub dir: ChangeSpan,
@@ -250,7 +251,7 @@ pub struct Created {
 }
 
 /// How much of a write is on disk when it returns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stability {
     Unstable,
     /// The data, and the metadata needed to read it.
@@ -259,17 +260,17 @@ pub enum Stability {
 }
 
 /// Changes whenever unstable writes may have been lost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WriteVerifier(pub [u8; 8]);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Written {
     pub count: u64,
     pub verifier: WriteVerifier,
 }
 
 /// `length` is not zero, and the range lies within the source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CopyRange {
     pub source: ObjectRef,
     pub source_offset: u64,
@@ -278,7 +279,7 @@ pub struct CopyRange {
     pub length: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum XattrMode {
     Either,
     Create,

@@ -114,6 +114,20 @@ impl Admin {
             .join(" ")
     }
 
+    /// Returns when exactly these locations, named with spaces between, are in the view and serving.
+    #[track_caller]
+    pub fn wait_for_view(&self, name: &str, members: &str) {
+        crate::wait_until(&format!("the view of {name} is {members}"), || {
+            let shown: Value =
+                serde_json::from_slice(&self.attempt(&format!("--json show {name}")).stdout)
+                    .unwrap_or_default();
+            let locations = shown["locations"].as_array().into_iter().flatten();
+            let serving = locations.filter(|it| it["state"] == "serving").count();
+            shown["view"]["members"] == Value::from_iter(members.split(' '))
+                && serving == members.split(' ').count()
+        });
+    }
+
     /// Each server's value of a field of `status`, as `NAME=VALUE`, with spaces between.
     #[track_caller]
     pub fn servers(&self, field: &str) -> String {

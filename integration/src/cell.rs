@@ -61,6 +61,21 @@ impl Cell {
         });
     }
 
+    /// Creates a managed fileset at `/NAME` on the servers, which are named with spaces between.
+    #[track_caller]
+    pub fn replicate(&self, name: &str, servers: &str) {
+        let (first, others) = servers.split_once(' ').expect("fewer than two servers");
+        let admin = self[first].admin();
+        admin.run(&format!("create {name} --at /{name}"));
+        others.split(' ').for_each(|server| _ = admin.run(&format!("place {name} {server}")));
+    }
+
+    /// Cuts a server off from the others, and not from clients, until [`Network::heal`].
+    pub fn isolate(&self, name: &str) {
+        let others = self.servers.iter().filter(|server| server.name != name);
+        others.for_each(|other| self.network.partition(self[name].host.port(), other.host.port()));
+    }
+
     pub fn names(&self) -> Vec<String> {
         self.servers.iter().map(|server| server.name.clone()).collect()
     }

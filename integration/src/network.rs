@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::{env, thread};
 
 use crate::namespace::Namespace;
-use crate::{Guest, Kernel, Process, output_of};
+use crate::{Delay, Guest, Kernel, Process, output_of};
 
 /// Addresses above this are never handed out, so tests may use them as they like.
 const MAX_PORTS: u8 = 199;
@@ -109,6 +109,12 @@ impl Port {
 
     pub fn plug(&self) {
         self.switch.ip(&format!("link set {} master switch up", self.device()));
+    }
+
+    /// Holds every packet back for so long, each way, until the result is dropped. The port is then
+    /// unplugged.
+    pub fn delay(&self, one_way_ms: u32) -> Delay {
+        Delay::new(self, one_way_ms)
     }
 
     pub(crate) fn device(&self) -> String {

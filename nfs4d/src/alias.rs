@@ -20,10 +20,12 @@ pub(crate) fn resolve(request: &mut Request, mut node: Node) -> Result<Node> {
     };
     let kin = node.fileset.kin.iter().filter_map(|&id| request.server.cell.fileset(id));
     let mut is_any_busy = false;
-    for store in kin.filter_map(|kin| kin.store.clone()).filter(|store| store.space() == space) {
+    let here = kin.filter_map(|kin| Some((kin.store.clone()?, kin.arbiter.clone())));
+    for (store, arbiter) in here.filter(|(store, _)| store.space() == space) {
         match store.attrs(node.object) {
             Ok(attrs) => {
-                node.fileset = Arc::new(Fileset { store: Some(store), ..(*node.fileset).clone() });
+                node.fileset =
+                    Arc::new(Fileset { store: Some(store), arbiter, ..(*node.fileset).clone() });
                 return Ok(node.with_attrs(attrs));
             }
             Err(error) => is_any_busy |= error == Error::Busy,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, Store};
 
-use crate::{Gate, Junctions, MountPoint, Rules};
+use crate::{Arbiter, Gate, Junctions, MountPoint, Rules};
 
 /// Answers "where is this fileset?". Every request asks again, so a new answer applies at once.
 pub trait Cell: Send + Sync + 'static {
@@ -48,6 +48,8 @@ pub struct Fileset {
     pub rules: Arc<Rules>,
     /// `None` if it is not on this server.
     pub store: Option<Arc<dyn Store>>,
+    /// Set if other servers change it too.
+    pub arbiter: Option<Arc<dyn Arbiter>>,
     pub junctions: Junctions,
     /// Where `..` leads from the fileset's root.
     pub mounted_at: Option<MountPoint>,

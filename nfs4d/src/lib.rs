@@ -11,6 +11,7 @@
 
 mod admission;
 mod alias;
+mod arbiter;
 mod attrs;
 mod caller;
 mod cell;
@@ -35,6 +36,7 @@ mod status;
 mod survey;
 mod wire;
 
+pub use arbiter::{Arbiter, Lock, Ruling, Standing, Tenure, Want};
 pub use cell::{
     Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
 };

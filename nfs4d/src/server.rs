@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use xdr_codec::Encoder;
 
 use crate::admission::Admission;
+use crate::arbiter::Hearings;
 use crate::crossings::Crossings;
 use crate::journal::{Journal, JournalError};
 use crate::open_files::OpenFiles;
@@ -34,6 +35,7 @@ pub struct Server {
     pub(crate) admission: Admission,
     pub(crate) replays: ReplayCache,
     pub(crate) open_files: OpenFiles,
+    pub(crate) hearings: Hearings,
     state: Mutex<State>,
     /// Taken before `state`, never after.
     journal: Mutex<Journal>,
@@ -57,6 +59,7 @@ impl Server {
             admission: Admission::new(),
             replays: ReplayCache::new(),
             open_files: OpenFiles::default(),
+            hearings: Hearings::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),
         })

@@ -38,20 +38,13 @@ pub enum Body<P> {
     Release {
         claims: Vec<(Key, Stamp)>,
     },
-    /// The origin has pinned `key`, so others should forward and not queue.
-    Keep {
-        key: Key,
-    },
     /// The origin makes no update until the barrier claims in `after` have ended.
     Halt,
-    /// Every member is to reply with its marks on `key`.
-    Ask {
-        key: Key,
-    },
+    /// Every member is to reply.
+    Ask,
     Reply {
         asker: ServerId,
         ask: Stamp,
-        marks: u32,
     },
 }
 

@@ -36,7 +36,7 @@ pub enum Key {
     /// A file's or directory's contents and attributes.
     Object(ObjectId),
     /// A file's locks and deny-opens, which a request names alone. They are apart from the object
-    /// so that a rename of two files, locked at two servers, does not wait for either lock.
+    /// so that locking a file does not take it from whoever is writing it.
     Locks(ObjectId),
     /// The right to give a directory another parent.
     Moves,

@@ -36,11 +36,11 @@ impl Position {
         self.0.iter().map(|(origin, stamp)| (*origin, *stamp))
     }
 
-    pub(crate) fn covers(&self, other: &Self) -> bool {
+    pub fn covers(&self, other: &Self) -> bool {
         other.iter().all(|(origin, stamp)| self.get(origin) >= stamp)
     }
 
-    pub(crate) fn merge(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         other.iter().for_each(|(origin, stamp)| self.advance(origin, stamp));
     }
 
@@ -50,7 +50,7 @@ impl Position {
     }
 
     /// How many of `other`'s entries it lacks.
-    pub(crate) fn behind(&self, other: &Self) -> u64 {
+    pub fn behind(&self, other: &Self) -> u64 {
         let gap =
             |(origin, stamp): (_, Stamp)| stamp.number.saturating_sub(self.get(origin).number);
         other.iter().map(gap).fold(0, u64::saturating_add)

@@ -30,11 +30,6 @@ pub(crate) struct Queue {
     pub own: Vec<Claim>,
     /// In the order applied, so the first is the likeliest to have won.
     pub foreign: Vec<Claim>,
-    /// The other server that has pinned the key.
-    pub keeper: Option<ServerId>,
-    pub pinned: bool,
-    /// Others have been told to forward.
-    pub kept: bool,
     /// This server's last update of the key, and its last stable one.
     pub last: Stamp,
     pub last_stable: Stamp,
@@ -55,8 +50,8 @@ impl Queue {
     /// Whether a request that made the claim `stamp`, or none, may write. Once another server
     /// waits, only those ahead of it may, so that it is not starved.
     pub(crate) fn admits(&self, stamp: Option<Stamp>) -> bool {
-        let open = self.foreign.is_empty() || self.pinned;
-        open && self.is_held() || self.own_claim(stamp).is_some_and(|claim| claim.won)
+        self.foreign.is_empty() && self.is_held()
+            || self.own_claim(stamp).is_some_and(|claim| claim.won)
     }
 
     /// Whether this server has nothing to win or to hand over.
@@ -72,7 +67,5 @@ impl Queue {
         let other = |claim: &Claim| (claim.origin, claim.stamp) != (origin, stamp);
         self.own.retain(other);
         self.foreign.retain(other);
-        self.keeper = self.keeper.filter(|it| self.foreign.iter().any(|claim| claim.origin == *it));
-        self.kept = false;
     }
 }

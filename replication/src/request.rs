@@ -1,6 +1,6 @@
 //! What the threads that serve clients ask, and what they are told.
 
-use std::collections::BTreeMap;
+use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, Key, ServerId, Stamp};
 
@@ -13,8 +13,8 @@ pub enum Intent {
     Commit(Key),
     /// A write that every location applies after the same updates: a snapshot.
     Barrier,
-    /// Collects all members' marks on the key, and all the updates that they have.
-    Survey(Key),
+    /// Is done when this location has all that any member had, and each has all that this one had.
+    Survey,
     /// Is done when this location has what a [`Receipt`] from another one names.
     Reach(Receipt),
 }
@@ -23,7 +23,7 @@ pub enum Intent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Via {
     Client,
-    /// Another location. The request is sent on only to a primary that has pinned its key.
+    /// Another location. The request is not sent on again.
     Peer,
 }
 
@@ -48,11 +48,10 @@ pub enum Answer {
     Retry,
     /// This location left the view, and the update may or may not survive.
     Unknown,
-    /// The members that have marks on the key, with those marks.
-    Surveyed(BTreeMap<ServerId, u32>),
+    Surveyed,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Receipt {
     /// The write verifier. An unstable update is lost only if this changes.
     pub epoch: Epoch,
@@ -67,7 +66,7 @@ impl Intent {
             Self::Read(keys) | Self::Write(keys) => keys,
             Self::Commit(key) => std::slice::from_ref(key),
             Self::Barrier => &[Key::Barrier],
-            Self::Survey(_) | Self::Reach(_) => &[],
+            Self::Survey | Self::Reach(_) => &[],
         }
     }
 

@@ -8,9 +8,11 @@ use crate::{Epoch, ServerId};
 
 pub type Servers = BTreeSet<ServerId>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Consistency {
     /// A read anywhere sees every update that was acknowledged anywhere.
+    #[default]
     Synchronized,
     /// A read sees updates in causal order, perhaps late.
     Ordered,
@@ -121,6 +123,28 @@ impl View {
             }
         }
         Ok(next)
+    }
+
+    /// The view without a server that is gone for good, at any price: updates that only it had are
+    /// lost. `None` if no other has ever had a whole copy.
+    pub fn abandon(&self, server: ServerId) -> Option<Self> {
+        let mut next = Self { revision: self.revision + 1, ..self.clone() };
+        next.witness.take_if(|witness| *witness == server);
+        for servers in [&mut next.locations, &mut next.voters, &mut next.members, &mut next.holders]
+        {
+            servers.remove(&server);
+        }
+        if next.holders.is_empty() {
+            next.holders.insert(*next.voters.first()?);
+        }
+        next.holders_needed = next.holders_needed.min(next.holders.len());
+        if next.members.intersection(&next.holders).count() < next.holders_needed {
+            next.members.extend(&next.holders);
+        }
+        if next.members.len() + usize::from(next.witness.is_some()) < next.majority() {
+            next.members.extend(&next.voters);
+        }
+        next.reform(true).ok().map(|()| next)
     }
 
     /// The locations and the witness: the servers that run a machine.

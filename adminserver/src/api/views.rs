@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use celldb::{Placement, Problem, Redirect, Traffic};
+use celldb::{Consistency, Placement, Problem, Redirect, Traffic};
 use ipnet::IpNet;
 use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
@@ -87,6 +87,23 @@ pub struct FilesetView {
     pub snapshots: Vec<SnapshotView>,
     /// What it was forked from.
     pub origin: Option<SnapshotName>,
+    #[serde(default)]
+    pub consistency: Option<Consistency>,
+    /// `None` unless it is a read/write fileset on several servers.
+    #[serde(default)]
+    pub view: Option<Membership>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    pub epoch: u64,
+    /// The locations that are current.
+    pub members: Vec<String>,
+    pub witness: Option<String>,
+    /// It goes on by itself if any so many of its servers are lost now.
+    pub tolerates: usize,
+    /// The servers without any one of which it stops.
+    pub needs: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -139,14 +156,19 @@ pub struct LocationView {
     pub directory: Option<PathBuf>,
     pub pool: Option<Label>,
     pub problem: Option<String>,
+    /// How many updates and other entries its disk lacks that another location's has. Only from `show`.
+    #[serde(default)]
+    pub lag: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LocationState {
     Serving,
-    /// It lacks the latest release, and clients are not sent to it.
+    /// It lacks the latest release, or is out of the view, and clients are not sent to it.
     Behind,
+    /// Its requests wait for a majority of the locations, or for the cell to change the view.
+    Waiting,
     /// Its server is up and cannot open it.
     Failed,
     Down,

@@ -10,6 +10,7 @@ use celldb::{
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
+use super::copies::check_sole;
 use super::junctions::touch_layout;
 use super::{Plan, Result, refuse};
 
@@ -20,6 +21,7 @@ impl Plan<'_> {
         let Some(location) = parent.locations.first() else {
             refuse!("{} has no server", parent.name)
         };
+        check_sole(&parent, "promote a directory of")?;
         if parent.replica.is_some() {
             refuse!("{path} is in {}, which is a read-only replica", parent.name);
         }
@@ -82,6 +84,7 @@ impl Plan<'_> {
     pub(super) fn demote(&mut self, name: &Label, force: bool) -> Result<()> {
         let child = self.fileset(name)?;
         let (place, parent) = self.only_junction_to(&child)?;
+        check_sole(&child, "demote").and(check_sole(&parent, "demote into"))?;
         let covers_subtree = self.db.junctions[&place].covers_subtree;
         let is_kin =
             covers_subtree || child.pool().is_some() && child.lineage() == parent.lineage();
@@ -93,7 +96,7 @@ impl Plan<'_> {
         };
         if child.moved_by != parent.moved_by {
             refuse!(
-                "{name} and {} have been migrated apart, so it cannot become part of it without being copied",
+                "{name} and {} have been migrated or replicated apart, so it cannot become part of it without being copied",
                 parent.name
             );
         }

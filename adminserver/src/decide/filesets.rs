@@ -60,7 +60,8 @@ impl Plan<'_> {
 
     /// A new fileset that starts from `origin`'s data, on its server and under its rules.
     pub(super) fn offshoot(&self, origin: &Fileset, id: FilesetId, name: &Label) -> Fileset {
-        let mut new = Fileset::new(id, name.clone(), origin.locations[0].clone(), self.now);
+        let location = self.workplace(origin).unwrap_or(&origin.locations[0]);
+        let mut new = Fileset::new(id, name.clone(), location.clone(), self.now);
         (new.allow, new.managed.placement) =
             (origin.allow.clone(), origin.managed.placement.clone());
         new.redirect = origin.redirect;
@@ -75,12 +76,15 @@ impl Plan<'_> {
             }
             let check =
                 |at: &Location| self.step(at.server, Action::Check(Some(fileset.id))).map(drop);
-            return fileset.locations.iter().try_for_each(check);
+            let is_current = |at: &&Location| fileset.copies.is_none() || fileset.is_up_to_date(at);
+            fileset.locations.iter().filter(is_current).try_for_each(check)?;
+            return self.compare(&fileset);
         }
         let mut servers = self.db.members().filter(|server| {
             self.db.filesets_on(server.id).any(|fileset| fileset.pool().is_some())
         });
-        servers.try_for_each(|server| self.step(server.id, Action::Check(None)).map(drop))
+        servers.try_for_each(|server| self.step(server.id, Action::Check(None)).map(drop))?;
+        self.db.filesets.values().try_for_each(|fileset| self.compare(fileset))
     }
 
     pub(super) fn add_fileset(&mut self, mut fileset: Fileset) {
@@ -155,4 +159,8 @@ pub(super) fn check_pool(server: &Server, pool: &Label) -> Result<()> {
         refuse!("{} has no pool {pool}; `glamour-admin pool list` shows them", server.name);
     }
     Ok(())
+}
+
+pub(super) fn check_placement(fileset: &Fileset, server: &Server) -> Result<()> {
+    fileset.managed.placement.iter().try_for_each(|rule| check_pool(server, &rule.pool))
 }

@@ -2,10 +2,13 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use celldb::{Action, Fileset, Managed, Record, Schedule, Snapshot, Step, Target, UnixTime};
+use celldb::{
+    Action, Fileset, Location, Managed, Record, Schedule, Snapshot, Step, Target, UnixTime,
+};
 use fileset::FilesetGeneration;
 use names::{CellPath, Label, SnapshotName};
 
+use super::copies::check_sole;
 use super::{Plan, Result, refuse};
 
 const SNAPSHOTS: usize = 1024;
@@ -67,8 +70,9 @@ impl Plan<'_> {
 
     fn discard(&mut self, fileset: &mut Fileset, doomed: &Snapshot) {
         fileset.managed.snapshots.retain(|snapshot| snapshot != doomed);
-        let destroy = |server| Step { server, action: Action::DestroySnapshot(doomed.id) };
-        self.afterwards.extend(fileset.locations.iter().map(|location| destroy(location.server)));
+        let destroy =
+            |at: &Location| Step { server: at.server, action: Action::DestroySnapshot(doomed.id) };
+        self.afterwards.extend(self.workplace(fileset).map(destroy));
     }
 
     /// The fork keeps its origin's rules, so that it admits nobody new to the data.
@@ -92,6 +96,7 @@ impl Plan<'_> {
     /// Clients wait until the server has done it, so none sees the new generation with the old contents.
     pub(super) fn restore(&mut self, name: &SnapshotName) -> Result<()> {
         let fileset = self.fileset(&name.fileset)?;
+        check_sole(&fileset, "restore")?;
         self.manager(&fileset, "restore")?;
         let (snapshot, server) =
             (find_snapshot(&fileset, name)?.id, self.probed_manager(&fileset, "restore")?);

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::boundaries::{absorb, set_free};
 use super::migration::settle;
 use super::replicas::forget_leaving;
-use super::{Halt, Plan, Result, forget_server, refuse};
+use super::{Halt, Plan, Result, copies, forget_server, refuse};
 
 const JOBS_KEPT: usize = 1000;
 const JOBS_RUNNING: usize = 256;
@@ -110,20 +110,29 @@ pub(crate) fn report(
         job.verdict =
             Some(Verdict::Failed(format!("on {}: {cause}", database.server_name(step.server))));
     }
-    let (mut draft, job) = if is_afterwards {
+    let (mut draft, mut job) = if is_afterwards {
         (Draft::new(database.clone()), job)
     } else {
         advance(database, job, now)
     };
+
+    if let Err(cause) = conclude(&mut draft, &step, !matches!(outcome, Outcome::Failed(_)), now) {
+        job.verdict = Some(Verdict::Failed(cause));
+    }
     draft.put(Record::Job(job.into()));
-    conclude(&mut draft, &step, !matches!(outcome, Outcome::Failed(_)), now);
     draft.into_writes()
 }
 
 /// The writes that wait for a step that cannot be undone.
-fn conclude(db: &mut Draft, step: &Step, succeeded: bool, now: UnixTime) {
+fn conclude(
+    db: &mut Draft,
+    step: &Step,
+    succeeded: bool,
+    now: UnixTime,
+) -> std::result::Result<(), String> {
     match (&step.action, succeeded) {
         (&Action::Settle(id), true) => settle(db, id, step.server),
+        (Action::Join(join), true) => return copies::replace(db, join),
         (&Action::Withdraw(id), _) => forget_leaving(db, id, step.server),
         (Action::Leave, _) => forget_server(db, step.server, now),
         (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
@@ -137,6 +146,7 @@ fn conclude(db: &mut Draft, step: &Step, succeeded: bool, now: UnixTime) {
         }
         _ => {}
     }
+    Ok(())
 }
 
 /// The draft has the change's writes only if the job has come to [`Verdict::Done`].
@@ -170,6 +180,7 @@ impl Plan<'_> {
         }
         match job.verdict {
             None => abandon(&mut job, Verdict::Cancelled),
+            Some(Verdict::Done) if job.is_joining() => self.cancel_join(&mut job)?,
             Some(_) if job.is_finished() => refuse!("job {id} has ended"),
             Some(Verdict::Cancelled) => refuse!("job {id} has been cancelled, and is clearing up"),
             Some(_) => refuse!(

@@ -84,7 +84,7 @@ impl Plan<'_> {
     pub(super) fn mount(&mut self, place: Place, target: Target) -> Result<()> {
         if let Some(parent) = place.within.map(|id| &self.db.filesets[&id]) {
             self.check_not_busy(parent)?;
-            let Some(location) = parent.locations.first() else {
+            let Some(location) = self.workplace(parent) else {
                 refuse!("{} has no server, so nothing can be mounted in it", parent.name)
             };
             self.step(

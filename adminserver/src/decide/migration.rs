@@ -17,6 +17,9 @@ impl Plan<'_> {
         if fileset.replica.is_some() {
             return self.migrate_replica(fileset, from.server, migration);
         }
+        if fileset.copies.is_some() {
+            return self.migrate_copy(fileset, from.server, migration);
+        }
         let to = self.destination(&migration.to, fileset.id, migration.options.pool.as_ref())?;
         self.check_movable(&fileset, &from, &to)?;
         let assess =

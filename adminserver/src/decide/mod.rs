@@ -7,6 +7,7 @@
 
 mod authority;
 mod boundaries;
+mod copies;
 mod declare;
 mod filesets;
 mod history;
@@ -20,11 +21,13 @@ mod settings;
 mod tests;
 
 use celldb::{
-    Action, Change, Draft, Fileset, Job, Outcome, Server, ServerId, Standing, Step, UnixTime,
+    Action, Change, Draft, Fileset, Job, Location, Outcome, Server, ServerId, Standing, Step,
+    UnixTime,
 };
 use names::Label;
 
 pub(crate) use authority::{covers_fileset, covers_path};
+pub(crate) use copies::reform;
 pub(crate) use history::find_snapshot;
 pub(crate) use jobs::{Proposal, report, submit, would_change};
 pub(crate) use servers::forget_server;
@@ -116,6 +119,7 @@ impl Plan<'_> {
                 self.release(name, *limit_bytes_per_second)
             }
             Change::Place { name, on, options } => self.place(name, on, options),
+            Change::PlaceWitness { name, on } => self.place_witness(name, on),
             Change::Unplace { name, on } => self.unplace(name, on),
             Change::CatchUp { name, on } => self.catch_up(name, on),
             Change::Migrate(migration) => self.migrate(migration),
@@ -172,10 +176,16 @@ impl Plan<'_> {
         self.step(server, Action::Probe(fileset.id)).map(|_| server)
     }
 
+    /// The location that does this job's steps. A change of view does not make it do them again.
+    fn workplace<'f>(&self, fileset: &'f Fileset) -> Option<&'f Location> {
+        let used = self.job.done.iter().find_map(|(step, _)| fileset.location_on(step.server));
+        used.filter(|at| fileset.served_copy_on(at.server).is_some()).or(fileset.offered().next())
+    }
+
     /// The server of a managed fileset.
     fn manager(&self, fileset: &Fileset, verb: &str) -> Result<ServerId> {
         let name = &fileset.name;
-        match fileset.locations.first() {
+        match self.workplace(fileset) {
             None => refuse!("cannot {verb} {name}: it has no server"),
             Some(_) if fileset.replica.is_some() => {
                 refuse!("cannot {verb} {name}: it is a read-only replica")

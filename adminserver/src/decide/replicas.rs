@@ -58,7 +58,7 @@ impl Plan<'_> {
         first: Option<Destination>,
         limit_bytes_per_second: Option<u64>,
     ) -> Result<ServerId> {
-        let Some(location) = source.locations.first() else {
+        let Some(location) = self.workplace(source) else {
             refuse!("{} has no server", source.name)
         };
         if let Some(inner) = self.db.subtree_in(source.id) {
@@ -81,7 +81,7 @@ impl Plan<'_> {
         match fileset.replica.clone() {
             Some(replica) => Ok((fileset, replica)),
             None => refuse!(
-                "cannot {verb} {name}: it is not a read-only replica; `glamour-admin replica {name} NEW` makes one, and `migrate` moves a fileset"
+                "cannot {verb} {name}: it is not a read-only replica; `glamour-admin replica {name} NEW` makes one"
             ),
         }
     }
@@ -138,7 +138,10 @@ impl Plan<'_> {
     }
 
     pub(super) fn place(&mut self, name: &Label, on: &Label, options: &CopyOptions) -> Result<()> {
-        let (mut fileset, _) = self.replica_named(name, "place")?;
+        let mut fileset = self.fileset(name)?;
+        if fileset.replica.is_none() {
+            return self.place_copy(fileset, on, options, None);
+        }
         let location = self.new_location(&fileset, on, options)?;
         fileset.locations.push(location);
         self.db.put(Record::Fileset(fileset));
@@ -179,11 +182,15 @@ impl Plan<'_> {
     }
 
     pub(super) fn unplace(&mut self, name: &Label, on: &Label) -> Result<()> {
-        let ((fileset, _), server) = (self.replica_named(name, "unplace")?, self.server(on)?.id);
-        if fileset.location_on(server).is_none() {
+        let (fileset, server) = (self.fileset(name)?, self.server(on)?.id);
+        if fileset.location_on(server).is_none() && fileset.witness() != Some(server) {
             refuse!("{name} is not on {on}; `glamour-admin show {name}` says where it is");
         }
-        self.withdraw(fileset, server)
+        if fileset.replica.is_some() {
+            self.withdraw(fileset, server)
+        } else {
+            self.unplace_copy(fileset, server)
+        }
     }
 
     /// The new location takes the old one's rank. The first has the opens of forwarded clients, and
@@ -225,7 +232,8 @@ impl Plan<'_> {
     /// Frees what the source keeps for a replica that is being destroyed.
     pub(super) fn let_go_of_source(&mut self, replica: &Replica) {
         let source = self.db.filesets.get(&replica.of).filter(|source| source.pool().is_some());
-        for server in source.iter().flat_map(|source| &source.locations).map(|it| it.server) {
+        if let Some(server) = source.and_then(|source| source.offered().next()).map(|it| it.server)
+        {
             let ids = replica.previous.into_iter().chain([replica.release.id]);
             self.afterwards
                 .extend(ids.map(|id| Step { server, action: Action::DestroySnapshot(id) }));
@@ -236,6 +244,6 @@ impl Plan<'_> {
 pub(super) fn forget_leaving(db: &mut Draft, id: FilesetId, server: ServerId) {
     if let Some(mut fileset) = db.filesets.get(&id).cloned() {
         fileset.leaving.retain(|location| location.server != server);
-        db.put(Record::Fileset(fileset));
+        super::copies::put(db, fileset);
     }
 }

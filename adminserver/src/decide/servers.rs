@@ -10,7 +10,7 @@ use names::Label;
 use peer::Fingerprint;
 
 use super::jobs::abandon;
-use super::{Plan, Result, refuse};
+use super::{Plan, Result, copies, refuse};
 
 /// An expired invitation is kept this long, so that its bearer is told what is wrong.
 const INVITATION_MEMORY_SECONDS: u64 = 7 * 86_400;
@@ -137,15 +137,18 @@ impl Plan<'_> {
         {
             refuse!("{name} is the cell's last server");
         }
-        let held =
-            Vec::from_iter(self.db.filesets_on(server.id).map(|fileset| fileset.name.as_str()));
+        let held = self
+            .db
+            .filesets_by_name()
+            .filter(|it| it.location_on(server.id).is_some() || it.witness() == Some(server.id));
+        let held = Vec::from_iter(held.map(|fileset| fileset.name.as_str()));
         if !held.is_empty() && !force {
             let (some, more) = (
                 held[..held.len().min(5)].join(", "),
                 if held.len() > 5 { " and more" } else { "" },
             );
             refuse!(
-                "{name} holds {some}{more}; run `glamour-admin server drain {name}` first, or give --force to leave them without a server"
+                "{name} holds {some}{more}; run `glamour-admin server drain {name}` first, or give --force if it is lost for good"
             );
         }
         self.afterwards.push(Step { server: server.id, action: Action::Leave });
@@ -210,13 +213,17 @@ impl Plan<'_> {
 /// Marks a server removed, with its locations, and ends the jobs that wait for it.
 pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
     let Some(server) = db.servers.get(&id).cloned() else { return };
-    for mut fileset in
-        Vec::from_iter(db.filesets.values().filter(|it| it.copy_on(id).is_some()).cloned())
-    {
+    for mut fileset in Vec::from_iter(
+        db.filesets
+            .values()
+            .filter(|it| it.copy_on(id).is_some() || it.witness() == Some(id))
+            .cloned(),
+    ) {
         fileset.leaving.retain(|location| location.server != id);
+        copies::abandon(&mut fileset, id);
         fileset.stranded.extend(fileset.locations.extract_if(.., |location| location.server == id));
         fileset.paused = false;
-        db.put(Record::Fileset(fileset));
+        copies::put(db, fileset);
     }
     // What its flags made now belongs to the administrators.
     for junction in Vec::from_iter(

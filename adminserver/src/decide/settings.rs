@@ -3,11 +3,11 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
-use celldb::{Action, Record, Rule, Setting, Step};
+use celldb::{Action, Location, Record, Rule, Setting, Step};
 use ipnet::IpNet;
 use names::{Label, Size};
 
-use super::filesets::check_pool;
+use super::filesets::check_placement;
 use super::{Plan, Result, refuse};
 
 /// Linux reads no more.
@@ -17,8 +17,9 @@ const LIST_ITEMS_MAX: usize = 1024;
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
         // Who may mount it can be changed at any time, even in the middle of a long move.
-        let is_for_storage =
-            settings.iter().any(|it| !matches!(it.key.as_str(), "allow" | "redirect"));
+        let is_for_storage = settings
+            .iter()
+            .any(|it| !matches!(it.key.as_str(), "allow" | "redirect" | "consistency"));
         let mut fileset =
             if is_for_storage { self.fileset(name)? } else { self.fileset_even_if_busy(name)? };
 
@@ -38,20 +39,23 @@ impl Plan<'_> {
                     fileset.redirect =
                         (!value.is_empty()).then(|| parse(setting, value)).transpose()?
                 }
+                "consistency" => self.set_consistency(&mut fileset, value)?,
                 "placement" => fileset.managed.placement = list(settings, key, &[])?,
                 _ => refuse!(
-                    "a fileset has no setting {key:?}; there are allow, quota, placement and redirect"
+                    "a fileset has no setting {key:?}; there are allow, consistency, quota, placement and redirect"
                 ),
             }
         }
         if is_for_storage {
-            let server = self.probed_manager(&fileset, "give a quota or placement to")?;
+            self.probed_manager(&fileset, "give a quota or placement to")?;
             fileset
-                .managed
-                .placement
+                .locations
                 .iter()
-                .try_for_each(|rule| check_pool(&self.db.servers[&server], &rule.pool))?;
-            self.afterwards.push(Step { server, action: Action::Configure(fileset.id) });
+                .try_for_each(|at| check_placement(&fileset, &self.db.servers[&at.server]))?;
+            // A location that is out of the view does it by itself.
+            let configure =
+                |at: &Location| Step { server: at.server, action: Action::Configure(fileset.id) };
+            self.afterwards.extend(fileset.offered().map(configure));
         }
         self.db.put(Record::Fileset(fileset));
         Ok(())

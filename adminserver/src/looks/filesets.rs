@@ -8,7 +8,7 @@ use fileset::FilesetId;
 use locate::Reference;
 use names::{CellPath, Label};
 
-use super::{Look, Reports};
+use super::{Look, Reports, copies};
 use crate::api::{
     FilesetKind, FilesetView, JunctionView, LocationState, LocationView, ReleaseView, ScheduleView,
     SnapshotView, Whereabouts,
@@ -103,8 +103,10 @@ impl Look<'_> {
             taken: s.taken.0,
             schedule: s.schedule.clone(),
         };
-        let usage =
-            fileset.locations.iter().find_map(|location| reports.get(&location.server)?.usage);
+        let usage = fileset
+            .offered()
+            .chain(&fileset.locations)
+            .find_map(|location| reports.get(&location.server)?.usage);
         FilesetView {
             name: fileset.name.to_string(),
             kind: kind(fileset),
@@ -129,6 +131,8 @@ impl Look<'_> {
             placement: fileset.managed.placement.clone(),
             snapshots: fileset.managed.snapshots.iter().map(snapshot_view).collect(),
             origin: fileset.managed.origin.clone(),
+            consistency: (kind(fileset) == FilesetKind::Managed).then_some(fileset.consistency),
+            view: fileset.copies.as_ref().map(|it| copies::membership(&self.database, &it.view)),
         }
     }
 
@@ -150,6 +154,7 @@ impl Look<'_> {
             state: match report {
                 Some(_) if fault.is_some_and(|fault| fault.is_outage) => LocationState::Failed,
                 Some(_) if !fileset.is_up_to_date(location) => LocationState::Behind,
+                Some(report) if report.waiting.contains(&fileset.id) => LocationState::Waiting,
                 Some(_) => LocationState::Serving,
                 None if health.is_silent() && !health.is_down => LocationState::Unknown,
                 None => LocationState::Down,
@@ -157,6 +162,7 @@ impl Look<'_> {
             directory: location.backing.directory().map(|directory| directory.path.clone()),
             pool: location.pool().cloned(),
             problem: fault.map(|fault| fault.cause.clone()),
+            lag: copies::lag(reports, location.server),
         }
     }
 
@@ -218,6 +224,7 @@ impl Look<'_> {
             directory: Some(target.path.to_string().into()),
             pool: None,
             problem: None,
+            lag: None,
         });
         Ok(Whereabouts {
             path,

@@ -1,5 +1,6 @@
 //! Builds what the commands show, from the database and from what the servers report.
 
+mod copies;
 mod filesets;
 mod jobs;
 mod servers;

@@ -116,15 +116,26 @@ impl Look<'_> {
         });
         let behind = self.database.filesets_by_name().filter(is_visible).flat_map(|fileset| {
             let behind = fileset.locations.iter().filter(|at| !fileset.is_up_to_date(at));
-            behind.map(|at| {
+            let lack = if fileset.copies.is_some() {
+                "is out of the view"
+            } else {
+                "lacks the latest release"
+            };
+            behind.map(move |at| {
                 format!(
-                    "{} on {} lacks the latest release, and is not offered until it has caught up",
+                    "{} on {} {lack}, and is not offered until it has caught up",
                     fileset.name,
                     self.database.server_name(at.server)
                 )
             })
         });
-        let mut problems = Vec::from_iter(lost.chain(faults).chain(behind));
+        let waiting =
+            reports.iter().flat_map(|(&server, it)| it.waiting.iter().map(move |id| (server, id)));
+        let waiting = waiting.filter_map(|(server, id)| {
+let (name, server) = (&self.database.filesets.get(id).filter(is_visible)?.name, self.database.server_name(server));
+Some(format!("{name} on {server} waits for its other servers; `glamour-admin show {name}` says which are away"))
+});
+        let mut problems = Vec::from_iter(lost.chain(waiting).chain(faults).chain(behind));
         let hidden = problems.split_off(problems.len().min(FILESET_PROBLEMS_SHOWN)).len();
         problems.extend((hidden > 0).then(|| {
             format!("{hidden} more filesets have problems; `glamour-admin list` shows them")

@@ -119,6 +119,10 @@ pub enum Change {
         on: Label,
         options: CopyOptions,
     },
+    PlaceWitness {
+        name: Label,
+        on: Label,
+    },
     Unplace {
         name: Label,
         on: Label,
@@ -236,6 +240,7 @@ impl fmt::Display for Change {
             }
             Self::Release { name, .. } => write!(f, "release {name}"),
             Self::Place { name, on, .. } => write!(f, "place {name} {on}"),
+            Self::PlaceWitness { name, on } => write!(f, "place {name} {on} --witness"),
             Self::Unplace { name, on } => write!(f, "unplace {name} {on}"),
             Self::Migrate(Migration { name, to, from, hold, .. }) => {
                 let from = from.as_ref().map(|from| format!(" --from {from}")).unwrap_or_default();

@@ -15,6 +15,7 @@ use crate::{
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "most records are filesets")]
 pub enum Record {
     Cell(CellSettings),
     Server(Server),

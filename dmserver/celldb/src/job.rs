@@ -11,8 +11,8 @@ use names::{CellPath, Label};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Authority, Capture, Change, Creation, Directory, Move, Place, Route, ServerId, Spread, Traffic,
-    UnixTime,
+    Authority, Capture, Change, Creation, Directory, Join, Move, Place, Route, ServerId, Spread,
+    Traffic, UnixTime,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -52,6 +52,11 @@ impl Job {
         FilesetId::derive(&[b"job", &self.id.0.to_be_bytes(), &self.request.0])
     }
 
+    /// Its writes are made, and it waits for a new location. It can still be cancelled.
+    pub fn is_joining(&self) -> bool {
+        matches!(self.pending.first(), Some(Step { action: Action::Join(_), .. }))
+    }
+
     pub fn is_finished(&self) -> bool {
         self.verdict.is_some() && self.pending.is_empty()
     }
@@ -78,7 +83,9 @@ impl Step {
         let discard = |id, server| Self { server, action: Action::Discard(id) };
         match &self.action {
             Action::Create { id, .. } | Action::Fork { id, .. } => vec![own(Action::Destroy(*id))],
-            Action::Snapshot { id, .. } => vec![own(Action::DestroySnapshot(*id))],
+            Action::Snapshot { id, .. } | Action::Compare { snapshot: id, .. } => {
+                vec![own(Action::DestroySnapshot(*id))]
+            }
             Action::Move(it) => {
                 vec![own(Action::Settle(it.fileset)), discard(it.fileset, it.route.to.server)]
             }
@@ -108,7 +115,9 @@ impl Step {
     /// Whether it makes or removes that server's copy of the fileset.
     pub fn touches_copy(&self, id: FilesetId, server: ServerId) -> bool {
         match &self.action {
-            Action::Discard(own) | Action::Withdraw(own) => (*own, self.server) == (id, server),
+            Action::Discard(own)
+            | Action::Withdraw(own)
+            | Action::Join(Join { fileset: own, .. }) => (*own, self.server) == (id, server),
             Action::Spread(Spread { replica, to: Some(to), .. }) => {
                 (*replica, to.server) == (id, server)
             }
@@ -195,7 +204,13 @@ pub enum Action {
         pool: Label,
     },
     Spread(Spread),
-    /// Passes the clients of a former location of a replica on to another.
+    Join(Join),
+    /// Takes a snapshot of a replicated fileset for a moment, and sees that all locations have the same.
+    Compare {
+        fileset: FilesetId,
+        snapshot: FilesetId,
+    },
+    /// Passes the clients of a former location on to another.
     Withdraw(FilesetId),
     /// Has everything moved off the server, and waits for its clients to leave.
     Drain {
@@ -232,6 +247,7 @@ impl Action {
             Self::Move(_)
                 | Self::Capture(_)
                 | Self::Spread(_)
+                | Self::Join(_)
                 | Self::Withdraw(_)
                 | Self::Drain { .. }
         )
@@ -265,6 +281,8 @@ impl fmt::Display for Action {
             Self::Settle(_) => write!(f, "clear up after the move"),
             Self::Capture(_) | Self::Spread(_) => write!(f, "copy the release"),
             Self::Seek { .. } => write!(f, "find a location to copy"),
+            Self::Join(_) => write!(f, "copy the fileset and come into its view"),
+            Self::Compare { .. } => write!(f, "compare the locations"),
             Self::Withdraw(_) => write!(f, "pass its clients on"),
             Self::Drain { .. } => write!(f, "move everything off"),
             Self::Leave => write!(f, "stop voting"),

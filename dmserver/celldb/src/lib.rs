@@ -6,6 +6,7 @@
 //! fields with defaults, and never rename one.
 
 mod change;
+mod copies;
 mod database;
 mod job;
 mod managed;
@@ -14,6 +15,7 @@ mod paths;
 mod records;
 
 pub use change::{Change, Declaration, Export, Referral, Setting};
+pub use copies::{Copies, Join};
 pub use database::{Database, Draft, Key, Record, Write};
 pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
 pub use managed::{Creation, Files, Managed, Placement, Schedule, Snapshot, snapshots_dir};
@@ -24,6 +26,6 @@ pub use moving::{
 pub use paths::{Resolved, filesets_dir};
 pub use records::{
     Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, Invitation, Junction,
-    Location, NFS_PORT, Place, Rule, Server, ServerId, Standing, Target, UnixTime, default_pool,
-    rules,
+    Location, NFS_PORT, Place, Rule, Server, Standing, Target, UnixTime, default_pool, rules,
 };
+pub use replication::{Consistency, ServerId};

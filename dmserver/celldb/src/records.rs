@@ -13,11 +13,7 @@ use names::{CellPath, Host, Label};
 use peer::{Address, Fingerprint};
 use serde::{Deserialize, Serialize};
 
-use crate::{Carving, JobId, Managed, Redirect, Replica};
-
-/// One membership of one server. A server that is removed and joins again gets another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ServerId(pub u64);
+use crate::{Carving, Consistency, Copies, JobId, Managed, Redirect, Replica, ServerId};
 
 /// Seconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -101,6 +97,7 @@ pub enum Standing {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Server {
+    /// Of this membership. A server that is removed and joins again gets another.
     pub id: ServerId,
     pub name: Label,
     pub key: Fingerprint,
@@ -242,16 +239,22 @@ pub struct Fileset {
     /// In place of the cell's.
     #[serde(default)]
     pub redirect: Option<Redirect>,
-    /// The last job that migrated it, or the fileset that it was promoted out of before that.
+    /// The last job that migrated it or began to replicate it, or did so to the fileset that it was
+    /// later promoted out of.
     #[serde(default)]
     pub moved_by: Option<JobId>,
     #[serde(default)]
     pub carving: Option<Carving>,
     #[serde(default)]
     pub replica: Option<Replica>,
-    /// Former locations of a replica, which serve their clients until they have passed them on.
+    /// Former locations, which serve their clients until they have passed them on.
     #[serde(default)]
     pub leaving: Vec<Location>,
+    /// Set while a read/write fileset is on several servers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copies: Option<Copies>,
+    #[serde(default)]
+    pub consistency: Consistency,
 }
 
 impl Fileset {
@@ -273,6 +276,8 @@ impl Fileset {
             carving: None,
             replica: None,
             leaving: Vec::new(),
+            copies: None,
+            consistency: Consistency::default(),
         }
     }
 
@@ -291,7 +296,12 @@ impl Fileset {
     }
 
     pub fn is_up_to_date(&self, location: &Location) -> bool {
-        location.release == self.replica.as_ref().map(|replica| replica.release.id)
+        match &self.copies {
+            Some(Copies { view, .. }) => {
+                view.members.contains(&location.server) && view.voters.contains(&location.server)
+            }
+            None => location.release == self.replica.as_ref().map(|replica| replica.release.id),
+        }
     }
 
     /// The locations that clients are sent to.

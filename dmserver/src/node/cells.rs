@@ -7,6 +7,7 @@ use celldb::UnixTime;
 use fileset::{FilesetId, Timestamp};
 
 use super::Node;
+use crate::replicated::Hub;
 use crate::{CellKeys, Identity, Member, Membership, StateError};
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
@@ -54,6 +55,7 @@ impl Node {
     pub fn add_member(&self, cell: CellKeys, membership: Membership) -> Result<Arc<Member>> {
         let Membership { server, key, roster, .. } = membership;
         let member = Arc::new(Member::new(server, cell, key, roster, self.wake.clone())?);
+        self.hubs.write().insert(member.cell.id, Hub::new(member.clone(), self.running.clone()));
         self.members.write().push(member.clone());
         Ok(member)
     }

@@ -44,7 +44,7 @@ impl Node {
             GetActivity::PROCEDURE => {
                 call.answer(|GetActivity { job }| Ok(self.activity(member, job)))
             }
-            _ => return None,
+            _ => return self.hub(member)?.answer(call),
         })
     }
 
@@ -74,6 +74,7 @@ impl Node {
     pub fn details(&self, member: &Member, wanted: GetDetails) -> Details {
         let clients = self.nfs.get().map(|nfs| nfs.clients()).unwrap_or_default();
         let applied = self.applied.read().get(&member.cell.id).cloned();
+        let hub = self.hub(member);
         let pool = |(name, directory): (Label, PathBuf)| {
             let space = self.storage.pool_usage(&storage_name(member, &name)).ok();
             let problem = applied
@@ -100,7 +101,13 @@ impl Node {
             requests_per_second: self.namespace.load.requests_per_second(Instant::now()),
             client_count: clients.len(),
             clients: clients.iter().filter(|_| wanted.with_clients).map(describe).collect(),
-            faults: applied.as_ref().map(|applied| applied.holdings.faults()).unwrap_or_default(),
+            faults: applied
+                .iter()
+                .flat_map(|it| it.holdings.faults())
+                .chain(hub.iter().flat_map(|it| it.faults()))
+                .collect(),
+            waiting: hub.iter().flat_map(|hub| hub.waiting()).collect(),
+            position: wanted.usage_of.and_then(|id| self.group(member, id)?.position()),
             trouble: member.trouble.get(),
             pools: self.pools(member, &member.database()).into_iter().map(pool).collect(),
             usage: wanted.usage_of.and_then(|id| self.storage.describe(id).ok()).map(usage),

@@ -2,10 +2,12 @@
 
 mod cells;
 mod details;
+mod managed;
 mod reconcile;
 mod releases;
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -22,6 +24,7 @@ use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
+use crate::replicated::{Group, Hub, Running};
 use crate::steps::Workers;
 
 use crate::streams::Streams;
@@ -46,6 +49,12 @@ pub struct Node {
     pub(crate) intake: Intake,
     /// One for each lineage, since old handles of a parent reach its children.
     gates: Mutex<HashMap<FilesetId, Arc<Gate>>>,
+    /// By cell.
+    hubs: RwLock<HashMap<FilesetId, Arc<Hub>>>,
+    running: Running,
+    pub(crate) lease: Duration,
+    configuring: Mutex<()>,
+    must_recheck: AtomicBool,
     wake: Arc<Watched<bool>>,
 }
 
@@ -86,6 +95,11 @@ impl Node {
             fences,
             intake: Intake::default(),
             gates: Mutex::default(),
+            hubs: RwLock::default(),
+            running: Running::default(),
+            lease,
+            configuring: Mutex::default(),
+            must_recheck: AtomicBool::new(false),
             wake: Arc::default(),
         })
     }
@@ -120,6 +134,7 @@ impl Node {
 
     /// Writes out what the managed filesets have in memory, so that the next start need not replay it.
     pub fn stop(&self) -> Result<(), StorageError> {
+        Vec::from_iter(self.hubs.read().values().cloned()).iter().for_each(|hub| hub.stop());
         self.storage.shutdown()
     }
 
@@ -138,6 +153,15 @@ impl Node {
 
     pub(crate) fn held(&self, member: &Member, id: FilesetId) -> Option<Held> {
         self.applied.read().get(&member.cell.id)?.holdings.held(id).cloned()
+    }
+
+    fn hub(&self, member: &Member) -> Option<Arc<Hub>> {
+        self.hubs.read().get(&member.cell.id).cloned()
+    }
+
+    /// `None` unless the fileset is replicated, and this server has a part in that.
+    pub(crate) fn group(&self, member: &Member, id: FilesetId) -> Option<Arc<Group>> {
+        self.hub(member)?.group(id)
     }
 
     pub(crate) fn open_files(&self, fileset: FilesetId) -> usize {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -24,12 +25,13 @@ pub(super) struct Applied {
 impl Node {
     /// Keeps the server in line, on threads of its own, until the process ends.
     pub fn run(self: &Arc<Self>, reporter: Arc<dyn Reporter>) -> std::io::Result<()> {
+        self.running.get_or_init(|| (self.clone(), reporter.clone()));
         let node = self.clone();
         let work = move || {
             let mut checked = Instant::now();
             loop {
                 node.wake.set(false);
-                let recheck = checked.elapsed() >= RECHECK;
+                let recheck = node.must_recheck.swap(false, SeqCst) || checked.elapsed() >= RECHECK;
                 if recheck {
                     checked = Instant::now();
                 }
@@ -48,6 +50,12 @@ impl Node {
             node.members().iter().for_each(|member| node.free_old_releases(member));
             RECHECK
         })
+    }
+
+    /// Something has changed that the database does not show.
+    pub(crate) fn recheck_soon(&self) {
+        self.must_recheck.store(true, SeqCst);
+        self.wake.set(true);
     }
 
     /// `work` returns how long to wait before the next time.
@@ -109,6 +117,7 @@ impl Node {
         }
         let mut holdings = old.map(|old| old.holdings.clone()).unwrap_or_default();
         holdings.pool_faults = self.update_pools(member, database);
+        self.hub(member).inspect(|hub| hub.update(self, database, recheck));
         let exports = &self.exports.lock();
         let differs = holdings.update(&Wanted { node: self, member, database, exports, recheck });
         (Arc::new(Applied { database: database.clone(), holdings }), differs || !is_same)

@@ -10,8 +10,9 @@ impl Node {
     pub(super) fn free_old_releases(&self, member: &Member) {
         for replica in member.database().filesets.values() {
             let Some(Replica { previous, .. }) = replica.replica else { continue };
-            let at_source = previous.map_or(Ok(()), |id| self.storage.destroy_snapshot(id));
-            if let Err(cause) = at_source.and(self.free_releases_of(member, replica)) {
+            let at_source = previous.map_or(Ok(()), |id| self.destroy_snapshot(member, id));
+            let here = self.free_releases_of(member, replica).map_err(|error| error.cause);
+            if let Err(cause) = at_source.and(here) {
                 tracing::warn!("cannot free the old releases of {}: {cause}", replica.name);
             }
         }

@@ -34,7 +34,7 @@ impl Worker {
                 }
                 self.pause(Duration::ZERO)?;
             } else if let Some((name, cause)) = failures.first_key_value() {
-                let count = database.filesets_on(self.member.id).count();
+                let count = failures.len();
                 return Err(format!(
                     "{count} of its filesets are still there; {name} cannot be moved: {cause}"
                 ));
@@ -65,8 +65,11 @@ impl Worker {
         database: &'a Database,
         failures: &BTreeMap<Label, String>,
     ) -> Option<&'a Fileset> {
-        let left =
-            database.filesets_on(self.member.id).filter(|it| !failures.contains_key(&it.name));
+        let me = self.member.id;
+        let own = database
+            .filesets_by_name()
+            .filter(|it| it.location_on(me).is_some() || it.witness() == Some(me));
+        let left = own.filter(|it| !failures.contains_key(&it.name));
         left.min_by_key(|fileset| database.subtree_in(fileset.id).is_some())
     }
 
@@ -80,9 +83,11 @@ impl Worker {
         let (name, here) = (fileset.name.clone(), self.node.identity().name);
         let lacks_it = |server| fileset.copy_on(server).is_none();
         let to = to.filter(|&to| lacks_it(to));
+        let is_witness = fileset.witness() == Some(self.member.id);
         let is_everywhere =
             database.members().all(|it| !lacks_it(it.id) || database.is_draining(it.id));
         let change = match self.roomiest(database, fileset, to) {
+            Some(on) if is_witness => Change::PlaceWitness { name, on },
             Some(to) => {
                 Change::Migrate(Migration { name, to, from: Some(here), options, hold: false })
             }
@@ -125,7 +130,12 @@ impl Worker {
         };
         let own_site = database.servers.get(&self.member.id).and_then(|own| own.site.as_ref());
         let rank = |server: &'_ Server| {
-            Some((server.site.as_ref() == own_site, room(server)?, server.name.clone()))
+            Some((
+                fileset.witness() != Some(server.id),
+                server.site.as_ref() == own_site,
+                room(server)?,
+                server.name.clone(),
+            ))
         };
         database.members().filter(is_open).filter_map(rank).max().map(|(.., name)| name)
     }

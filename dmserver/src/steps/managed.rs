@@ -3,8 +3,8 @@
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Creation, Files, Fileset, Outcome, Placement, Problem};
-use fileset::managed::{Cause, NewFileset, PlacementRule, Storage, StorageError};
+use celldb::{Creation, Outcome, Problem};
+use fileset::managed::{Cause, NewFileset, Storage, StorageError};
 use fileset::{Error, FilesetId};
 
 use super::Worker;
@@ -16,32 +16,42 @@ const PROBLEMS: usize = 500;
 const PATHS_PER_PROBLEM: usize = 10;
 
 impl Worker {
-    /// Waits for as long as the storage is busy. The error has names where the storage has ids.
     pub(super) fn storage<T>(
         &self,
         call: impl Fn(&Storage) -> Result<T, StorageError>,
     ) -> Result<T, String> {
+        self.patiently(|| call(&self.node.storage).map_err(|error| error.cause))
+    }
+
+    /// Waits for as long as the fileset is busy. The error has names where the storage has ids.
+    pub(super) fn patiently<T>(&self, call: impl Fn() -> Result<T, Cause>) -> Result<T, String> {
         loop {
-            match call(&self.node.storage) {
-                Err(StorageError { cause: Cause::Store(Error::Busy), .. }) => {
-                    thread::sleep(BUSY_RETRY)
-                }
-                result => return result.map_err(|error| self.with_names(error.cause.to_string())),
+            match call() {
+                Err(Cause::Store(Error::Busy)) => self.pause(BUSY_RETRY)?,
+                result => return result.map_err(|cause| self.with_names(cause.to_string())),
             }
         }
     }
 
     /// The database has already forgotten what is to be freed, so a full pool only delays this.
-    pub(super) fn free(
-        &self,
-        call: impl Fn(&Storage) -> Result<(), StorageError>,
-    ) -> Result<(), String> {
+    pub(super) fn free(&self, call: impl Fn() -> Result<(), Cause>) -> Result<(), String> {
         loop {
-            match self.storage(&call) {
+            match self.patiently(&call) {
                 Err(cause) if cause == Error::NoSpace.to_string() => thread::sleep(FULL_RETRY),
                 result => return result,
             }
         }
+    }
+
+    pub(super) fn snapshot(&self, fileset: FilesetId, id: FilesetId) -> Result<(), String> {
+        self.patiently(|| self.node.snapshot(&self.member, fileset, id))?;
+        // The next step may read it here.
+        let group = self.node.group(&self.member, fileset);
+        group.map_or(Ok(()), |group| self.patiently(|| Ok(group.catch_up()?)))
+    }
+
+    pub(super) fn destroy_snapshot(&self, id: FilesetId) -> Result<(), String> {
+        self.free(|| self.node.destroy_snapshot(&self.member, id))
     }
 
     pub(super) fn probe(&self, id: FilesetId) -> Result<(), String> {
@@ -72,23 +82,8 @@ impl Worker {
         quota_bytes.map_or(Ok(()), |_| self.storage(|storage| storage.set_quota(id, quota_bytes)))
     }
 
-    /// Applies what the database says now, so the order in which jobs do this does not matter.
     pub(super) fn configure(&self, id: FilesetId) -> Result<(), String> {
-        let _alone = self.node.workers.configuring.lock();
-        let Some(Fileset { managed, .. }) = self.member.database().filesets.get(&id).cloned()
-        else {
-            return Ok(());
-        };
-        let rule = |Placement { files, pool }: &Placement| {
-            let pool = self.node.use_pool(&self.member, pool)?;
-            Ok(match files {
-                Files::LargerThan(size) => PlacementRule::LargerThan { size_bytes: size.0, pool },
-                Files::Named(pattern) => PlacementRule::Named { pattern: pattern.clone(), pool },
-            })
-        };
-        let rules = managed.placement.iter().map(rule).collect::<Result<Vec<_>, String>>()?;
-        self.storage(|storage| storage.set_quota(id, managed.quota_bytes))?;
-        self.storage(|storage| storage.set_placement(id, &rules))
+        self.patiently(|| self.node.configure(&self.member, id))
     }
 
     /// One fileset, or all that are managed here, with their snapshots.
@@ -96,7 +91,8 @@ impl Worker {
         let database = self.member.database();
         let chosen = database
             .filesets_on(self.member.id)
-            .filter(|f| f.pool().is_some() && only.is_none_or(|id| id == f.id));
+            .filter(|f| f.pool().is_some() && only.is_none_or(|id| id == f.id))
+            .filter(|f| f.copies.is_none() || f.offered().any(|at| at.server == self.member.id));
         let subjects = chosen.flat_map(|fileset| {
             let snapshots = fileset
                 .managed
@@ -127,7 +123,13 @@ impl Worker {
 
     fn check_one(&self, id: FilesetId, name: &str) -> Vec<Problem> {
         let problem = |paths, message| Problem { fileset: name.into(), paths, message };
-        match self.storage(|storage| storage.check(id)) {
+        let check = || self.storage(|storage| storage.check(id));
+        let group = self.node.group(&self.member, self.node.storage.origin_of(id).unwrap_or(id));
+        let found = match (check(), group) {
+            (Ok(found), Some(group)) if !found.is_empty() && group.mend(id) > 0 => check(),
+            (found, _) => found,
+        };
+        match found {
             Ok(found) => found
                 .into_iter()
                 .map(|p| problem(p.paths.into_iter().take(PATHS_PER_PROBLEM).collect(), p.message))

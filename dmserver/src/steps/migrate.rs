@@ -12,6 +12,7 @@ use super::migrant::Migrant;
 use crate::fences::Fence;
 use crate::held::Held;
 use crate::messages::Appraise;
+use crate::replicated;
 
 impl Worker {
     pub(super) fn assess(
@@ -142,7 +143,7 @@ impl Worker {
         held.store?;
         self.configure(id)?;
         let (_, leftovers) = self.sort_snapshots(&fileset)?;
-        leftovers.into_iter().try_for_each(|id| self.free(|storage| storage.destroy_snapshot(id)))
+        leftovers.into_iter().try_for_each(|id| self.destroy_snapshot(id))
     }
 
     pub(super) fn discard(&self, id: FilesetId) -> Result<(), String> {
@@ -156,7 +157,12 @@ impl Worker {
     }
 
     pub(super) fn destroy(&self, id: FilesetId) -> Result<(), String> {
-        self.node.intake.after_deliveries(id, || self.free(|storage| storage.destroy(id)))
+        let storage = &self.node.storage;
+        replicated::remove_journal(storage, id)
+            .map_err(|cause| format!("cannot remove its journal: {cause}"))?;
+        self.node
+            .intake
+            .after_deliveries(id, || self.free(|| storage.destroy(id).map_err(|error| error.cause)))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Carries out this server's steps of jobs. Each can be repeated, since its report may be lost.
 
 mod boundaries;
+mod copies;
 mod courier;
 mod drain;
 mod managed;
@@ -16,9 +17,11 @@ use std::time::Duration;
 
 use celldb::{Action, Change, Database, Job, JobId, Outcome, Step};
 
+use fileset::FilesetId;
 use names::Label;
-use parking_lot::Mutex;
+
 use peer::Refusal;
+use replication::Proposal;
 
 use crate::activity::{Gauge, Gauges};
 use crate::pools::{self, storage_name};
@@ -38,6 +41,14 @@ pub trait Reporter: Send + Sync + 'static {
     /// Starts a job of this server's own, and returns when that is recorded.
     fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal>;
 
+    /// Has the cell decide on a change to a view of the fileset, which that job founded.
+    fn propose(
+        &self,
+        member: &Member,
+        about: (FilesetId, JobId),
+        proposal: Proposal,
+    ) -> Result<(), Refusal>;
+
     fn report(
         &self,
         member: &Member,
@@ -52,7 +63,6 @@ pub(crate) struct Workers {
     /// The jobs that have a thread at work.
     pub busy: Gauges,
     short_steps: AtomicUsize,
-    configuring: Mutex<()>,
 }
 
 /// Gives a thread to each job whose next step is ours.
@@ -152,6 +162,8 @@ impl Worker {
             Action::Capture(capture) => return self.capture(capture),
             Action::Seek { replica, pool } => return self.seek(*replica, pool),
             Action::Spread(spread) => return self.spread(spread),
+            Action::Join(join) => return self.join(join),
+            Action::Compare { fileset, snapshot } => return self.compare(*fileset, *snapshot),
             Action::Settle(id) => self.settle(*id),
             Action::Discard(id) => self.discard(*id),
             Action::Withdraw(id) => self.withdraw(*id),
@@ -167,10 +179,10 @@ impl Worker {
             Action::Create { id, creation } => self.create(*id, creation),
             Action::Configure(id) => self.configure(*id),
             Action::Destroy(id) => self.destroy(*id),
-            Action::Snapshot { fileset, id } => self
-                .probe(*fileset)
-                .and_then(|()| self.storage(|storage| storage.snapshot(*fileset, *id))),
-            Action::DestroySnapshot(id) => self.free(|storage| storage.destroy_snapshot(*id)),
+            Action::Snapshot { fileset, id } => {
+                self.probe(*fileset).and_then(|()| self.snapshot(*fileset, *id))
+            }
+            Action::DestroySnapshot(id) => self.destroy_snapshot(*id),
             Action::Fork { snapshot, id } => self.storage(|storage| storage.fork(*snapshot, *id)),
             Action::Restore { fileset, snapshot } => {
                 self.storage(|storage| storage.restore(*fileset, *snapshot, self.job.0))

@@ -1,22 +1,21 @@
-//! The steps that copy releases, and that end a replica's location.
+//! The steps that copy releases.
 
 use std::thread;
 use std::time::Duration;
 
 use celldb::{Capture, Destination, Fileset, Location, Outcome, ServerId, Spread};
-use fileset::{FilesetId, ObjectSpace};
+use fileset::FilesetId;
 use names::Label;
-use nfs4d::Holder;
+
 use transfer::{Sender, Source, Tap};
 
 use super::Worker;
 use super::courier::PATIENCE;
 use crate::GetDetails;
-use crate::messages::{Appraise, Contents};
+use crate::messages::Appraise;
 
 /// A release goes on without a location that is silent for this long, which catches up later.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_millis(500);
 
 impl Worker {
     fn record_of(&self, id: FilesetId) -> Result<Fileset, String> {
@@ -28,7 +27,7 @@ impl Worker {
             .ok_or("the replica has been destroyed".into())
     }
 
-    fn answers(&self, server: ServerId) -> bool {
+    pub(super) fn answers(&self, server: ServerId) -> bool {
         let is_back = || {
             self.member
                 .peers()
@@ -63,8 +62,8 @@ impl Worker {
         if fileset.pool().is_some() {
             // The sweep may not have come by since the last release, and would not hear of this one again.
             let previous = self.record_of(replica).ok().and_then(|it| it.replica?.previous);
-            previous.map_or(Ok(()), |id| self.free(|storage| storage.destroy_snapshot(id)))?;
-            self.storage(|storage| storage.snapshot(fileset.id, release))?;
+            previous.map_or(Ok(()), |id| self.destroy_snapshot(id))?;
+            self.snapshot(fileset.id, release)?;
         }
         let mut failure = "none of the replica's servers answers".to_owned();
         for to in recipients {
@@ -146,32 +145,5 @@ impl Worker {
             || Source::Managed { storage: &self.node.storage, fileset: spread.replica, tap: &tap };
         let send = || Sender::new(source(), &courier, &courier.control).release(spread.release);
         courier.persist(patience, send).map(|()| to)
-    }
-
-    pub(super) fn withdraw(&self, id: FilesetId) -> Result<(), String> {
-        let nfs = self.node.await_nfs();
-        while let Ok(replica) = self.record_of(id) {
-            let heir = replica.offered().map(|at| at.server).find(|&to| self.answers(to));
-            if let Some(to) = heir {
-                let (courier, _closed) =
-                    (self.courier(to, id, None), self.node.gate(&replica).close());
-                courier.is_hurried.store(true, std::sync::atomic::Ordering::Relaxed);
-                let mut departure = nfs.pack(id, &[ObjectSpace(id.0)], &|_, _| true);
-                let receipt = courier.send(Contents::Clients, departure.parcel.clone());
-                if receipt
-                    .is_ok_and(|it| nfs.accept_receipt(&mut departure, Holder(to.0), it).is_ok())
-                {
-                    self.conclude_and_apply(&Outcome::Done);
-                    self.see_off(&departure, id);
-                    break;
-                }
-            }
-            self.gauge.say(format!(
-                "waiting for another location of {} to take its clients",
-                replica.name
-            ));
-            self.pause(RETRY)?;
-        }
-        Ok(())
     }
 }

@@ -11,6 +11,11 @@ pub fn copy_of(target: FilesetId, snapshot: FilesetId) -> FilesetId {
     FilesetId::derive(&[b"copy", &target.0.to_be_bytes(), &snapshot.0.to_be_bytes()])
 }
 
+/// Whether a snapshot of the fileset was made by a transfer for its own use.
+pub fn is_temporary(fileset: FilesetId, snapshot: FilesetId) -> bool {
+    Temporary::Round.is(fileset, snapshot) || Temporary::Basis.is(fileset, snapshot)
+}
+
 /// A snapshot that only transfers know of. The high bits of its id are a hash of the low ones, so
 /// a later sender can tell it from an operator's.
 #[derive(Clone, Copy)]

@@ -25,7 +25,7 @@ mod tree;
 pub use channel::Link;
 pub use control::{Control, Progress};
 pub use error::Error;
-pub use ids::copy_of;
+pub use ids::{copy_of, is_temporary};
 pub use protocol::MESSAGE_BYTES_MAX;
 pub use receiver::Receiver;
 pub use sender::{Sender, Source};

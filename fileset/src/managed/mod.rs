@@ -20,8 +20,9 @@ mod format;
 mod ops;
 
 pub use admin::{
-    Assembly, Cause, Config, Description, Difference, NewFileset, Offer, Problem, Step, Storage,
-    StorageError, Touch, UNSEALED,
+    Assembly, Cause, Config, Description, Difference, NewFileset, Offer, PATCH_BYTES, Problem,
+    Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
+pub use family::sharing::{Author, Deed, SyncJournal};
 pub use format::catalog::{Listed, PlacementRule};
 pub use ops::image::{Image, LastIds, Record};

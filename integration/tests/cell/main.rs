@@ -11,6 +11,7 @@ mod membership;
 mod migration;
 mod quorum;
 mod replicas;
+mod replication;
 mod several_cells;
 mod shared_pools;
 mod upgrade;

@@ -73,6 +73,7 @@ mod permissions;
 mod records;
 mod referrals;
 mod replicas;
+mod replication;
 mod restart;
 mod rig;
 mod space;

@@ -2,13 +2,18 @@
 
 use integration::{Guest, Job, package_file, quote};
 
-/// `workloads/records.py`, in one of its roles.
+/// `workloads/records.py` or `rivals.py`, in one of its roles.
 pub(crate) struct Records<'guest>(Job<'guest>);
 
 impl<'guest> Records<'guest> {
     #[track_caller]
     pub(crate) fn start(guest: &'guest Guest, role: &str, path: &str) -> Self {
-        let program = quote(package_file("workloads/records.py"));
+        Self::of("records.py", guest, role, path)
+    }
+
+    #[track_caller]
+    pub(crate) fn of(program: &str, guest: &'guest Guest, role: &str, path: &str) -> Self {
+        let program = quote(package_file("workloads").join(program));
         let mut records =
             Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")));
         records.goes_on();

@@ -6,6 +6,39 @@ use crate::rig::{run_in, wait_until_mounted_from};
 
 on_every_version!(a_reader_sees_each_release_and_follows_its_location);
 
+/// Each release has its number in every file, so a number that falls would show one half applied.
+#[test]
+fn readers_past_their_caches_never_see_part_of_a_release() {
+    let cell = Cell::new(2);
+    let (admin, source) = (cell["a"].admin(), cell["a"].dir("tools"));
+    let fill = |number: u32| {
+        run_in(&source, &format!("for f in $(seq 0 199); do echo {number} >$f; done"))
+    };
+    fill(0);
+    cell["a"].promote("tools", "/src");
+    admin.run("replica tools published --on b --at /tools");
+    let client = cell.network.guest();
+    let mut readers = [Version::V4_0, Version::V4_1, Version::V4_2].map(|version| {
+        client.mount(version, &cell["b"].source("/example/tools"), &format!("/mnt/{version}"));
+        let mut reader = client.python();
+        reader.run(&format!(
+            "fs = [os.open(f'/mnt/{version}/{{n}}', os.O_DIRECT) for n in range(0, 200, 33)]"
+        ));
+        reader
+            .run("import itertools as i; numbers = (int(os.pread(f, 9, 0)) for f in i.cycle(fs))");
+        reader.begin("seen = [n for n, _ in i.groupby(i.takewhile(lambda n: n < 5, numbers))]");
+        reader
+    });
+    for number in 1..=5 {
+        fill(number);
+        admin.run("release published");
+    }
+    for reader in &mut readers {
+        reader.answer().unwrap();
+        assert_eq!(reader.run("seen == sorted(seen), len(seen) > 1"), "(True, True)");
+    }
+}
+
 fn a_reader_sees_each_release_and_follows_its_location(version: Version) {
     let mut cell = Cell::new(3);
     let (admin, source) = (cell["a"].admin(), cell["a"].dir("tools"));

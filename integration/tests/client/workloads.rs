@@ -11,7 +11,7 @@ use crate::rig::{Rig, Setup, Store, opener, run_in, trusting};
 const WORKLOAD_PATIENCE: Duration = Duration::from_secs(600);
 
 #[track_caller]
-fn run_workload(guest: &Guest, dir: &str, script: &str, argument: &str) -> String {
+pub(crate) fn run_workload(guest: &Guest, dir: &str, script: &str, argument: &str) -> String {
     let script = quote(package_file("workloads").join(script));
     guest.run_within(WORKLOAD_PATIENCE, &format!("cd {dir}; {script} {argument}"))
 }

@@ -55,6 +55,7 @@ pub(super) fn change_state(
 ) -> Result<StateidRes> {
     let used = io::stateid_use(request, request.current()?, stateid)?;
     let stateid = request.server.with_state(|state, now| step(state, used, now))?;
+    request.server.relax(request.current()?);
     request.set_current_stateid(stateid);
     Ok(StateidRes::Ok(stateid))
 }

@@ -5,7 +5,7 @@ use nfs4_proto::{SHARE_READ, SHARE_WRITE, Stateid, Status};
 use crate::caller::{READ, WRITE};
 use crate::node::Node;
 use crate::request::Request;
-use crate::state::Use;
+use crate::state::{Use, is_bound_by_shares};
 use crate::status::{Result, require};
 
 pub(super) fn stateid_use(request: &Request, node: &Node, stateid: Stateid) -> Result<Use> {
@@ -32,6 +32,15 @@ fn check(
     permission: u32,
 ) -> Result<()> {
     let used = stateid_use(request, node, stateid)?;
+    if let Some(arbiter) = &node.fileset.arbiter {
+        let standing = arbiter.standing(node.object);
+        // The locks that it may rely on are about to be revoked.
+        require(!standing.is_lost, Status::Delay)?;
+        require(
+            standing.denied & access == 0 || !is_bound_by_shares(used.stateid, access),
+            Status::Locked,
+        )?;
+    }
     let opener = request.server.grant(|state, now| state.check_io(used, access, now));
     if opener == Ok(Some(node.caller.uid)) {
         return Ok(());

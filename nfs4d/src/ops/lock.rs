@@ -1,8 +1,8 @@
 //! LOCK, LOCKT, LOCKU and RELEASE_LOCKOWNER.
 
 use nfs4_proto::{
-    LockArgs, LockRes, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, Op, OpResult, Opcode,
-    StateOwner, Stateid, Status,
+    LockArgs, LockDenied, LockRes, LockType, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, Op,
+    OpResult, Opcode, StateOwner, Stateid, Status,
 };
 
 use super::close::change_state;
@@ -11,7 +11,8 @@ use super::turn::Sequenced;
 use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::{ClientId, LockRequest, Range, State};
-use crate::status::{Result, require};
+use crate::status::{OrStatus, Result, require};
+use crate::{Lock, Ruling, Want};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
     match &args.locker {
@@ -57,7 +58,14 @@ fn take(
         range: range(args.offset, args.length)?,
         is_reclaim: args.reclaim,
     };
-    let outcome = request.server.grant(|state, now| state.lock(wanted, now))?;
+    let (server, lock) = (request.server, Lock::new(wanted.range, wanted.kind));
+    let want = if args.reclaim { Want::Reclaim(lock) } else { Want::Lock(lock) };
+    let grant = || server.grant(|state, now| state.lock(wanted, now));
+    let outcome = match server.arbitrate(request.current()?, want, grant)? {
+        Ok(outcome) => outcome,
+        Err(_) if args.reclaim => return Err(Status::ReclaimConflict),
+        Err(other) => Err(denial(other.unwrap_or(lock))),
+    };
     let outcome = outcome.inspect(|&stateid| request.set_current_stateid(stateid));
     Ok(OpResult::Lock(outcome.map_or_else(LockRes::Denied, LockRes::Ok)))
 }
@@ -73,7 +81,22 @@ pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
         }
         state.test_lock(client, &args.owner.name, file, wanted, now)
     })?;
-    Ok(denied.map_or(LocktRes::Ok, LocktRes::Denied))
+    let elsewhere = node.fileset.arbiter.as_ref().filter(|_| denied.is_none());
+    let ruling = elsewhere.map(|it| it.test(node.object, Lock::new(wanted.1, wanted.0)));
+    Ok(match ruling.transpose().or_status()? {
+        Some(Ruling::Refused(Some(other))) => LocktRes::Denied(denial(other)),
+        _ => denied.map_or(LocktRes::Ok, LocktRes::Denied),
+    })
+}
+
+/// For the lock of a client of another server, whose owner we do not know.
+fn denial(Lock { first, last, is_exclusive }: Lock) -> LockDenied {
+    LockDenied {
+        offset: first,
+        length: Range { first, last }.wire_length(),
+        kind: if is_exclusive { LockType::Write } else { LockType::Read },
+        owner: StateOwner { client_id: 0, name: Default::default() },
+    }
 }
 
 pub(super) fn unlock(request: &mut Request, args: LockuArgs) -> Result<OpResult> {

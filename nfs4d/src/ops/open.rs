@@ -12,6 +12,7 @@ use nfs4_proto::{
 use super::create::check_new_name;
 use super::setattr;
 use super::turn::Sequenced;
+use crate::Want;
 use crate::attrs::{self, Wanted};
 use crate::caller::{READ, WRITE};
 use crate::node::{Found, Node};
@@ -56,15 +57,21 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
     let target = find_target(request, args)?;
     let (node, file) = (&target.node, target.node.file_key()?);
     check_permission(&target, opener)?;
-    if target.truncate {
-        // Truncating is writing, even for an open that asks only to read.
-        let share = Share { access: opener.share.access | SHARE_WRITE, ..opener.share };
-        server.grant(|state, now| state.check_open(OpenRequest { share, ..opener }, file, now))?;
-        setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
-    }
-    let store = node.store()?;
-    let retain = || server.open_files.retain(node.fileset.id, store, node.object);
-    let opened = server.grant(|state, now| state.open(opener, file, retain, now))?;
+    // Truncating is writing, even for an open that asks only to read.
+    let Share { access, deny } = opener.share;
+    let access = if target.truncate { access | SHARE_WRITE } else { access };
+    let opened = server.arbitrate(node, Want::Share { access, deny }, || {
+        if target.truncate {
+            let truncator = OpenRequest { share: Share { access, deny }, ..opener };
+            server.grant(|state, now| state.check_open(truncator, file, now))?;
+            setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
+        }
+        let store = node.store()?;
+        let retain = || server.open_files.retain(node.fileset.id, store, node.object);
+        server.grant(|state, now| state.open(opener, file, retain, now))
+    })?;
+    let refusal = if opener.is_reclaim { Status::ReclaimConflict } else { Status::ShareDenied };
+    let opened = opened.map_err(|_| refusal)?;
     request.current = Some(target.node);
     request.set_current_stateid(opened.stateid);
     Ok(OpenOk {

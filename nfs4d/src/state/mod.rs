@@ -20,6 +20,7 @@ mod session;
 mod setclientid;
 mod stateid;
 mod switching;
+mod tenure;
 #[cfg(test)]
 mod tests;
 mod visitors;
@@ -39,13 +40,14 @@ pub(crate) use escort::{Clearance, RENEWAL_INTERVAL};
 pub(crate) use holds::{Hold, HoldBatch, HoldKey};
 pub use ids::Incarnation;
 pub(crate) use ids::{ClientId, FileKey, OwnerId};
-pub(crate) use lock::LockRequest;
+pub(crate) use lock::{LockKind, LockRequest};
 pub(crate) use open::{OpenRequest, Share};
 pub(crate) use owner::{Replay, Turn, TurnRequest};
 pub(crate) use ranges::{Range, RangeSet};
 pub(crate) use reclaim::PreviousRun;
 pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
-pub(crate) use stateid::Use;
+pub(crate) use stateid::{Use, is_bound_by_shares};
+pub(crate) use tenure::merged;
 
 use ids::{IdSource, StateKey};
 

@@ -31,6 +31,11 @@ pub(crate) struct Use {
     pub file: FileKey,
 }
 
+/// Whether I/O with the stateid stands for no open, and may be denied as one would.
+pub(crate) fn is_bound_by_shares(stateid: Stateid, access: u32) -> bool {
+    stateid == ANONYMOUS || stateid == READ_BYPASS && access != SHARE_READ
+}
+
 impl Holder {
     /// Counts a change, and returns the new stateid. Zero means "the latest", so it is left out.
     pub(super) fn advance(&mut self) -> Stateid {
@@ -120,7 +125,7 @@ impl State {
         if used.stateid == READ_BYPASS && access == SHARE_READ {
             return Ok(Grant::Decided(None));
         }
-        if used.stateid == ANONYMOUS || used.stateid == READ_BYPASS {
+        if is_bound_by_shares(used.stateid, access) {
             require(!self.share_conflicts(used.file, None, share, now), Status::Locked)?;
             self.check_awaited_share(used.file, None, share, now)?;
             return Ok(self.once_lifted(used.file, None));

@@ -1,11 +1,9 @@
 //! Where and when a request runs.
 
-use std::collections::BTreeMap;
-
 use super::{Machine, Phase};
 use crate::queue::Queue;
 use crate::{Answer, Body, Consistency, Effect, Epoch, Intent, Key, Payload, Receipt};
-use crate::{ServerId, Stamp, Ticket, Time, Via};
+use crate::{ServerId, Servers, Stamp, Ticket, Time, Via};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Request {
@@ -16,7 +14,7 @@ pub(super) struct Request {
     pub entry: Option<Stamp>,
     /// Fixed by its first claim, so that a request that keeps losing comes to beat all others.
     pub rank: Option<u64>,
-    pub replies: BTreeMap<ServerId, u32>,
+    pub replies: Servers,
     /// The epoch in which it was let run.
     pub epoch: Epoch,
     /// Its last update, or zero.
@@ -44,7 +42,7 @@ impl<P: Payload> Machine<P> {
             stage: Stage::Waiting,
             entry: None,
             rank: None,
-            replies: BTreeMap::new(),
+            replies: Servers::new(),
             epoch: self.view.epoch,
             made: Stamp::default(),
             needs: Stamp::default(),
@@ -55,9 +53,9 @@ impl<P: Payload> Machine<P> {
     }
 
     /// Forgets a request whose thread has stopped waiting. Any update that it made stays.
-    pub fn cancel(&mut self, now: Time, ticket: Ticket) {
-        self.requests.remove(&ticket);
-        self.advance(now);
+    /// Returns whether it had yet to end.
+    pub fn cancel(&mut self, now: Time, ticket: Ticket) -> bool {
+        self.requests.remove(&ticket).map(|_| self.advance(now)).is_some()
     }
 
     pub(super) fn serve_requests(&mut self) {
@@ -110,7 +108,7 @@ impl<P: Payload> Machine<P> {
             Intent::Read(_) if ordered && self.whole => Some(Answer::Execute),
             Intent::Reach(receipt) => self.has_reached(receipt).then_some(Answer::Done(receipt)),
             _ if !self.is_serving(self.now) => self.route_from_outside(request),
-            Intent::Survey(key) => self.survey(request, key),
+            Intent::Survey => self.survey(request),
             // In `ordered` this location may not yet know of the primary that took the writes.
             Intent::Commit(_) if ordered => self.route_write(request),
             Intent::Read(_) | Intent::Commit(_) => self.route_read(request),
@@ -147,10 +145,6 @@ impl<P: Payload> Machine<P> {
     }
 
     fn route_write(&mut self, request: &mut Request) -> Option<Answer> {
-        let keeper = self.queues_of(request).find_map(|queue| queue.keeper);
-        if let Some(keeper) = keeper {
-            return Some(Answer::Forward(keeper));
-        }
         let stopped = self.is_claimed(Key::Barrier) && request.intent.writes();
         if !self.has_room() || stopped {
             return None;

@@ -33,6 +33,14 @@ impl<P: Payload> Machine<P> {
         Some(message)
     }
 
+    /// A message without entries, if `to` has had none for a beat. It is for a link whose other
+    /// messages are held up.
+    pub fn next_beat(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
+        let message = self.heading(now, self.peers.get(&to).filter(|it| now >= it.beat_at)?);
+        self.peers.get_mut(&to)?.beat_at = now.plus(self.config.beat_ms);
+        Some(message)
+    }
+
     /// `from` is the server at the other end of the link.
     pub fn receive(
         &mut self,

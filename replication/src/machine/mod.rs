@@ -19,7 +19,7 @@ use self::stream::{Inbox, Syncing};
 use crate::peer::Peer;
 use crate::queue::Queue;
 use crate::tail::Tail;
-use crate::{Config, Effect, Epoch, Key, Payload, Position, ServerId, Stamp, Stored};
+use crate::{Config, Consistency, Effect, Epoch, Key, Payload, Position, ServerId, Stamp, Stored};
 use crate::{Ticket, Time, View};
 
 /// One server's part in replicating one fileset.
@@ -64,8 +64,8 @@ pub struct Machine<P> {
     queues: BTreeMap<Key, Queue>,
     /// The keys whose queues may not be calm, so that the others cost nothing.
     restless: BTreeSet<Key>,
-    marks: BTreeMap<Key, u32>,
-    unanswered: Vec<(ServerId, Stamp, Key)>,
+
+    unanswered: Vec<(ServerId, Stamp)>,
     halted: Position,
 
     #[cfg(test)]
@@ -105,7 +105,7 @@ impl<P: Payload> Machine<P> {
             last_ticket: Ticket(0),
             queues: BTreeMap::new(),
             restless: BTreeSet::new(),
-            marks: BTreeMap::new(),
+
             unanswered: Vec::new(),
             halted: Position::default(),
             #[cfg(test)]
@@ -136,13 +136,22 @@ impl<P: Payload> Machine<P> {
         self.is_active() && grants + 1 >= self.view.quorum
     }
 
-    /// For each member that has reported, how many of the entries known here are not on its disk.
-    pub fn lags(&self) -> BTreeMap<ServerId, u64> {
-        let mut newest = self.reported();
-        newest.merge(&self.applied);
-        let others = self.reports().map(|(server, report)| (server, &report.durable));
-        let all = others.chain([(self.me, &self.durable)]);
-        all.map(|(server, durable)| (server, durable.behind(&newest))).collect()
+    /// Until then, or the next input, any read may run without `ask`. It is right if no `Apply` or
+    /// `Copy` comes, and no update is recorded, while it runs.
+    pub fn reads_freely_until(&self) -> Time {
+        if self.view.consistency == Consistency::Ordered && self.whole {
+            return Time(u64::MAX);
+        }
+        let ends = || self.fellows().map(|peer| peer.now.lease_until).chain([Time(u64::MAX)]);
+        let is_granted =
+            |end: &Time| ends().filter(|other| other >= end).count() >= self.view.quorum;
+        let is_calm = self.is_active() && self.queues.is_empty();
+        ends().filter(|end| is_calm && is_granted(end)).max().unwrap_or_default()
+    }
+
+    /// What this location has on disk. `None` while its copy is incomplete.
+    pub fn durable(&self) -> Option<&Position> {
+        self.whole.then_some(&self.durable)
     }
 
     /// The size of the entries that the machine holds.

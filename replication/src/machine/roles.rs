@@ -6,7 +6,7 @@
 
 use super::Machine;
 use crate::queue::{Claim, Queue};
-use crate::{Body, Consistency, Entry, Key, Payload, ServerId, Stamp, Time};
+use crate::{Body, Consistency, Entry, Key, Payload, ServerId, Stamp};
 
 /// Keeps a release well inside a message.
 const RELEASES_MAX: usize = 4096;
@@ -19,26 +19,6 @@ impl<P: Payload> Machine<P> {
     /// Whether any server is, or is about to be, the primary of `key`.
     pub fn is_claimed(&self, key: Key) -> bool {
         self.queues.contains_key(&key)
-    }
-
-    /// Keeps the role for `key`, which a running write holds, until `unpin` or the epoch's end.
-    /// Only [`Key::Locks`] can be pinned. Returns whether it now is.
-    pub fn pin(&mut self, now: Time, key: Key) -> bool {
-        let pinnable = |queue: &&mut Queue| matches!(key, Key::Locks(_)) && queue.is_held();
-        let Some(queue) = self.queues.get_mut(&key).filter(pinnable) else { return false };
-        queue.pinned = true;
-        if !std::mem::replace(&mut queue.kept, true) {
-            self.append(Body::Keep { key });
-        }
-        self.advance(now);
-        true
-    }
-
-    pub fn unpin(&mut self, now: Time, key: Key) {
-        if let Some(queue) = self.queues.get_mut(&key) {
-            queue.pinned = false;
-        }
-        self.advance(now);
     }
 
     /// Follows an entry of this epoch, whoever made it.
@@ -61,19 +41,12 @@ impl<P: Payload> Machine<P> {
             Body::Release { claims } => {
                 claims.iter().for_each(|(key, stamp)| self.dequeue(*key, origin, *stamp));
             }
-            Body::Keep { key } if origin != self.me => {
-                self.queues.entry(*key).and_modify(|queue| queue.keeper = Some(origin));
-            }
             Body::Halt => {
                 self.peers.entry(origin).and_modify(|peer| peer.now.halted = entry.after.clone());
             }
-            Body::Ask { key } if origin != self.me => {
-                self.unanswered.push((origin, entry.stamp, *key));
-            }
-            Body::Reply { asker, ask, marks } if *asker == self.me => {
-                self.take_reply(origin, *ask, *marks);
-            }
-            Body::Keep { .. } | Body::Ask { .. } | Body::Reply { .. } => {}
+            Body::Ask if origin != self.me => self.unanswered.push((origin, entry.stamp)),
+            Body::Reply { asker, ask } if *asker == self.me => self.take_reply(origin, *ask),
+            Body::Ask | Body::Reply { .. } => {}
         }
     }
 
@@ -136,7 +109,7 @@ impl<P: Payload> Machine<P> {
         let mut claims = Vec::new();
         for key in std::mem::take(&mut self.restless) {
             let Some(queue) = self.queues.get(&key) else { continue };
-            let wanted = key == Key::Barrier || !queue.foreign.is_empty() && !queue.pinned;
+            let wanted = key == Key::Barrier || !queue.foreign.is_empty();
             if queue.own.is_empty() || !wanted && queue.is_calm() {
                 continue;
             }
@@ -153,9 +126,7 @@ impl<P: Payload> Machine<P> {
 
     pub(super) fn release_idle(&mut self) {
         let idle = |queue: &Queue| {
-            !queue.own.is_empty()
-                && !queue.pinned
-                && self.now >= queue.used.plus(self.config.idle_ms)
+            !queue.own.is_empty() && self.now >= queue.used.plus(self.config.idle_ms)
         };
         let keys: Vec<Key> = self.queues.iter().filter(|it| idle(it.1)).map(|it| *it.0).collect();
         let claims: Vec<_> = keys.into_iter().flat_map(|key| self.releasable(key)).collect();

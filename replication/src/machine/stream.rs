@@ -161,19 +161,24 @@ impl<P: Payload> Machine<P> {
         }
     }
 
-    /// A holder keeps what another may lack, so that recovery never depends on a copy by delta.
+    /// The entries up to here need not be kept as a tail. A holder keeps what another may lack, so
+    /// that recovery never depends on a copy by delta.
+    pub fn dispensable(&self) -> Position {
+        if !self.is_holder() {
+            return self.durable.clone();
+        }
+        let mut limit = Position::default();
+        for (origin, stamp) in self.durable.iter().filter(|_| self.is_active()) {
+            limit.advance(origin, stamp.min(self.everywhere_of(origin)));
+        }
+        limit
+    }
+
     pub(super) fn trim(&mut self) {
-        if self.tail.size_bytes() <= self.config.tail_bytes || self.is_holder() && !self.is_active()
-        {
+        if self.tail.size_bytes() <= self.config.tail_bytes {
             return;
         }
-        let mut limit = self.durable.clone();
-        if self.is_holder() {
-            limit = Position::default();
-            for (origin, stamp) in self.durable.iter() {
-                limit.advance(origin, stamp.min(self.everywhere_of(origin)));
-            }
-        }
+        let limit = self.dispensable();
         let cut = self.tail.trim(self.config.tail_bytes, |origin| limit.get(origin));
         if cut != Position::default() {
             self.emit(Effect::Trim(cut));

@@ -5,41 +5,23 @@ use super::admit::Request;
 use crate::{Answer, Body, Key, Payload, ServerId, Stamp};
 
 impl<P: Payload> Machine<P> {
-    /// Sets what this location replies to surveys of `key`, such as the ways in which a file is open
-    /// here. Zero is nothing. It sends no message, and outlasts epochs.
-    pub fn mark(&mut self, key: Key, marks: u32) {
-        if marks == 0 {
-            self.marks.remove(&key);
-        } else {
-            self.marks.insert(key, marks);
-        }
-    }
-
-    fn marks_on(&self, key: Key) -> u32 {
-        self.marks.get(&key).copied().unwrap_or(0)
-    }
-
-    pub(super) fn survey(&mut self, request: &mut Request, key: Key) -> Option<Answer> {
+    pub(super) fn survey(&mut self, request: &mut Request) -> Option<Answer> {
         if request.entry.is_none() && self.has_room() {
-            request.entry = Some(self.append(Body::Ask { key }));
+            request.entry = Some(self.append(Body::Ask));
         }
-        request.replies.insert(self.me, self.marks_on(key));
-        let complete = self.view.members.iter().all(|it| request.replies.contains_key(it));
-        complete.then(|| {
-            request.replies.retain(|_, marks| *marks != 0);
-            Answer::Surveyed(std::mem::take(&mut request.replies))
-        })
+        request.replies.insert(self.me);
+        self.view.members.is_subset(&request.replies).then_some(Answer::Surveyed)
     }
 
     pub(super) fn reply_to_asks(&mut self) {
-        for (asker, ask, key) in std::mem::take(&mut self.unanswered) {
-            self.append(Body::Reply { asker, ask, marks: self.marks_on(key) });
+        for (asker, ask) in std::mem::take(&mut self.unanswered) {
+            self.append(Body::Reply { asker, ask });
         }
     }
 
-    pub(super) fn take_reply(&mut self, from: ServerId, ask: Stamp, marks: u32) {
+    pub(super) fn take_reply(&mut self, from: ServerId, ask: Stamp) {
         if let Some(request) = self.requests.values_mut().find(|it| it.entry == Some(ask)) {
-            request.replies.insert(from, marks);
+            request.replies.insert(from);
         }
     }
 

@@ -4,7 +4,7 @@ use super::sim::{Sim, Work};
 use super::store::Change;
 use super::{A, B, C, object, servers};
 use crate::{Answer, BadMessage, Config, Consistency, Effect, Intent, Key, Message};
-use crate::{ObjectId, Proposal, ServerId, Via, View};
+use crate::{Proposal, ServerId, Via, View};
 
 const X: Key = object(1);
 const Y: Key = object(2);
@@ -72,32 +72,15 @@ fn busy_neighbours_do_not_starve_a_far_writer_of_two_objects() {
 }
 
 #[test]
-fn a_pinned_role_stays_and_holds_up_no_update_of_the_file() {
-    let (mut sim, locks) = (cell(), Key::Locks(ObjectId(1)));
-    sim.perform(A, Work::Lock(locks, 60_000));
-    sim.run_for(2 * Config::default().idle_ms);
-    for _ in 0..10 {
-        sim.perform(B, write(&[locks]));
-        sim.perform(B, write(&[X]));
-    }
-    assert!(sim.server(A).host.machine.is_primary(locks));
-    assert!(sim.server(B).host.machine.is_primary(X));
-}
-
-#[test]
-fn a_survey_finds_where_a_file_is_open() {
+fn a_survey_ends_when_every_member_has_replied() {
     let mut sim = cell();
-    sim.server(A).host.machine.mark(X, 1);
-    sim.server(B).host.machine.mark(X, 1);
-    sim.server(B).host.machine.mark(X, 0);
-    sim.server(C).host.machine.mark(X, 6);
     let now = sim.clock(A);
-    let ticket = sim.server(A).host.machine.ask(now, Intent::Survey(X), Via::Client);
+    let ticket = sim.server(A).host.machine.ask(now, Intent::Survey, Via::Client);
     for (from, to) in [(A, B), (A, C), (B, A), (C, A)] {
         let message = sim.server(from).host.machine.next_message(now, to).unwrap();
         sim.server(to).host.machine.receive(now, from, message).unwrap();
     }
-    let expected = Effect::Answer(ticket, Answer::Surveyed([(A, 1), (C, 6)].into()));
+    let expected = Effect::Answer(ticket, Answer::Surveyed);
     assert!(std::iter::from_fn(|| sim.server(A).host.next_effect()).any(|it| it == expected));
 }
 
@@ -107,7 +90,7 @@ fn a_cancelled_request_holds_nothing_up() {
     let now = sim.clock(A);
     let machine = &mut sim.server(A).host.machine;
     let ticket = machine.ask(now, Intent::Barrier, Via::Client);
-    machine.cancel(now, ticket);
+    assert!(machine.cancel(now, ticket));
     sim.run_for(60);
     assert!(sim.perform(B, write(&[X])) < 10);
 }
@@ -231,8 +214,8 @@ fn a_slow_member_shows_as_lag_and_is_dropped_until_it_keeps_up() {
     let mut sim = cell();
     sim.server(C).sync_ms = 8000;
     (0..10).for_each(|_| _ = sim.perform(A, write(&[X])));
-    let lags = sim.server(A).host.machine.lags();
-    assert!(lags[&A] == 0 && lags[&B] == 0 && lags[&C] >= 10, "{lags:?}");
+    let [a, b, c] = [A, B, C].map(|it| sim.server(it).host.machine.durable().unwrap().clone());
+    assert!(b.behind(&a) == 0 && c.behind(&a) >= 10, "{a:?} {b:?} {c:?}");
     for _ in 0..1000 {
         sim.perform(A, write(&[X]));
         sim.run_for(30);
@@ -314,7 +297,7 @@ fn no_number_in_a_message_causes_a_panic() {
             accepted += usize::from(machine.receive(now, A, changed).is_ok());
             machine.tick(now.plus(500));
             assert!(machine.next_message(now.plus(500), A).is_some());
-            assert_eq!(machine.lags().len(), 3);
+            assert!(machine.durable().is_some());
         }
     }
     assert!(accepted > 50);

@@ -61,3 +61,16 @@ fn two_locations_survive_a_loss_only_with_a_witness() {
     assert!(started(5, None).survives(&[A, B].into()));
     assert!(!started(5, None).survives(&[A, B, C].into()));
 }
+
+#[test]
+fn a_server_that_is_abandoned_leaves_a_view_that_can_start() {
+    let three = started(3, None);
+    let alone = three.abandon(B).and_then(|two| two.abandon(C)).unwrap();
+    assert_eq!((&alone.members, &alone.holders, alone.quorum), (&[A].into(), &[A].into(), 1));
+    assert_eq!(alone.abandon(A), None);
+
+    let pair = started(2, Some(C));
+    let without_b = Proposal::Reform { epoch: pair.epoch, members: [A].into(), witnessed: true };
+    let stale = start(pair.decide(&without_b).unwrap()).abandon(A).unwrap();
+    assert_eq!((stale.members, stale.holders), ([B].into(), [B].into()));
+}

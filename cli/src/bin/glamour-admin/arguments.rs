@@ -168,16 +168,19 @@ pub(crate) enum Command {
         #[command(flatten)]
         limit: Limit,
     },
-    /// Give a replica another location
-    #[command(after_help = examples!("place tools-ro c"))]
+    /// Put a managed fileset, or a read-only replica, on another server as well
+    #[command(after_help = examples!("place home b", "place home c --witness", "place tools-ro c"))]
     Place {
         name: Label,
         #[arg(value_name = "SERVER")]
         on: Label,
         #[command(flatten)]
         copy: Copying,
+        /// Give the server a vote and no data, so that two locations survive the loss of either
+        #[arg(long, conflicts_with_all = ["pool", "limit"])]
+        witness: bool,
     },
-    /// Take one of a replica's locations away; its clients go on at another
+    /// Take a location or the witness away; its clients go on at another
     #[command(after_help = examples!("unplace tools-ro c"))]
     Unplace {
         name: Label,
@@ -219,7 +222,7 @@ pub(crate) enum Command {
     /// Take away the junction at a path; the fileset stays
     #[command(after_help = examples!("unmount /home/ann/photos"))]
     Unmount { path: CellPath },
-    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward; an empty value removes it
+    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward, consistency=synchronized|ordered; an empty value removes it
     #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set home quota=2T", "set home 'placement=*.iso:slow' 'placement=>1G:slow'"))]
     Set {
         name: Label,

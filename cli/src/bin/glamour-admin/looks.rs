@@ -3,8 +3,8 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use adminserver::api::{
-    AdminView, CellView, ClientView, FilesetView, JobView, LocationState, LocationView, PoolView,
-    ScheduleView, ServerView, Status, Whereabouts,
+    AdminView, CellView, ClientView, FilesetView, JobView, LocationState, LocationView, Membership,
+    PoolView, ScheduleView, ServerView, Status, Whereabouts,
 };
 
 use celldb::{Redirect, Traffic};
@@ -81,7 +81,8 @@ fn location(location: &LocationView) -> [String; 2] {
         .or(location.pool.as_ref().map(|pool| format!(", pool {pool}")))
         .unwrap_or_default();
     let state = (location.state != LocationState::Unknown).then(|| word(location.state));
-    let remarks = joined(state.iter().chain(&location.problem));
+    let lag = location.lag.map(|lag| format!("lag {lag}"));
+    let remarks = joined(state.iter().chain(&lag).chain(&location.problem));
     let remarks = if remarks.is_empty() { remarks } else { format!(" ({remarks})") };
     ["location".into(), format!("{}{directory}{remarks}", location.server)]
 }
@@ -104,10 +105,48 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
             .map(|(key, value)| [key.into(), value])
             .into_iter()
             .chain(fileset.locations.iter().map(location))
+            .chain(fileset.view.iter().flat_map(|it| view(fileset, it)))
             .chain(managed(fileset))
             .chain(copies(fileset))
             .chain(junctions),
     )
+}
+
+fn view(fileset: &FilesetView, view: &Membership) -> Vec<[String; 2]> {
+    let facts = [
+        Some(("view", format!("{} (epoch {})", joined(&view.members), view.epoch))),
+        view.witness.clone().map(|witness| ("witness", witness)),
+        fileset.consistency.map(|it| ("consistency", word(it))),
+        Some(("survives", survives(view))),
+    ];
+    facts.into_iter().flatten().map(|(key, value)| [key.into(), value]).collect()
+}
+
+fn survives(view: &Membership) -> String {
+    match view.tolerates {
+        0 => format!("not the loss of {}", view.needs.join(" or ")),
+        count => format!("the loss of any {}", counted(count, "server")),
+    }
+}
+
+/// What a read/write fileset survives, in sentences.
+pub(crate) fn prospects(fileset: &FilesetView) -> String {
+    let name = &fileset.name;
+    match &fileset.view {
+        None => String::new(),
+        Some(view)
+            if view.tolerates == 0 && view.members.len() == 2 && fileset.locations.len() == 2 =>
+        {
+            format!(
+                "{name} has two locations. Losing either loses no data, but the other then stops until the lost one is back \
+or unplaced. To go on without either, `place` it on a third server, or give one a vote with `place {name} SERVER --witness`\n"
+            )
+        }
+        Some(view) if view.tolerates == 0 => {
+            format!("{name} stops if {} is lost\n", view.needs.join(" or "))
+        }
+        Some(view) => format!("{name} survives {}\n", survives(view)),
+    }
 }
 
 fn managed(fileset: &FilesetView) -> Vec<[String; 2]> {

@@ -14,6 +14,15 @@ impl Session {
         self.run_job_shown_as(change, looks::copied).map(drop)
     }
 
+    /// Also says what a read/write fileset survives afterwards.
+    pub(crate) fn relocate(&self, name: &Label, change: Change) -> Result<(), Failure> {
+        self.copy(change)?;
+        if self.options.no_wait || self.options.json {
+            return Ok(());
+        }
+        self.show(&self.ask(Show { name: name.clone() })?, looks::prospects)
+    }
+
     pub(crate) fn migrate(&self, migration: Migration) -> Result<(), Failure> {
         warn_if_in_place(&self.ask(Show { name: migration.name.clone() })?);
         self.copy(Change::Migrate(migration))

@@ -66,10 +66,15 @@ impl Session {
             Command::Release { replica: name, limit } => {
                 self.copy(Change::Release { name, limit_bytes_per_second: limit.limit })
             }
-            Command::Place { name, on, copy } => {
-                self.copy(Change::Place { name, on, options: copy.into() })
+            Command::Place { name, on, witness: true, .. } => {
+                self.relocate(&name.clone(), Change::PlaceWitness { name, on })
             }
-            Command::Unplace { name, on } => self.change(Change::Unplace { name, on }),
+            Command::Place { name, on, copy, .. } => {
+                self.relocate(&name.clone(), Change::Place { name, on, options: copy.into() })
+            }
+            Command::Unplace { name, on } => {
+                self.relocate(&name.clone(), Change::Unplace { name, on })
+            }
             Command::Migrate { name, to, from, copy, hold } => {
                 self.migrate(Migration { name, to, from, options: copy.into(), hold })
             }
@@ -165,7 +170,7 @@ impl Session {
             ServerCommand::Drain { name, to, limit } => self.drain(name, to, limit.limit),
             ServerCommand::Remove { name, force } => {
                 if force {
-                    self.confirm(&format!("The filesets on {name} will no longer be served."))?;
+                    self.confirm(&format!("The filesets on {name} will no longer be served. Replicated ones go on elsewhere, without any updates that only it has."))?;
                 }
                 self.change(Change::RemoveServer { name, force })
             }

@@ -80,11 +80,13 @@ impl<'a> Destination<'a> {
     /// Destroys the temporary snapshots, unless one is the newest of all.
     pub(super) fn discard_superseded(&mut self) -> Result {
         let (target, newest) = (self.target, self.snapshots.last().copied());
-        let is_superseded = |id: &mut FilesetId| {
-            Some(*id) != newest
-                && (Temporary::Round.is(target, *id) || Temporary::Basis.is(target, *id))
-        };
-        for snapshot in Vec::from_iter(self.snapshots.extract_if(.., is_superseded)) {
+        let is_superseded =
+            |id: &mut FilesetId| Some(*id) != newest && ids::is_temporary(target, *id);
+        self.discard(is_superseded)
+    }
+
+    pub(super) fn discard(&mut self, is_unwanted: impl Fn(&mut FilesetId) -> bool) -> Result {
+        for snapshot in Vec::from_iter(self.snapshots.extract_if(.., is_unwanted)) {
             ask!(self.channel, Request::Discard { snapshot }, Done {});
         }
         Ok(())

@@ -8,7 +8,7 @@ use fileset::{FilesetId, Name, ObjectId, ObjectRef};
 use super::destination::{Destination, fresh_range};
 use super::pace::Pace;
 use crate::error::{Error, Result};
-use crate::ids::{Temporary, copy_of};
+use crate::ids::{Temporary, copy_of, is_temporary};
 use crate::notes::{Mark, Notes};
 use crate::protocol::Check;
 use crate::round::{self, Origin, Plan, Trust};
@@ -45,12 +45,7 @@ impl Managed<'_> {
         snapshots: &[FilesetId],
     ) -> Result {
         to.greet(&self.head()?)?;
-        for &snapshot in snapshots {
-            if !to.has(snapshot) {
-                self.send(to, snapshot, None)?;
-                to.keep(snapshot)?;
-            }
-        }
+        self.send_snapshots(to, snapshots)?;
         // Runs that were cut short leave snapshots that the target never got.
         self.discard_all_but(&to.snapshots)?;
         let mut lap = pace.start();
@@ -76,6 +71,39 @@ impl Managed<'_> {
             last.object = fresh_range()?;
         }
         self.send(to, snapshot, Some(last))
+    }
+
+    pub(super) fn mirror<T>(
+        &self,
+        to: &mut Destination,
+        at_rest: impl FnOnce(&mut dyn FnMut() -> Result) -> Result<T>,
+    ) -> Result<T> {
+        let head = self.head()?;
+        to.greet(&head)?;
+        self.discard_all_but(&to.snapshots)?;
+        let (mut kept, mut taken) = (Vec::new(), None);
+        let witness = at_rest(&mut || {
+            kept = self.snapshots()?;
+            taken = Some((self.take_snapshot(to)?, head.last_ids()?));
+            Ok(())
+        })?;
+        let (snapshot, last) = taken.ok_or_else(|| Error::Failed("it was not at rest".into()))?;
+        kept.retain(|&id| !is_temporary(self.fileset, id));
+        self.send_snapshots(to, &kept)?;
+        self.send(to, snapshot, Some(last))?;
+        to.keep(snapshot)?;
+        to.discard(|id| *id != snapshot && !kept.contains(id))?;
+        self.discard_all_but(&[snapshot]).map(|()| witness)
+    }
+
+    fn send_snapshots(&self, to: &mut Destination, snapshots: &[FilesetId]) -> Result {
+        for &snapshot in snapshots {
+            if !to.has(snapshot) {
+                self.send(to, snapshot, None)?;
+                to.keep(snapshot)?;
+            }
+        }
+        Ok(())
     }
 
     fn head(&self) -> Result<Image> {

@@ -97,6 +97,21 @@ impl<'a> Sender<'a> {
         finished.inspect_err(|error| self.recover(error))
     }
 
+    /// Makes the target equal to one moment of a managed source, with the same snapshots. `at_rest`
+    /// chooses the moment by calling its argument. Both sides keep that moment as a temporary
+    /// snapshot, so that the next run costs only the changes.
+    pub fn mirror<T>(
+        &mut self,
+        at_rest: impl FnOnce(&mut dyn FnMut() -> Result<(), Error>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mirrored = match &self.side {
+            Side::Managed(source) => source.mirror(&mut self.destination, at_rest),
+            Side::InPlace(_) => Err(Error::Failed("it is served in place".into())),
+        };
+        self.start_afresh();
+        mirrored
+    }
+
     fn recover(&mut self, error: &Error) {
         if matches!(error, Error::DirectWrites(_)) { self.rest() } else { self.start_afresh() }
     }

@@ -68,7 +68,7 @@ fn check(family: &Family, via: Entrance) -> Result<Vec<Problem>> {
     let space = check_space(family, &mut findings);
     findings.note(None, space);
     for file in files {
-        match check_data(Call { family, via, is_literal: false }, file) {
+        match check_data(Call { family, via, is_literal: false, sharing: None }, file) {
             Err(Error::Stale) => {}
             result => findings.note(Some(file.id), result),
         }

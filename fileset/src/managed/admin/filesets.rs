@@ -109,13 +109,8 @@ impl Storage {
 
     /// Keeps the fileset as it is now, with every write that has been answered, stable or not.
     pub fn snapshot(&self, id: FilesetId, snapshot: FilesetId) -> Done {
-        let taken = self.derive((id, snapshot), Some(id), |Reshape { catalog, .. }| {
-            let head = fileset(catalog, id)?;
-            let frozen = head.copy(head.layer, ObjectSpace(snapshot.0));
-            fileset(catalog, id)?.layer = catalog.history.extend(frozen.layer);
-            catalog.members.insert(snapshot, Member { snapshot_of: Some(id), ..frozen });
-            Ok(())
-        });
+        let taken = self
+            .derive((id, snapshot), Some(id), |it| take_snapshot(&mut it.catalog, id, snapshot));
         taken.doing(|| format!("snapshot fileset {id}"))
     }
 
@@ -252,6 +247,14 @@ fn add(family: &Family, new: FilesetId, work: impl FnOnce(&mut Reshape) -> Outco
     }
     family.require_room(&family.home, Need::Growth(0))?;
     family.reshape(work)
+}
+
+pub(super) fn take_snapshot(catalog: &mut Catalog, id: FilesetId, snapshot: FilesetId) -> Outcome {
+    let head = fileset(catalog, id)?;
+    let frozen = head.copy(head.layer, ObjectSpace(snapshot.0));
+    fileset(catalog, id)?.layer = catalog.history.extend(frozen.layer);
+    catalog.members.insert(snapshot, Member { snapshot_of: Some(id), ..frozen });
+    Ok(())
 }
 
 /// Adds a fileset that has only its root.

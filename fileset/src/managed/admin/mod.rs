@@ -12,9 +12,11 @@ mod handover;
 mod heirs;
 mod housekeeping;
 mod import;
+mod mend;
 mod paths;
 mod pools;
 mod registry;
+mod shared;
 mod touched;
 
 use std::path::PathBuf;
@@ -31,6 +33,8 @@ pub use error::{Cause, StorageError};
 pub use export::Difference;
 pub use filesets::{Description, NewFileset};
 pub use handover::Offer;
+pub use mend::PATCH_BYTES;
+pub use shared::Shared;
 pub use touched::Touch;
 
 use self::error::{Doing, Outcome};

@@ -166,6 +166,11 @@ impl Storage {
         self.registry.server.pools.0.read().values().cloned().collect()
     }
 
+    /// The fileset that a snapshot is of. This does no I/O.
+    pub fn origin_of(&self, snapshot: crate::FilesetId) -> Option<crate::FilesetId> {
+        self.registry.find(snapshot).ok()?.listed.snapshot_of
+    }
+
     /// The fileset's snapshots, in no order. This does no I/O.
     pub fn snapshots_of(&self, id: crate::FilesetId) -> Vec<crate::FilesetId> {
         let Ok(store) = self.registry.find(id) else { return Vec::new() };

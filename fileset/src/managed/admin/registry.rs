@@ -12,7 +12,7 @@ use crate::managed::family::Family;
 use crate::managed::family::server::Server;
 use crate::managed::family::slot::Slot;
 use crate::managed::format::catalog::Roster;
-use crate::managed::ops::store::ManagedStore;
+use crate::managed::ops::store::{Alone, ManagedStore};
 use crate::{FilesetId, Result};
 
 const CLAIM_STRIPES: usize = 32;
@@ -109,8 +109,9 @@ impl Registry {
         let mut old: HashMap<_, _> = old.collect();
         for &listed in &roster.members {
             let same = old.remove(&listed.id).filter(|store| store.listed == listed);
-            let store =
-                same.unwrap_or_else(|| Arc::new(ManagedStore { slot: slot.clone(), listed }));
+            let store = same.unwrap_or_else(|| {
+                Arc::new(ManagedStore { slot: slot.clone(), listed, access: Alone })
+            });
             index.stores.insert(listed.id, store);
         }
         self.server.hidden.write().retain(|id| index.stores.contains_key(id));

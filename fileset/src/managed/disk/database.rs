@@ -90,6 +90,13 @@ pub(crate) fn load<T: Wire>(connection: &Connection, name: &str) -> Result<T> {
     sealed.as_deref().and_then(T::unseal).ok_or_else(damaged)
 }
 
+/// For a record that a database has only once it is needed.
+pub(crate) fn load_or_default<T: Wire + Default>(connection: &Connection, name: &str) -> Result<T> {
+    let sql = "SELECT count(*) FROM state WHERE name = ?";
+    let exists: bool = connection.query_row(sql, [name], |row| row.get(0)).db()?;
+    if exists { load(connection, name) } else { Ok(T::default()) }
+}
+
 pub(crate) fn save(connection: &Connection, name: &str, value: &impl Wire) -> Result<()> {
     let mut statement = connection.prepare_cached("REPLACE INTO state VALUES (?, ?)").db()?;
     statement.execute((name, value.seal())).map(drop).db()

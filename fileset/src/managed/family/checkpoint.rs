@@ -64,7 +64,8 @@ impl Family {
             let backlog = Backlog::new(&self.server, &self.home);
             let backlog = std::mem::replace(&mut tables.pending, backlog);
             let progress = Progress { applied: self.log.turn(), counters: writer.counters };
-            tables.frozen = Some(Arc::new(Frozen { backlog, progress }));
+            tables.frozen =
+                Some(Arc::new(Frozen { backlog, progress, deeds: writer.deeds.clone() }));
             drop(tables);
             let synced = self.log.blocks_synced();
             writer.unlogged.retain(|_, sequence| *sequence > synced);
@@ -75,6 +76,7 @@ impl Family {
     pub(super) fn write_frozen(&self, keeper: &Keeper) -> Result<()> {
         let Some(frozen) = self.tables.read().frozen.clone() else { return Ok(()) };
         let (shape, backlog) = (self.shape(), &frozen.backlog);
+        self.sync_journals(backlog.rows.keys())?;
         self.segments.sync()?;
         let mut batch = Batch::begin(&keeper.connection)?;
         for (id, changes) in &backlog.rows {
@@ -82,6 +84,9 @@ impl Family {
             changes.iter().try_for_each(|(key, row)| batch.put(lineage, key, row.as_ref()))?;
         }
         database::save(batch.connection, "progress", &frozen.progress)?;
+        if !frozen.deeds.is_empty() {
+            database::save(batch.connection, "deeds", &frozen.deeds)?;
+        }
         let freed = batch.commit(&backlog.placed, &self.health)?;
         self.log.note_applied(frozen.progress.applied);
         self.thaw(backlog);

@@ -26,6 +26,8 @@ pub(crate) struct Draft<'a, 'f> {
     /// The change value of every object that the update touches.
     pub change: Change,
     pub counters: Counters,
+    /// In a shared fileset, the remainder and the divisor of new objects' ids.
+    pub ranking: Option<(u64, u64)>,
     pub placed: Vec<Placed<'f>>,
     edits: Vec<Edit>,
     changes: Changes,
@@ -55,6 +57,7 @@ impl<'a, 'f> Draft<'a, 'f> {
             now,
             change,
             counters,
+            ranking: None,
             placed,
             edits,
             changes,
@@ -106,7 +109,7 @@ impl<'a, 'f> Draft<'a, 'f> {
         if self.edits.is_empty() {
             return family.log.last();
         }
-        let edits = std::mem::take(&mut self.edits);
+        let edits = self.take_edits();
         let unlogged = edits.iter().find_map(|edit| match edit {
             Edit::Blocks { file, data: None, .. } => Some(*file),
             _ => None,
@@ -116,6 +119,10 @@ impl<'a, 'f> Draft<'a, 'f> {
         writer.unlogged.extend(unlogged.map(|file| (file, sequence)));
         self.install(writer, logged_bytes);
         sequence
+    }
+
+    pub(super) fn take_edits(&mut self) -> Vec<Edit> {
+        std::mem::take(&mut self.edits)
     }
 
     pub(super) fn install(mut self, writer: &mut Writer, logged_bytes: usize) {

@@ -17,6 +17,7 @@ pub(super) mod reshape;
 pub(super) mod retained;
 pub(super) mod room;
 pub(super) mod server;
+pub(super) mod sharing;
 pub(super) mod slot;
 mod space;
 pub(super) mod tables;
@@ -51,6 +52,7 @@ pub(crate) struct Family {
     pub home: Arc<Pool>,
     pub server: Arc<server::Server>,
     pub retained: Arc<retained::Retained>,
+    journals: Arc<sharing::Journals>,
     pub verifier: WriteVerifier,
     pub health: Arc<Health>,
     pub log: Log,
@@ -83,6 +85,7 @@ pub(crate) struct Keeper {
 /// The right to make the next update.
 pub(crate) struct Writer {
     pub counters: Counters,
+    pub deeds: sharing::DeedCounts,
     /// Each file's last update whose blocks are not in the log, since the checkpoint before last.
     pub unlogged: HashMap<ObjectId, Sequence>,
 }

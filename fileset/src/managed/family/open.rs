@@ -64,11 +64,13 @@ impl Family {
     }
 
     fn load(slot: &Slot, dir: &Path, lock: Lock, verifier: WriteVerifier) -> Result<Self> {
-        let (Slot { id, home, server, retained, .. }, health) = (slot, Arc::<Health>::default());
+        let (Slot { id, home, server, retained, journals, .. }, health) =
+            (slot, Arc::<Health>::default());
         let connection = connect(slot, dir)?;
         let catalog: Catalog = database::load(&connection, "catalog")?;
         let Progress { applied, counters } = database::load(&connection, "progress")?;
         let chores = database::load(&connection, "chores")?;
+        let deeds = database::load_or_default(&connection, "deeds")?;
         let log = Log::new(dir, catalog.salt, home.clone(), health.clone());
         log.resume_after(applied);
         let segments = Segments::new(*id, home.clone(), server.pools.clone(), health.clone());
@@ -81,6 +83,7 @@ impl Family {
             home: home.clone(),
             server: server.clone(),
             retained: retained.clone(),
+            journals: journals.clone(),
             verifier,
             health,
             log,
@@ -91,7 +94,7 @@ impl Family {
             heirs: Mutex::new(LruCache::new(HEIR_HINTS_MAX)),
             readers: Readers::new(dir),
             keeper: Mutex::new(Keeper { connection, chores, is_recovering: Log::exists(dir) }),
-            writer: Mutex::new(Writer { counters, unlogged: Default::default() }),
+            writer: Mutex::new(Writer { counters, deeds, unlogged: Default::default() }),
             gate: RwLock::default(),
             tables: RwLock::new(Tables { shape, pending, frozen: None, commits: 0 }),
             _lock: lock,

@@ -14,7 +14,7 @@ use crate::{Change, FilesetId, ObjectId, Result};
 
 /// Updates that were lost had change values that clients may have seen. None can be further ahead
 /// of the last one that was kept than this, even if the clock has been set back since.
-const LOST_CHANGES: u64 = 60_000_000_000;
+pub(super) const LOST_CHANGES: u64 = 60_000_000_000;
 
 impl Family {
     /// Brings the log's updates back into memory.

@@ -79,6 +79,10 @@ impl Family {
         database::save(batch.connection, "catalog", &catalog)?;
         database::save(batch.connection, "chores", &chores)?;
         database::save(batch.connection, "progress", &self.progress(writer))?;
+        if writer.deeds.keys().any(|id| !catalog.members.contains_key(id)) {
+            writer.deeds.retain(|id, _| catalog.members.contains_key(id));
+            database::save(batch.connection, "deeds", &writer.deeds)?;
+        }
         let shape =
             Shape::new(catalog, |id| before.lenses.get(&id).filter(|_| !altered.contains(&id)));
         self.withdraw_roster()?;

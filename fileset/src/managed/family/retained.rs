@@ -54,6 +54,10 @@ impl Retained {
         }
     }
 
+    pub(crate) fn is_retained(&self, file: File) -> bool {
+        self.holds.lock().get(&file).is_some_and(|hold| hold.count > 0)
+    }
+
     /// Whether anyone holds a file that has no name. If so, its release will be noted.
     pub(crate) fn keeps_orphan(&self, file: File) -> bool {
         let mut holds = self.holds.lock();

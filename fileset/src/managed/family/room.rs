@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Family;
 use super::checkpoint::Urgency;
 use super::draft::Draft;
+use super::sharing::Author;
 use super::view::{Entrance, View};
 use crate::managed::disk::pool::Pool;
 use crate::managed::format::row::Inode;
@@ -24,7 +25,7 @@ impl Family {
     /// up to the record that is returned.
     pub(crate) fn update<'a, T>(
         &'a self,
-        via: Entrance,
+        (via, author): (Entrance, Option<&Author>),
         object: ObjectRef,
         need: Need,
         work: impl FnOnce(&mut Draft<'_, 'a>, Arc<Inode>) -> Result<T>,
@@ -32,14 +33,15 @@ impl Family {
         self.admit(need)?;
         let mut writer = self.writer.lock();
         let shape = self.shape();
-        let (view, inode) = View::enter(self, &shape, via)?.locate(object)?;
+        let (view, inode) = View::enter(self, &shape, via)?.find(object, author.is_none())?;
         if view.lens.member.importing {
             return Err(Error::ReadOnly);
         }
         let mut draft = Draft::new(self, view, &writer)?;
+        draft.attribute(&writer, author)?;
         let result = work(&mut draft, inode)?;
         draft.check_quota(0)?;
-        Ok((result, draft.publish(&mut writer)))
+        Ok((result, draft.publish_for(author, &mut writer)))
     }
 
     /// Must be called with no lock held.

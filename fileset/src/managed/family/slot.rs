@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Family;
 use super::retained::Retained;
 use super::server::Server;
+use super::sharing::Journals;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::{Error, Result, WriteVerifier};
 
@@ -17,6 +18,7 @@ pub(crate) struct Slot {
     pub home: Arc<Pool>,
     pub server: Arc<Server>,
     pub retained: Arc<Retained>,
+    pub journals: Arc<Journals>,
     /// Held through each administrative step.
     pub admin: Mutex<()>,
     /// It has work left from before the server started.
@@ -51,6 +53,7 @@ impl Slot {
             home: home.clone(),
             server: server.clone(),
             retained: Arc::default(),
+            journals: Arc::default(),
             admin: Mutex::default(),
             needs_visit: AtomicBool::new(false),
             used_at_ms: AtomicU64::new(0),
@@ -74,6 +77,12 @@ impl Slot {
         }
         let family = self.state.read().usable()?.cloned();
         family.filter(|family| family.health.check().is_ok()).map_or_else(|| self.open(), Ok)
+    }
+
+    /// As [`Slot::family`], unless the family has lost what it had in memory since it had `verifier`.
+    pub(crate) fn family_as_of(self: &Arc<Self>, verifier: WriteVerifier) -> Result<Arc<Family>> {
+        let lost = || Error::Io("its files were opened again after a failure".into());
+        Some(self.family()?).filter(|family| family.verifier == verifier).ok_or_else(lost)
     }
 
     /// Does not count as a use, and does not wait for an opening or a closing.

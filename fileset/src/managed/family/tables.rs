@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use super::cache::Token;
 use super::server::Server;
+use super::sharing::DeedCounts;
 use crate::FilesetId;
 use crate::managed::disk::pool::Pool;
 use crate::managed::format::blocks::Run;
@@ -63,6 +64,7 @@ pub(super) struct Backlog {
 pub(super) struct Frozen {
     pub backlog: Backlog,
     pub progress: Progress,
+    pub deeds: DeedCounts,
 }
 
 /// How far the database has come.

@@ -197,6 +197,15 @@ impl<'a> View<'a> {
         Err(Error::Stale)
     }
 
+    /// As [`View::locate`]. Without `may_stray`, only in this fileset.
+    pub(crate) fn find(self, object: ObjectRef, may_stray: bool) -> Result<(Self, Arc<Inode>)> {
+        if may_stray {
+            self.locate(object)
+        } else {
+            Ok((self, self.live(object)?.ok_or(Error::Stale)?))
+        }
+    }
+
     /// Nobody has a snapshot's nameless files open.
     pub(crate) fn live(&self, object: ObjectRef) -> Result<Option<Arc<Inode>>> {
         let keeps_orphans = self.lens.member.snapshot_of.is_none();

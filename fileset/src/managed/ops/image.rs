@@ -33,7 +33,12 @@ pub struct LastIds {
 
 impl Image {
     fn call<T>(&self, work: impl FnOnce(Call) -> Result<T>) -> Result<T> {
-        work(Call { family: &*self.0.slot.family()?, via: self.0.entrance(), is_literal: true })
+        work(Call {
+            family: &*self.0.slot.family()?,
+            via: self.0.entrance(),
+            is_literal: true,
+            sharing: None,
+        })
     }
 
     fn view<T>(&self, work: impl Fn(View) -> Result<T>) -> Result<T> {

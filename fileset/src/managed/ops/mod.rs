@@ -17,6 +17,7 @@ use super::family::draft::Draft;
 use super::family::room::Need;
 use super::family::view::{Entrance, Rows, View};
 use super::format::row::Inode;
+use super::format::update::Sequence;
 use crate::{ObjectRef, Result};
 
 pub(super) const FILE_BYTES_MAX: u64 = i64::MAX as u64;
@@ -29,18 +30,29 @@ pub(super) struct Call<'a> {
     pub via: Entrance,
     /// Finds a snapshot's nameless files too, and nothing that a promote has taken away.
     pub is_literal: bool,
+    /// Other copies do not have what was promoted out of a shared fileset either.
+    pub sharing: Option<store::Sharing<'a>>,
 }
 
-impl Call<'_> {
+impl<'a> Call<'a> {
     fn inspect<T>(self, object: ObjectRef, work: impl Fn(View, &Inode) -> Result<T>) -> Result<T> {
         self.family.read(self.via, |view| {
             if self.is_literal {
                 let inode = view.inode(object.id)?.filter(|it| it.object == object && !it.doomed);
                 return work(view, &*inode.ok_or(crate::Error::Stale)?);
             }
-            let (view, inode) = view.locate(object)?;
+            let (view, inode) = view.find(object, self.sharing.is_none())?;
             work(view, &inode)
         })
+    }
+
+    fn update<T>(
+        self,
+        object: ObjectRef,
+        need: Need,
+        work: impl FnOnce(&mut Draft<'_, 'a>, Arc<Inode>) -> Result<T>,
+    ) -> Result<(T, Sequence)> {
+        self.family.update((self.via, self.sharing.and_then(|it| it.author)), object, need, work)
     }
 
     /// Makes an update, and waits until it is on disk.
@@ -50,14 +62,15 @@ impl Call<'_> {
         need: Need,
         work: impl FnOnce(&mut Draft, Arc<Inode>) -> Result<T>,
     ) -> Result<T> {
-        let (result, sequence) = self.family.update(self.via, object, need, work)?;
+        let (result, sequence) = self.update(object, need, work)?;
         self.family.log.sync(sequence)?;
         Ok(result)
     }
 
     /// Another object of an update, which must be in the same fileset as the first.
     fn beside(self, draft: &Draft, object: ObjectRef) -> Result<Arc<Inode>> {
-        let (view, inode) = View::enter(self.family, draft.view.shape, self.via)?.locate(object)?;
+        let (view, inode) = View::enter(self.family, draft.view.shape, self.via)?
+            .find(object, self.sharing.is_none())?;
         if view.lens.id == draft.view.lens.id { Ok(inode) } else { Err(crate::Error::CrossDevice) }
     }
 }

@@ -104,7 +104,9 @@ fn new_ref(draft: &mut Draft) -> Result<ObjectRef> {
         let id = ObjectId(draft.counters.object.0.checked_add(1).ok_or(Error::NoSpace)?);
         draft.counters.object = id;
         // Imported objects may have any id.
-        if draft.inode(id)?.is_none() {
+        if draft.ranking.is_none_or(|(rank, ranks)| id.0 % ranks == rank)
+            && draft.inode(id)?.is_none()
+        {
             return Ok(ObjectRef { id, generation: ObjectGeneration(draft.change.0) });
         }
     }

@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use crate::managed::family::Family;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
+use crate::managed::family::sharing::Author;
 use crate::managed::family::view::{Entrance, Rows, View};
 use crate::managed::format::blocks::{BLOCK_BYTES, CHUNK_BLOCKS, chunks_of};
 use crate::managed::format::row::{Inode, Key};
 use crate::managed::format::update::Edit;
-use crate::{Error, FilesetId, ObjectId, ObjectRef, ObjectSpace, Result};
+use crate::{Error, FilesetId, Kind, ObjectId, ObjectRef, ObjectSpace, Result};
 
 /// The most rows of one file that an update removes: 1 GiB of data.
 const STEP_CHUNKS: u64 = 1024;
@@ -20,7 +21,11 @@ const STEP_CHUNKS: u64 = 1024;
 pub(crate) struct Doomed(FilesetId, ObjectId);
 
 pub(super) fn is_kept(draft: &Draft, inode: &Inode) -> bool {
-    draft.family.retained.keeps_orphan((draft.view.lens.member.space, inode.object))
+    match draft.ranking {
+        // It may be open at another copy.
+        Some(_) => inode.kind == Kind::File,
+        None => draft.family.retained.keeps_orphan((draft.view.lens.member.space, inode.object)),
+    }
 }
 
 /// The blocks that one update may discard of these, if that is not all that the file has there.
@@ -66,6 +71,15 @@ pub(crate) fn delete_if(
     id: ObjectId,
     is_unwanted: impl Fn(&Draft, &Inode) -> bool,
 ) -> Result<bool> {
+    delete_as(family, None, (fileset, id), is_unwanted)
+}
+
+pub(crate) fn delete_as(
+    family: &Family,
+    author: Option<&Author>,
+    (fileset, id): (FilesetId, ObjectId),
+    is_unwanted: impl Fn(&Draft, &Inode) -> bool,
+) -> Result<bool> {
     loop {
         family.admit(Need::Upkeep)?;
         let (mut writer, shape) = (family.writer.lock(), family.shape());
@@ -75,8 +89,11 @@ pub(crate) fn delete_if(
         if !is_unwanted(&draft, &inode) {
             return Ok(false);
         }
+        if !view.lens.member.importing {
+            draft.attribute(&writer, author)?;
+        }
         delete(&mut draft, &inode)?;
-        draft.publish(&mut writer);
+        draft.publish_for(author, &mut writer);
     }
 }
 
@@ -87,7 +104,11 @@ pub(crate) fn reap(family: &Family) -> Result<()> {
         return Ok(());
     }
     let shape = family.shape();
-    let filesets = shape.lenses.values().filter(|lens| lens.member.snapshot_of.is_none());
+    let shared = family.writer.lock().deeds.clone();
+    let filesets = shape
+        .lenses
+        .values()
+        .filter(|it| it.member.snapshot_of.is_none() && !shared.contains_key(&it.id));
     let mut outcome = Ok(());
     for lens in filesets {
         let via = Entrance { fileset: lens.id, space: lens.member.space };

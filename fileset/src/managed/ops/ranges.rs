@@ -30,12 +30,11 @@ impl Call<'_> {
         if length == 0 {
             return Err(Error::Invalid);
         }
-        self.family
-            .update(self.via, file, Need::Upkeep, |draft, _| draft.check_quota(new_bytes))?;
+        self.update(file, Need::Upkeep, |draft, _| draft.check_quota(new_bytes))?;
         self.family.require_room(&*self.family.segments.pool(pool)?, Need::Growth(new_bytes))?;
         for start in (offset..end).step_by(RESERVE_STEP_BYTES as usize) {
             let stop = end.min(start + RESERVE_STEP_BYTES);
-            self.family.update(self.via, file, Need::Growth(0), |draft, _| {
+            self.update(file, Need::Growth(0), |draft, _| {
                 let Range { start: first, end } = blocks_of(&(start..stop));
                 draft.edit(Edit::Reserve { file: file.id, first, end })?;
                 draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(stop))
@@ -60,7 +59,7 @@ impl Call<'_> {
             orphans::first_step(&view, file, &write::whole_blocks(file, &bytes))
         };
         while let Some(Range { start: first, end }) = self.inspect(file, step)? {
-            self.family.update(self.via, file, Need::Upkeep, |draft, _| {
+            self.update(file, Need::Upkeep, |draft, _| {
                 draft.edit(Edit::Discard { file: file.id, first, end })?;
                 draft.modify(file.id, |_| {})
             })?;

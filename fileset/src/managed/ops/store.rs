@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::{Call, FILE_BYTES_MAX, LINKS_MAX};
 use crate::managed::Listed;
+use crate::managed::family::sharing::Author;
 use crate::managed::family::slot::Slot;
 use crate::managed::family::view::Entrance;
 use crate::{
@@ -14,20 +15,49 @@ use crate::{
 };
 
 /// A fileset or a snapshot. It holds nothing open.
-pub(crate) struct ManagedStore {
+pub(crate) struct ManagedStore<A = Alone> {
     pub slot: Arc<Slot>,
     pub listed: Listed,
+    pub access: A,
 }
 
-impl ManagedStore {
+pub(crate) trait Access: Send + Sync {
+    fn sharing(&self) -> Option<Sharing<'_>>;
+}
+
+/// To a fileset that no other server changes.
+pub(crate) struct Alone;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Sharing<'a> {
+    /// The family's, when the fileset's journal was last replayed.
+    pub verifier: WriteVerifier,
+    pub author: Option<&'a Author<'a>>,
+}
+
+impl Access for Alone {
+    fn sharing(&self) -> Option<Sharing<'_>> {
+        None
+    }
+}
+
+impl Access for Sharing<'_> {
+    fn sharing(&self) -> Option<Sharing<'_>> {
+        Some(*self)
+    }
+}
+
+impl<A: Access> ManagedStore<A> {
     pub(crate) fn entrance(&self) -> Entrance {
         Entrance { fileset: self.listed.id, space: self.listed.space }
     }
 
     fn call<T>(&self, work: impl FnOnce(Call) -> Result<T>) -> Result<T> {
-        let via = self.entrance();
+        let (via, sharing) = (self.entrance(), self.access.sharing());
+        let family =
+            sharing.map_or_else(|| self.slot.family(), |it| self.slot.family_as_of(it.verifier));
         let result =
-            self.slot.family().and_then(|it| work(Call { family: &it, via, is_literal: false }));
+            family.and_then(|it| work(Call { family: &it, via, is_literal: false, sharing }));
         if let Err(Error::Io(message)) = &result {
             tracing::error!("fileset {}: {message}", self.listed.id);
         }
@@ -39,7 +69,7 @@ impl ManagedStore {
     }
 }
 
-impl Store for ManagedStore {
+impl<A: Access> Store for ManagedStore<A> {
     fn space(&self) -> ObjectSpace {
         self.listed.space
     }

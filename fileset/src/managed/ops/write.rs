@@ -45,20 +45,26 @@ struct Middle<'a> {
 }
 
 impl<'a> Payload<'a> {
+    /// One that travels in its update, however large.
+    fn whole(family: &Family, pool: PoolIndex, (offset, data): (u64, &'a [u8])) -> Result<Self> {
+        if pool != PoolIndex::HOME {
+            family.require_room(&*family.segments.pool(pool)?, Need::Growth(data.len() as u64))?;
+        }
+        Ok(Self { offset, data, middle: None })
+    }
+
     pub(crate) fn prepare(
         family: &'a Family,
         (file, pool): (ObjectId, PoolIndex),
         (offset, data): (u64, &'a [u8]),
         stability: Stability,
     ) -> Result<Self> {
-        let need = Need::Growth(data.len() as u64);
-        if pool != PoolIndex::HOME {
-            family.require_room(&*family.segments.pool(pool)?, need)?;
-        }
+        let (whole, need) =
+            (Self::whole(family, pool, (offset, data))?, Need::Growth(data.len() as u64));
         let is_stable = stability != Stability::Unstable;
         if data.len() <= if is_stable { LOGGED_STABLE_BYTES_MAX } else { LOGGED_UNSTABLE_BYTES_MAX }
         {
-            return Ok(Self { offset, data, middle: None });
+            return Ok(whole);
         }
         family.admit(if pool == PoolIndex::HOME { need } else { Need::Growth(0) })?;
         let first = offset.div_ceil(BLOCK_BYTES);
@@ -103,13 +109,15 @@ impl Call<'_> {
         if data.is_empty() {
             return Ok(written);
         }
-        let payload = Payload::prepare(self.family, (file.id, pool), (offset, data), stability)?;
+        let payload = match self.sharing {
+            Some(_) => Payload::whole(self.family, pool, (offset, data))?,
+            None => Payload::prepare(self.family, (file.id, pool), (offset, data), stability)?,
+        };
         let is_logged = payload.middle.is_none();
-        let (_, sequence) =
-            self.family.update(self.via, file, payload.need(), |draft, inode| {
-                payload.apply(draft, &inode)?;
-                draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(end))
-            })?;
+        let (_, sequence) = self.update(file, payload.need(), |draft, inode| {
+            payload.apply(draft, &inode)?;
+            draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(end))
+        })?;
         match stability {
             Stability::Unstable => {}
             _ if is_logged => self.family.log.sync(sequence)?,

@@ -1,11 +1,14 @@
 //! Benchmarks of the release build. `./bench NAME` builds what is needed, and runs one.
 
+mod andrew;
 mod big_directory;
 mod copies;
 mod hand_over;
 mod many_filesets;
 mod many_managed;
+mod replicated;
 mod report;
+mod stopwatch;
 mod trees;
 
 use std::env;
@@ -16,11 +19,13 @@ use report::Report;
 type Scenario = fn(&mut Report);
 
 const SCENARIOS: &[(&str, Scenario)] = &[
+    ("andrew", andrew::run),
     ("big-directory", big_directory::run),
     ("copies", copies::run),
     ("hand-over", hand_over::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
+    ("replicated", replicated::run),
 ];
 
 fn main() -> ExitCode {

@@ -18,6 +18,12 @@ impl Report {
         println!("{:<54} at most {limit}: {verdict}", line(name, value, unit));
     }
 
+    pub(crate) fn at_least(&mut self, name: &str, value: f64, unit: &str, limit: f64) {
+        self.missed |= value < limit;
+        let verdict = if value < limit { "MISSED" } else { "met" };
+        println!("{:<54} at least {limit}: {verdict}", line(name, value, unit));
+    }
+
     pub(crate) fn exit_code(&self) -> ExitCode {
         if self.missed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
     }

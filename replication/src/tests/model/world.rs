@@ -232,7 +232,7 @@ impl World {
                 self.acknowledged.extend(job.intent.keys().iter().map(|key| (*key, job.write.id)));
             }
             Answer::Done(_) => self.read_stale |= job.stale,
-            Answer::Forward(_) | Answer::Unknown | Answer::Surveyed(_) => {}
+            Answer::Forward(_) | Answer::Unknown | Answer::Surveyed => {}
         }
     }
 

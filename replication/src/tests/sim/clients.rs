@@ -10,21 +10,11 @@ use crate::{Answer, Consistency, Intent, Key, ObjectId, Receipt, ServerId, Ticke
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(in crate::tests) enum Work {
     Read(Key),
-    Write {
-        keys: Vec<Key>,
-        stable: bool,
-    },
+    Write { keys: Vec<Key>, stable: bool },
     Commit(Key),
-    Create {
-        dir: Key,
-        new: Key,
-    },
-    Move {
-        dir: Key,
-        to: Key,
-    },
-    /// Updates a file's lock state, and pins it for so long.
-    Lock(Key, u64),
+    Create { dir: Key, new: Key },
+    Move { dir: Key, to: Key },
+
     Snapshot,
 }
 
@@ -58,7 +48,7 @@ impl Work {
                 let from = store.map_or(ROOT, |store| store.parent(dir));
                 Intent::Write(vec![Key::Moves, dir, from, to])
             }
-            Self::Lock(key, _) => Intent::Write(vec![key]),
+
             Self::Snapshot => Intent::Barrier,
         }
     }
@@ -111,7 +101,7 @@ impl Sim {
             13 => Work::Commit(key),
             14 => Work::Create { dir, new: object(1000 + self.last_id) },
             15..18 => Work::Move { dir, to: other },
-            18 => Work::Lock(Key::Locks(ObjectId(1)), self.random.below(500)),
+            18 => Work::Write { keys: vec![Key::Locks(ObjectId(1))], stable: true },
             _ => Work::Snapshot,
         }
     }
@@ -157,10 +147,6 @@ impl Sim {
         change.snapshot = (job.work == Work::Snapshot).then(|| store.digest());
         job.seen.iter_mut().for_each(|(_, history)| history.push(write));
         host.record(now, ticket, change, born);
-        if let Work::Lock(key, span_ms) = job.work {
-            host.machine.pin(now, key);
-            self.schedule_task(span_ms, at, Task::Unpin(key));
-        }
     }
 
     pub(super) fn take_answer(&mut self, at: ServerId, ticket: Ticket, answer: Answer) {
@@ -175,7 +161,7 @@ impl Sim {
                 self.schedule_task(span_ms, at, Task::Client(id, Step::Run(ticket)));
             }
             Answer::Forward(to) => self.travel(id, at, to, Step::Ask(Via::Peer)),
-            Answer::Retry | Answer::Surveyed(_) => self.ask_again(at, id),
+            Answer::Retry | Answer::Surveyed => self.ask_again(at, id),
             Answer::Unknown => _ = self.jobs.remove(&id),
             Answer::Done(receipt) => self.take_done(at, id, receipt),
         }
@@ -210,17 +196,17 @@ impl Sim {
             && self.view.consistency == Consistency::Synchronized
             && !job.surveyed
         {
-            return self.survey(at, id, key);
+            return self.survey(at, id);
         }
         self.acknowledge(at, id, receipt);
     }
 
     /// A handle that the store does not know may be of an object that was just born elsewhere.
-    fn survey(&mut self, at: ServerId, id: u64, key: Key) {
+    fn survey(&mut self, at: ServerId, id: u64) {
         self.jobs.entry(id).and_modify(|job| job.surveyed = true);
         let now = self.clock(at);
         let server = self.server(at);
-        server.tickets.insert(server.host.machine.ask(now, Intent::Survey(key), Via::Client), id);
+        server.tickets.insert(server.host.machine.ask(now, Intent::Survey, Via::Client), id);
     }
 
     fn acknowledge(&mut self, at: ServerId, id: u64, receipt: Receipt) {

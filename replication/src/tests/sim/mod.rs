@@ -70,7 +70,7 @@ enum Event {
 enum Task {
     Synced,
     Copied(Option<Image>),
-    Unpin(Key),
+
     Client(u64, Step),
 }
 
@@ -230,7 +230,7 @@ impl Sim {
         match task {
             Task::Synced => host.end_sync(now),
             Task::Copied(snapshot) => host.end_copy(now, snapshot),
-            Task::Unpin(key) => host.machine.unpin(now, key),
+
             Task::Client(job, step) => self.take_step(at, job, step),
         }
     }

@@ -1,0 +1,37 @@
+//! Read/write filesets with several locations: the driver of the `replication` crate.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `hub` | One cell's groups on this server, their clock, and what peers ask of them |
+//! | `group` | One fileset's machine, and the effects that it asks for |
+//! | `store`, `call`, `request`, `turn` | A [`Store`](fileset::Store) call, from its routing to its reply |
+//! | `ledger`, `tenure` | What is replicated beside the files; locks and share reservations |
+//! | `journal`, `recovery` | The entries on disk, and starting again from them |
+//! | `link`, `messages` | Carrying messages to peers |
+//! | `fetch`, `donor` | Copies by delta |
+//! | `chores`, `reaper`, `mend` | What no client waits for |
+//!
+//! Locks are taken in this order: a group's `order`, the store's, the group's `core`, the journal's.
+
+mod call;
+mod chores;
+mod crew;
+mod donor;
+mod fetch;
+mod group;
+mod hub;
+mod journal;
+mod ledger;
+mod link;
+mod mend;
+mod messages;
+mod reaper;
+mod recovery;
+mod request;
+mod store;
+mod tenure;
+mod turn;
+
+pub(crate) use group::Group;
+pub(crate) use hub::{Hub, Running};
+pub(crate) use recovery::{dissolve, remove_journal};

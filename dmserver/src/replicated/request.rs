@@ -1,0 +1,255 @@
+//! Gets a call answered: here when the machine lets it run, or else by the location that it names.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use celldb::ServerId;
+use fileset::{Attrs, Error, ObjectRef, Result, WriteVerifier};
+use peer::CallError;
+use replication::{Answer, Intent, Receipt, Via};
+use serde::{Deserialize, Serialize};
+
+use super::Group;
+use super::call::{Call, Look, Reply, key_of};
+use super::group::now;
+use super::ledger::RequestId;
+use super::messages::Forwarded;
+use super::turn::Turn;
+
+/// A change of view takes less. After this the client is told to try again, if that is safe.
+pub(super) const PATIENCE: Duration = Duration::from_secs(4);
+const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
+const RECHECK: Duration = Duration::from_millis(20);
+const REACH_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Attempt {
+    Done(Result<Reply>, Receipt),
+    Elsewhere(ServerId),
+    /// It has had no effect.
+    Again,
+    /// It may have had its effect.
+    Unknown,
+}
+
+impl Group {
+    /// Gives [`Error::Busy`] only if it is safe to make the call again.
+    pub(super) fn serve<T: TryFrom<Reply, Error = Error>>(&self, call: &Call) -> Result<T> {
+        if let Call::Look(object, look) = call
+            && let Some(result) = self.look_freely(*object, look)
+        {
+            return result?.try_into();
+        }
+        let number = call.must_run_once().then(|| self.requests.fetch_add(1, SeqCst));
+        let request = number.map(|number| RequestId { origin: self.me, number });
+        let (deadline, mut is_uncertain) = (Instant::now() + PATIENCE, false);
+        loop {
+            let until = if is_uncertain { Instant::now() + PATIENCE } else { deadline };
+            let attempt = match self.attempt_with_care(call, request, Via::Client, until) {
+                Attempt::Elsewhere(to) => self.forward(to, call, request),
+                attempt => attempt,
+            };
+            match attempt {
+                Attempt::Done(Err(Error::Busy), _) | Attempt::Again | Attempt::Elsewhere(_) => {}
+                Attempt::Done(result, _) => return result?.try_into(),
+                Attempt::Unknown => is_uncertain |= request.is_some(),
+            }
+            match is_uncertain {
+                true if self.members().is_empty() => {
+                    return Err(Error::Io("the outcome of an update is not known".into()));
+                }
+                false if Instant::now() >= deadline || self.members().is_empty() => {
+                    return Err(Error::Busy);
+                }
+                _ => thread::sleep(RECHECK),
+            }
+        }
+    }
+
+    pub(super) fn serve_peer(&self, call: &Call, request: Option<RequestId>) -> Attempt {
+        self.attempt_with_care(call, request, Via::Peer, Instant::now() + PATIENCE / 2)
+    }
+
+    /// While nothing has a primary, a read costs no lock. `None` if it needs more than that.
+    fn look_freely(&self, object: ObjectRef, look: &Look) -> Option<Result<Reply>> {
+        let before = self.disturbances.load(SeqCst);
+        if now().0 >= self.calm_until_ms.load(SeqCst) {
+            return None;
+        }
+        let result = look.run(&*self.local.read().as_ref()?.reader, object);
+        let is_doubtful = matches!(result, Err(Error::Stale | Error::Io(_)));
+        let is_calm =
+            self.calm_until_ms.load(SeqCst) > 0 && self.disturbances.load(SeqCst) == before;
+        (is_calm && !is_doubtful).then_some(result)
+    }
+
+    /// Doubts the two errors that another location may not have.
+    fn attempt_with_care(
+        &self,
+        call: &Call,
+        request: Option<RequestId>,
+        via: Via,
+        until: Instant,
+    ) -> Attempt {
+        let attempt = || self.attempt(call, request, via, until);
+        match attempt() {
+            // The object may just have been born elsewhere.
+            Attempt::Done(Err(Error::Stale), _) if self.survey(until).is_err() => Attempt::Again,
+            Attempt::Done(Err(Error::Stale), _) => attempt(),
+            Attempt::Done(Err(Error::Io(_)), _) if self.recover_for(call) => attempt(),
+            attempt => attempt,
+        }
+    }
+
+    fn attempt(
+        &self,
+        call: &Call,
+        request: Option<RequestId>,
+        via: Via,
+        until: Instant,
+    ) -> Attempt {
+        let local = self.local().ok();
+        let intent = || call.intent(local.as_ref().map(|it| &*it.reader));
+        let asked = intent();
+        let Some(turn) = Turn::ask(self, asked.clone(), via) else {
+            let others =
+                self.members().into_iter().filter(|&to| to != self.me && via == Via::Client);
+            let to = others.min_by_key(|&to| self.hub.member.health(to).is_silent());
+            return to.map_or(Attempt::Again, Attempt::Elsewhere);
+        };
+        let terms = match turn.answer(until) {
+            Some((Answer::Execute, terms)) => terms,
+            Some((Answer::Forward(to), _)) => return Attempt::Elsewhere(to),
+            _ => return Attempt::Again,
+        };
+        let (result, seen) = match call {
+            Call::Look(object, look) => self.look(*object, |store| look.run(store, *object)),
+            Call::Commit(file) => self.look(*file, |store| store.commit(*file).map(Reply::from)),
+            _ => {
+                let _order = self.order.lock();
+                if self.failure().is_some() || intent() != asked {
+                    return Attempt::Again;
+                }
+                (turn.write(call, request, terms), None)
+            }
+        };
+        match turn.finish(until.max(Instant::now() + PATIENCE / 4)) {
+            Some(Answer::Done(receipt)) => Attempt::Done(
+                result.and_then(|reply| self.complete(call, reply, receipt, seen)),
+                receipt,
+            ),
+            Some(Answer::Retry) => Attempt::Again,
+            _ => Attempt::Unknown,
+        }
+    }
+
+    /// Also returns how many of the others' updates the store had, if it was taking none.
+    fn look(
+        &self,
+        object: ObjectRef,
+        read: impl FnOnce(&dyn fileset::Store) -> Result<Reply>,
+    ) -> (Result<Reply>, Option<u64>) {
+        let core = self.core.lock();
+        let (must_wait, seen) = (
+            core.unapplied.contains(&key_of(object)),
+            core.unapplied.is_empty().then_some(core.applied),
+        );
+        drop(core);
+        if must_wait {
+            drop(self.order.lock());
+        }
+        (self.local().and_then(|local| read(&*local.reader)), seen)
+    }
+
+    /// Puts in what the store does not know: the verifier, and the attributes that other primaries have.
+    fn complete(
+        &self,
+        call: &Call,
+        mut reply: Reply,
+        receipt: Receipt,
+        seen: Option<u64>,
+    ) -> Result<Reply> {
+        let verifier = WriteVerifier((self.founded.0 << 32 ^ receipt.epoch.0).to_be_bytes());
+        match &mut reply {
+            Reply::Written(written) => written.verifier = verifier,
+            Reply::Verifier(own) => *own = verifier,
+            Reply::Attrs(attrs) if matches!(call, Call::Look(_, Look::Lookup(_))) => {
+                self.refresh(vec![attrs], seen)?
+            }
+            Reply::Page(page) => self.refresh(
+                page.entries.iter_mut().filter_map(|it| it.attrs.as_mut().ok()).collect(),
+                seen,
+            )?,
+            _ => {}
+        }
+        Ok(reply)
+    }
+
+    fn refresh(&self, mut children: Vec<&mut Attrs>, seen: Option<u64>) -> Result<()> {
+        let core = self.core.lock();
+        children
+            .retain(|it| seen != Some(core.applied) || core.machine.is_claimed(key_of(it.object)));
+        drop(core);
+        for attrs in children {
+            match self.serve(&Call::Look(attrs.object, Look::Attrs)) {
+                // It has been removed since its name was read.
+                Err(Error::Stale) => {}
+                newer => *attrs = newer?,
+            }
+        }
+        Ok(())
+    }
+
+    /// When it returns, this location and every member have all that any of them had when it began.
+    pub(super) fn survey(&self, until: Instant) -> Result<()> {
+        let turn = Turn::ask(self, Intent::Survey, Via::Client).ok_or(Error::Busy)?;
+        let answer = turn.answer(until).filter(|(answer, _)| *answer == Answer::Surveyed);
+        drop(self.order.lock());
+        answer.map(drop).ok_or(Error::Busy)
+    }
+
+    /// As the cell's database has them, which a group that has stopped no longer follows.
+    pub(super) fn members(&self) -> Vec<ServerId> {
+        let database = self.hub.member.database();
+        let copies = database.filesets.get(&self.id).and_then(|it| it.copies.as_ref());
+        let copies =
+            copies.filter(|it| it.founded == self.founded && !self.hub.member.is_removed());
+        copies.into_iter().flat_map(|it| it.view.members.iter().copied()).collect()
+    }
+
+    /// Gives up on a location as soon as it has left the view.
+    fn forward(&self, to: ServerId, call: &Call, request: Option<RequestId>) -> Attempt {
+        let ((done, outcome), question) = (mpsc::channel(), Forwarded(call.clone(), request));
+        self.spawn(move |group| _ = done.send(group.ask(to, question, FORWARD_TIMEOUT)));
+        let started = Instant::now();
+        let attempt = loop {
+            match outcome.recv_timeout(RECHECK) {
+                Ok(Ok(attempt)) => break attempt,
+                Ok(Err(CallError::Lost(..))) => return Attempt::Unknown,
+                Ok(Err(_)) => return Attempt::Again,
+                Err(_) if started.elapsed() > PATIENCE || !self.members().contains(&to) => {
+                    return Attempt::Unknown;
+                }
+                Err(_) => {}
+            }
+        };
+        if let Attempt::Done(_, receipt) = attempt {
+            self.reach(receipt);
+        }
+        attempt
+    }
+
+    /// So that the client finds here what it has just had done elsewhere.
+    fn reach(&self, receipt: Receipt) {
+        let is_reading_here = self.calm_until_ms.load(SeqCst) > 0 || self.is_serving();
+        if receipt.stamp.number > 0
+            && is_reading_here
+            && let Some(turn) = Turn::ask(self, Intent::Reach(receipt), Via::Client)
+        {
+            turn.answer(Instant::now() + REACH_PATIENCE);
+            drop(self.order.lock());
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! What replication costs a reader, and one writer in its own directories.
+
+use std::time::{Duration, Instant};
+
+use integration::wire::{COMMON_ATTRS, Client, Open};
+use integration::{Cell, Server, output_of};
+use nfs4_proto::{Filehandle, Op};
+
+use crate::Report;
+use crate::report::median;
+
+const ROUNDS: usize = 21;
+const ROUND_TIME: Duration = Duration::from_millis(300);
+const READ_BYTES: u32 = 4096;
+const FILE_BYTES: u64 = 8 << 20;
+/// A primary gives its role up after five seconds.
+const IDLE_TIME: Duration = Duration::from_secs(7);
+const ROUND_TRIP: Duration = Duration::from_millis(40);
+
+pub(crate) fn run(report: &mut Report) {
+    let cell = Cell::new(4);
+    cell["a"].admin().run("create alone");
+    for (name, servers) in [("near", "a b c"), ("one-far", "a b d")] {
+        cell.replicate(name, servers);
+    }
+    reads(report, &cell["a"]);
+    let far = cell["d"].host.port().delay(50);
+    cell["a"].admin().wait_for_view("one-far", "a b d");
+    let mut writers = ["near", "one-far", "alone"].map(|name| Writer::new(&cell["a"], name));
+    let rates =
+        Vec::from_iter((0..ROUNDS).map(|_| writers.each_mut().map(|it| rate(|| it.update()))));
+    report.figure("updates, three near", median(rates.iter().map(|it| it[0])).round(), "/s");
+    report.figure("  over one location", median(rates.iter().map(|it| it[0] / it[2])), "");
+    report.at_least(
+        "one at 100 ms, over three near",
+        median(rates.iter().map(|it| it[1] / it[0])),
+        "",
+        0.8,
+    );
+    drop((far, cell));
+    round_trips(report);
+}
+
+/// How often `work` can be done in a second. It returns how many things it has done.
+fn rate(mut work: impl FnMut() -> u32) -> f64 {
+    let (started, mut count) = (Instant::now(), 0);
+    while started.elapsed() < ROUND_TIME {
+        count += work();
+    }
+    f64::from(count) / started.elapsed().as_secs_f64()
+}
+
+fn visit(server: &Server, name: &str) -> (Client, Filehandle) {
+    let mut client = server.wire_client();
+    let root = client.lookup_path(format!("/example/.filesets/{name}")).expect("no such fileset");
+    (client, root)
+}
+
+fn reads(report: &mut Report, server: &Server) {
+    let mut readers = ["alone", "near"].map(|name| {
+        let (mut client, root) = visit(server, name);
+        let file = client.open(&root, "file", Open::create(0o644)).expect("cannot create");
+        for offset in (0..FILE_BYTES).step_by(1 << 20) {
+            client.write(&file, offset, vec![1; 1 << 20]).expect("cannot write");
+        }
+        (client, root, file, 0)
+    });
+    std::thread::sleep(IDLE_TIME);
+    let idle = packet_rate(server, || std::thread::sleep(IDLE_TIME));
+    let (mut data, mut names, mut count) = (Vec::new(), Vec::new(), 0.0);
+    let busy = packet_rate(server, || {
+        for _ in 0..ROUNDS {
+            let rates = readers.each_mut().map(|(client, _, file, offset)| {
+                rate(|| {
+                    *offset = (*offset + 1021 * u64::from(READ_BYTES)) % FILE_BYTES;
+                    client.read(file, *offset, READ_BYTES).map(|_| 1).expect("cannot read")
+                })
+            });
+            data.push(rates[1] / rates[0]);
+            count = rates[1];
+            let rates = readers.each_mut().map(|(client, root, ..)| {
+                rate(|| {
+                    let look = [Op::Lookup("file".into()), Op::Getattr(COMMON_ATTRS.to_words())];
+                    client.on(root, look).ok().map(|()| 1).expect("cannot look up")
+                })
+            });
+            names.push(rates[1] / rates[0]);
+        }
+    });
+    report.figure("4 KiB reads, replicated", count.round(), "/s");
+    report.at_least("  over one location", median(data), "", 0.95);
+    report.at_least("LOOKUP + GETATTR, likewise", median(names), "", 0.95);
+    report.figure("packets to peers, idle", idle.round(), "/s");
+    report.figure("packets to peers, reading", busy.round(), "/s");
+    report.at_most(
+        "  more for each read",
+        ((busy - idle) / count * 100.0).round() / 100.0,
+        "",
+        0.0,
+    );
+}
+
+/// The client is on the server's own host, so all that leaves that is for peers.
+fn packet_rate(server: &Server, work: impl FnOnce()) -> f64 {
+    let sent = || -> f64 {
+        let count =
+            output_of(server.host.command("awk").args(["/eth0/ {print $11}", "/proc/net/dev"]));
+        count.trim().parse().expect("no count of packets")
+    };
+    let (before, started) = (sent(), Instant::now());
+    work();
+    (sent() - before) / started.elapsed().as_secs_f64()
+}
+
+fn round_trips(report: &mut Report) {
+    let cell = Cell::new(3);
+    cell.replicate("far", "a b c");
+    let _far =
+        ["b", "c"].map(|name| cell[name].host.port().delay(ROUND_TRIP.as_millis() as u32 / 2));
+    cell["a"].admin().wait_for_view("far", "a b c");
+    let mut writer = Writer::new(&cell["a"], "far");
+    writer.waits.clear();
+    (0..50).for_each(|_| _ = writer.update());
+    let count = writer.waits.len() as f64;
+    report.figure(
+        "update, others 40 ms away",
+        median(writer.waits.iter().map(|it| it.as_secs_f64() * 1000.0)),
+        "ms",
+    );
+    let trips = writer.waits.iter().map(|wait| wait.div_duration_f64(ROUND_TRIP).floor());
+    report.at_most("  round trips for each", trips.sum::<f64>() / count, "", 1.0);
+}
+
+struct Writer {
+    client: Client,
+    home: Filehandle,
+    made: u32,
+    waits: Vec<Duration>,
+}
+
+impl Writer {
+    fn new(server: &Server, name: &str) -> Self {
+        let (mut client, root) = visit(server, name);
+        let home = client.mkdir(&root, "home").expect("cannot make a directory");
+        Self { client, home, made: 0, waits: Vec::new() }
+    }
+
+    fn timed<T>(&mut self, update: impl FnOnce(&mut Client) -> Result<T, nfs4_proto::Status>) -> T {
+        let (started, result) = (Instant::now(), update(&mut self.client));
+        self.waits.push(started.elapsed());
+        result.expect("an update has failed")
+    }
+
+    /// Returns the number of updates, all of them stable.
+    fn update(&mut self) -> u32 {
+        self.made += 1;
+        let (home, name) = (self.home.clone(), self.made.to_string());
+        let dir = self.timed(|client| client.mkdir(&home, name));
+        let file = self.timed(|client| client.open(&dir, "new", Open::create(0o644)));
+        self.timed(|client| client.write(&file, 0, [1; 4096]));
+        self.client.close(file).expect("cannot close");
+        self.timed(|client| client.rename((&dir, "new"), (&dir, "done")));
+        4
+    }
+}
