@@ -26,7 +26,8 @@ impl Delay {
                     .command(program)
                     .args(arguments)
                     .stdin(Stdio::piped())
-                    .stdout(Stdio::null()),
+                    .stdout(Stdio::null())
+                    .stderr(Stdio::null()),
             )
         };
         let hub = sockets.join("hub").display().to_string();

@@ -15,8 +15,10 @@ pub struct Config {
     pub slow_ms: u64,
     /// Between repeats of a pull or a proposal.
     pub retry_ms: u64,
-    /// A primary gives up what it has not written for so long.
+    /// A primary gives up what it has not written for so long, once another location sends it a read.
     pub idle_ms: u64,
+    /// And otherwise after so long, since becoming primary again would cost its writer a round trip.
+    pub linger_ms: u64,
     /// A location takes the role after forwarding so many writes with none by the primary's clients.
     pub forwards_max: u32,
     /// Writers wait while so much of this server's stream is not on every member's disk.
@@ -37,6 +39,7 @@ impl Default for Config {
             slow_ms: 5000,
             retry_ms: 300,
             idle_ms: 5000,
+            linger_ms: 60_000,
             forwards_max: 2,
             window_bytes: 32 << 20,
             tail_bytes: 16 << 20,

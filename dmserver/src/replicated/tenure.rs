@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use celldb::ServerId;
+use celldb::{Consistency, ServerId};
 use fileset::{Error, ObjectRef, Result, Timestamp};
 use nfs4d::{Arbiter, Lock, Ruling, Standing, Tenure, Want};
 use serde::{Deserialize, Serialize};
@@ -206,6 +206,10 @@ impl Arbiter for Group {
         }
         match (self.petition(file, Some(held), Some(want))?, want) {
             (Ruling::Granted, Want::Share { deny: deny @ 1.., .. }) => self.check_opens(file, deny),
+            // Whoever takes a lock expects to see what was written under it before.
+            (Ruling::Granted, Want::Lock(_)) if self.view().consistency == Consistency::Ordered => {
+                self.catch_up().map(|()| Ruling::Granted)
+            }
             (ruling, _) => Ok(ruling),
         }
     }

@@ -58,8 +58,9 @@ fn tree_at(cell: &Cell, guest: &Guest, server: &str) -> String {
     guest.run("cd /judge; find . -printf '%p %i %s %m %T@ %C@\\n' | sort; cksum counter; cd /; umount /judge")
 }
 
-fn rivals_ride_faults(versions: [Version; 2]) {
+fn rivals_ride_faults(versions: [Version; 2], consistency: &str) {
     let (mut cell, guests) = cell_with_clients(versions);
+    cell["a"].admin().run(&format!("set home consistency={consistency}"));
     let start = |role| guests.each_ref().map(|guest| Records::of("rivals.py", guest, role, "/mnt"));
     let (mut counters, mut racers) = (start("count"), start("race"));
     for (victim, fault) in
@@ -89,6 +90,8 @@ fn rivals_ride_faults(versions: [Version; 2]) {
     };
     let (counts, races) = (counters.map(Records::stop), racers.map(Records::stop));
     assert_eq!(guests[0].run("cat /mnt/counter"), sum(&counts, 0).to_string());
+    // It returns once every location has all updates, which `ordered` does not promise.
+    cell["a"].admin().run("check home");
     let trees = ["a", "b", "c"].map(|server| tree_at(&cell, &guests[1], server));
     assert!(trees.iter().all(|tree| *tree == trees[0]), "{trees:#?}");
     let paths = || trees[0].lines().filter_map(|line| line.split(' ').next()?.strip_prefix("./"));
@@ -97,20 +100,18 @@ fn rivals_ride_faults(versions: [Version; 2]) {
     // A mkdir that its own server's death cuts off from its answer is sent again, and finds its work done.
     assert!((made - 1..=made).contains(&sum(&races, 0)), "{made} of {races:?}");
     assert!((renamed - 1..=renamed).contains(&sum(&races, 1)), "{renamed} of {races:?}");
-    cell["a"].admin().run("check home");
-    drop(guests);
 }
 
 #[test]
 fn a_counter_under_a_lock_and_racing_names_ride_kills_and_partitions() {
-    rivals_ride_faults([Version::V4_2, Version::V4_0]);
+    rivals_ride_faults([Version::V4_2, Version::V4_0], "synchronized");
 }
 
 #[cfg(feature = "full")]
 #[test]
-fn rivals_ride_faults_on_the_other_versions() {
-    rivals_ride_faults([Version::V4_0, Version::V4_1]);
-    rivals_ride_faults([Version::V4_1, Version::V4_2]);
+fn rivals_ride_faults_on_the_other_versions_and_when_ordered() {
+    rivals_ride_faults([Version::V4_0, Version::V4_1], "synchronized");
+    rivals_ride_faults([Version::V4_1, Version::V4_2], "ordered");
 }
 
 fn a_writer_with_a_lock_rides_place_and_unplace(version: Version) {

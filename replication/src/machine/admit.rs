@@ -36,6 +36,7 @@ impl<P: Payload> Machine<P> {
     /// Takes a request. An [`Effect::Answer`] follows: at once, unless it has to wait.
     pub fn ask(&mut self, now: Time, intent: Intent, via: Via) -> Ticket {
         self.last_ticket.0 += 1;
+        self.is_read_elsewhere |= via == Via::Peer && matches!(intent, Intent::Read(_));
         let request = Request {
             intent,
             via,

@@ -65,6 +65,8 @@ pub struct Machine<P> {
     /// The keys whose queues may not be calm, so that the others cost nothing.
     restless: BTreeSet<Key>,
 
+    /// Another location has sent a read here since the last chores.
+    is_read_elsewhere: bool,
     unanswered: Vec<(ServerId, Stamp)>,
     halted: Position,
 
@@ -106,6 +108,7 @@ impl<P: Payload> Machine<P> {
             queues: BTreeMap::new(),
             restless: BTreeSet::new(),
 
+            is_read_elsewhere: false,
             unanswered: Vec::new(),
             halted: Position::default(),
             #[cfg(test)]

@@ -10,6 +10,8 @@ use crate::{Body, Consistency, Entry, Key, Payload, ServerId, Stamp};
 
 /// Keeps a release well inside a message.
 const RELEASES_MAX: usize = 4096;
+/// All keys are looked at once a beat.
+const LINGERING_MAX: usize = 8192;
 
 impl<P: Payload> Machine<P> {
     pub fn is_primary(&self, key: Key) -> bool {
@@ -125,9 +127,10 @@ impl<P: Payload> Machine<P> {
     }
 
     pub(super) fn release_idle(&mut self) {
-        let idle = |queue: &Queue| {
-            !queue.own.is_empty() && self.now >= queue.used.plus(self.config.idle_ms)
-        };
+        let is_costly =
+            std::mem::take(&mut self.is_read_elsewhere) || self.queues.len() > LINGERING_MAX;
+        let span_ms = if is_costly { self.config.idle_ms } else { self.config.linger_ms };
+        let idle = |queue: &Queue| !queue.own.is_empty() && self.now >= queue.used.plus(span_ms);
         let keys: Vec<Key> = self.queues.iter().filter(|it| idle(it.1)).map(|it| *it.0).collect();
         let claims: Vec<_> = keys.into_iter().flat_map(|key| self.releasable(key)).collect();
         self.release(&claims);

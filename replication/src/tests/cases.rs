@@ -38,14 +38,18 @@ fn writes_of(sim: &mut Sim, at: ServerId, key: Key) -> usize {
 }
 
 #[test]
-fn the_role_follows_the_writer_and_ends_when_idle() {
+fn the_role_follows_the_writer_and_ends_when_it_is_idle_and_others_read() {
     let mut sim = cell();
     sim.perform(A, write(&[X]));
     sim.perform(B, write(&[X]));
     assert!(sim.server(A).host.machine.is_primary(X));
     (0..2).for_each(|_| _ = sim.perform(B, write(&[X])));
     assert!(sim.server(B).host.machine.is_primary(X));
+    sim.perform(B, write(&[Y]));
     sim.run_for(Config::default().idle_ms + 500);
+    assert!(sim.server(B).host.machine.is_primary(X));
+    sim.perform(C, Work::Read(Y));
+    sim.run_for(500);
     assert!(sim.servers.iter().all(|server| !server.host.machine.is_claimed(X)));
 }
 

@@ -37,7 +37,7 @@ fn fill_directory(sim: &mut Sim, id: u64, files: u64) -> u64 {
 fn reads_of_quiet_files_send_nothing() {
     let mut sim = cell(20, 20, Consistency::Synchronized);
     sim.perform(A, write(DIR, true));
-    sim.run_for(Config::default().idle_ms + 500);
+    sim.run_for(Config::default().linger_ms + 500);
     let before = sim.messages;
     for at in [A, B, C].repeat(100) {
         assert_eq!(sim.perform(at, Work::Read(DIR)), 0);

@@ -2,20 +2,22 @@
 
 use std::time::{Duration, Instant};
 
-use integration::wire::{COMMON_ATTRS, Client, Open};
+use integration::wire::{COMMON_ATTRS, Client, Open, OpenFile};
 use integration::{Cell, Server, output_of};
-use nfs4_proto::{Filehandle, Op};
+use nfs4_proto::{Filehandle, Op, Status};
 
 use crate::Report;
 use crate::report::median;
 
-const ROUNDS: usize = 21;
-const ROUND_TIME: Duration = Duration::from_millis(300);
+const ROUNDS: usize = 101;
+const ROUND_TIME: Duration = Duration::from_millis(50);
 const READ_BYTES: u32 = 4096;
 const FILE_BYTES: u64 = 8 << 20;
-/// A primary gives its role up after five seconds.
-const IDLE_TIME: Duration = Duration::from_secs(7);
-const ROUND_TRIP: Duration = Duration::from_millis(40);
+/// A primary gives its role up after a minute.
+const QUIET_TIME: Duration = Duration::from_secs(62);
+const IDLE_TIME: Duration = Duration::from_secs(5);
+/// Far more than the disks take, so that the time of an update tells its round trips.
+const ROUND_TRIP: Duration = Duration::from_millis(200);
 
 pub(crate) fn run(report: &mut Report) {
     let cell = Cell::new(4);
@@ -65,51 +67,56 @@ fn reads(report: &mut Report, server: &Server) {
         }
         (client, root, file, 0)
     });
-    std::thread::sleep(IDLE_TIME);
-    let idle = packet_rate(server, || std::thread::sleep(IDLE_TIME));
-    let (mut data, mut names, mut count) = (Vec::new(), Vec::new(), 0.0);
-    let busy = packet_rate(server, || {
-        for _ in 0..ROUNDS {
-            let rates = readers.each_mut().map(|(client, _, file, offset)| {
-                rate(|| {
-                    *offset = (*offset + 1021 * u64::from(READ_BYTES)) % FILE_BYTES;
-                    client.read(file, *offset, READ_BYTES).map(|_| 1).expect("cannot read")
-                })
-            });
-            data.push(rates[1] / rates[0]);
-            count = rates[1];
-            let rates = readers.each_mut().map(|(client, root, ..)| {
-                rate(|| {
-                    let look = [Op::Lookup("file".into()), Op::Getattr(COMMON_ATTRS.to_words())];
-                    client.on(root, look).ok().map(|()| 1).expect("cannot look up")
-                })
-            });
-            names.push(rates[1] / rates[0]);
-        }
-    });
+    let data = |(client, _, file, offset): &mut Reader| {
+        *offset = (*offset + 1021 * u64::from(READ_BYTES)) % FILE_BYTES;
+        client.read(file, *offset, READ_BYTES).map(drop)
+    };
+    let names = |(client, root, ..): &mut Reader| {
+        client.on(root, [Op::Lookup("file".into()), Op::Getattr(COMMON_ATTRS.to_words())]).ok()
+    };
+    let (_, as_primary) = compare(&mut readers, data);
+    std::thread::sleep(QUIET_TIME);
+    let idle = packet_rate(server, || std::thread::sleep(IDLE_TIME)).0;
+    let (busy, ((count, data), (_, names))) =
+        packet_rate(server, || (compare(&mut readers, data), compare(&mut readers, names)));
     report.figure("4 KiB reads, replicated", count.round(), "/s");
-    report.at_least("  over one location", median(data), "", 0.95);
-    report.at_least("LOOKUP + GETATTR, likewise", median(names), "", 0.95);
+    report.at_least("  over one location", data, "", 0.95);
+    report.figure("  the same, just after a write", as_primary, "");
+    report.at_least("LOOKUP + GETATTR, likewise", names, "", 0.95);
     report.figure("packets to peers, idle", idle.round(), "/s");
     report.figure("packets to peers, reading", busy.round(), "/s");
     report.at_most(
         "  more for each read",
-        ((busy - idle) / count * 100.0).round() / 100.0,
+        ((busy - idle).max(0.0) / count * 100.0).round() / 100.0,
         "",
         0.0,
     );
 }
 
+/// With the fileset's root, a file in it, and where that was last read.
+type Reader = (Client, Filehandle, OpenFile, u64);
+
+/// The second's rate, and that over the first's.
+fn compare(
+    readers: &mut [Reader; 2],
+    read: impl Fn(&mut Reader) -> Result<(), Status>,
+) -> (f64, f64) {
+    let round =
+        |_| readers.each_mut().map(|it| rate(|| read(it).map(|()| 1).expect("cannot read")));
+    let rates = Vec::from_iter((0..ROUNDS).map(round));
+    (median(rates.iter().map(|it| it[1])), median(rates.iter().map(|it| it[1] / it[0])))
+}
+
 /// The client is on the server's own host, so all that leaves that is for peers.
-fn packet_rate(server: &Server, work: impl FnOnce()) -> f64 {
+fn packet_rate<T>(server: &Server, work: impl FnOnce() -> T) -> (f64, T) {
     let sent = || -> f64 {
         let count =
             output_of(server.host.command("awk").args(["/eth0/ {print $11}", "/proc/net/dev"]));
         count.trim().parse().expect("no count of packets")
     };
     let (before, started) = (sent(), Instant::now());
-    work();
-    (sent() - before) / started.elapsed().as_secs_f64()
+    let result = work();
+    ((sent() - before) / started.elapsed().as_secs_f64(), result)
 }
 
 fn round_trips(report: &mut Report) {
@@ -120,10 +127,10 @@ fn round_trips(report: &mut Report) {
     cell["a"].admin().wait_for_view("far", "a b c");
     let mut writer = Writer::new(&cell["a"], "far");
     writer.waits.clear();
-    (0..50).for_each(|_| _ = writer.update());
+    (0..25).for_each(|_| _ = writer.update());
     let count = writer.waits.len() as f64;
     report.figure(
-        "update, others 40 ms away",
+        "update, others 200 ms away",
         median(writer.waits.iter().map(|it| it.as_secs_f64() * 1000.0)),
         "ms",
     );
@@ -145,7 +152,7 @@ impl Writer {
         Self { client, home, made: 0, waits: Vec::new() }
     }
 
-    fn timed<T>(&mut self, update: impl FnOnce(&mut Client) -> Result<T, nfs4_proto::Status>) -> T {
+    fn timed<T>(&mut self, update: impl FnOnce(&mut Client) -> Result<T, Status>) -> T {
         let (started, result) = (Instant::now(), update(&mut self.client));
         self.waits.push(started.elapsed());
         result.expect("an update has failed")

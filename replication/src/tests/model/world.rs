@@ -22,6 +22,7 @@ fn config() -> Config {
         retry_ms: 10,
         lease_ms: 20,
         idle_ms: LAPSE_MS,
+        linger_ms: LAPSE_MS,
         silence_ms: 60,
         forwards_max: 1,
         // A location that misses two entries needs a copy by delta.

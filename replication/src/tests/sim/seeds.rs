@@ -21,6 +21,7 @@ fn config() -> Config {
         tail_bytes,
         batch_bytes,
         idle_ms: 400,
+        linger_ms: 1200,
         slow_ms: 2000,
         ..Config::default()
     }
