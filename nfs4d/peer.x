@@ -15,6 +15,12 @@ typedef opaque state_key[12];
 struct object { unsigned hyper id; unsigned hyper generation; };
 struct file { unsigned hyper space; object object; };
 
+/* A service address, and which of its holders a client came to. */
+struct term { unsigned hyper service; unsigned hyper number; };
+
+/* Tells apart the ids that a client gets at a service address. Within a run, later ones are greater. */
+struct enrolment { term term; unsigned int incarnation; unsigned hyper serial; };
+
 /* A client, as any server knows it. */
 struct introduction {
     name name;
@@ -30,6 +36,7 @@ struct introduction {
     /* How long it may be silent, by what the server that it talks to has told it. */
     unsigned hyper lease_ms;
     bool may_reclaim;
+    enrolment *enrolment;
 };
 
 /* ---- Forwarding ---- */
@@ -51,10 +58,15 @@ struct original {
     opaque args<>;
 };
 
+/* Names an update that must happen once, whichever server it is sent to. */
+struct ticket { unsigned hyper id; bool may_be_repeat; };
+
 struct run {
     /* Equal only when the same run is sent again. */
     opaque token[8];
     introduction *client;
+    term *term;
+    ticket *ticket;
     unsigned int minor_version;
     unsigned int room_bytes;
     unsigned int too_big;
@@ -66,11 +78,12 @@ struct run {
     original call;
 };
 
-enum question_kind { RUN = 1, WHOLE = 2, RENEW = 3 };
+enum question_kind { RUN = 1, WHOLE = 2, RENEW = 3, PROBE = 4 };
 union question_body switch (question_kind kind) {
     case RUN: run run;
     case WHOLE: original whole;
     case RENEW: introduction clients<>;
+    case PROBE: unsigned hyper fileset;
 };
 
 struct question {
@@ -94,7 +107,8 @@ struct ran {
 enum standing { HAS_NOTHING = 0, HAS_STATE = 1, MUST_RECLAIM = 2 };
 
 enum answer_kind {
-    RAN = 1, REPLIED = 2, RENEWED = 3, RESTARTED = 4, UNREADABLE = 5, RECLAIM_FIRST = 6
+    RAN = 1, REPLIED = 2, RENEWED = 3, RESTARTED = 4, UNREADABLE = 5, RECLAIM_FIRST = 6,
+    SERVED = 7, UNSERVED = 8
 };
 union answer_body switch (answer_kind kind) {
     case RAN: ran ran;
@@ -104,6 +118,8 @@ union answer_body switch (answer_kind kind) {
     case RESTARTED: void;
     case UNREADABLE: void;
     case RECLAIM_FIRST: void;
+    case SERVED: void;
+    case UNSERVED: void;
 };
 
 struct answer { unsigned int incarnation; answer_body body; };
@@ -137,6 +153,7 @@ struct packed_client { introduction who; packed_open opens<>; };
 
 /* What a client held before a restart, and has not reclaimed yet. */
 struct packed_hold {
+    unsigned hyper *service;
     name client;
     bool uses_sessions;
     opaque verifier[8];
@@ -161,3 +178,8 @@ struct parcel {
 
 /* The files that are not the fileset's after all stay with the sender. */
 struct receipt { unsigned int incarnation; file declined<>; };
+
+/* ---- Handing a service address over ---- */
+
+struct placed_crossing { unsigned hyper within; packed_crossing crossing; };
+struct legacy { placed_crossing crossings<>; };

@@ -1,10 +1,14 @@
 //! One cell on this server: gets changes to its leader, and leads when elected.
 
-use std::sync::Arc;
+use std::net::IpAddr;
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use celldb::{Authority, Change, Database, Declaration, JobId, Outcome, RequestId, Step, Write};
+use celldb::{
+    Authority, Change, Database, Declaration, JobId, Outcome, Reassignment, RequestId, ServerId,
+    Step, Write,
+};
 use dmserver::{AwaitServed, Member, Node};
 use fileset::FilesetId;
 use parking_lot::Mutex;
@@ -35,6 +39,7 @@ enum Lead {
     Submit(Box<Proposal>),
     Report { job: JobId, step: Box<Step>, outcome: Outcome },
     Reform { about: (FilesetId, JobId), proposal: replication::Proposal },
+    Reassign { about: (IpAddr, u64), proposal: Reassignment },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -134,6 +139,9 @@ impl Cell {
                 (None, decide::report(&database, job, *step, outcome, now()))
             }
             Lead::Reform { about, proposal } => (None, decide::reform(&database, about, &proposal)),
+            Lead::Reassign { about, proposal } => {
+                (None, decide::reassign(&database, about, proposal))
+            }
             Lead::Submit(proposal) => decide::submit(&database, *proposal, now())
                 .map(|(job, writes)| (Some(job), writes))
                 .map_err(Refusal::Refused)?,
@@ -167,7 +175,7 @@ impl Cell {
                 Some(leader) if leader == self.member.id => {
                     self.lead(request.clone()).map_err(CallError::from)
                 }
-                Some(leader) => self.member.call(leader, request, LEADER_TIMEOUT),
+                Some(leader) => self.call_leader(leader, view.leader, request),
             };
             match result {
                 Ok(led) => return Ok(led),
@@ -186,6 +194,33 @@ impl Cell {
                 return Err(Refusal::Unavailable(self.why_leaderless(&view) + &postscript));
             }
             thread::sleep(RETRY);
+        }
+    }
+
+    /// Gives up when another has been elected, so that a failover does not wait for a dead leader.
+    fn call_leader(
+        &self,
+        to: ServerId,
+        known: Option<ServerId>,
+        request: &Lead,
+    ) -> Result<Led, CallError> {
+        let ((done, outcome), member, request) =
+            (mpsc::channel(), self.member.clone(), request.clone());
+        let lost =
+            |cause: &str| CallError::Lost(self.member.database().server_name(to), cause.into());
+        let call = move || drop(done.send(member.call(to, &request, LEADER_TIMEOUT)));
+        thread::Builder::new()
+            .name("lead".into())
+            .spawn(call)
+            .map_err(|cause| Refusal::Unavailable(cause.to_string()))?;
+        loop {
+            let is_new = |leader| leader != to && Some(leader) != known;
+            match outcome.recv_timeout(RETRY / 2) {
+                Ok(result) => return result,
+                Err(mpsc::RecvTimeoutError::Timeout)
+                    if !self.consensus.view().leader.is_some_and(is_new) => {}
+                Err(_) => return Err(lost("another server has been elected")),
+            }
         }
     }
 
@@ -258,6 +293,14 @@ impl Cell {
         proposal: replication::Proposal,
     ) -> Result<(), Refusal> {
         self.ask_leader(&Lead::Reform { about, proposal }).map(drop)
+    }
+
+    pub(crate) fn reassign(
+        &self,
+        about: (IpAddr, u64),
+        proposal: Reassignment,
+    ) -> Result<(), Refusal> {
+        self.ask_leader(&Lead::Reassign { about, proposal }).map(drop)
     }
 
     /// Waits a little for the clients of every server that answers to see what this one knows.

@@ -1,8 +1,9 @@
 //! The front door: finds out who is calling, and for which cell.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use celldb::{Authority, Change, Endpoints, JobId, Outcome, Step};
+use celldb::{Authority, Change, Endpoints, JobId, Outcome, Reassignment, Step};
 use dmserver::{Member, Node, Reporter};
 use fileset::FilesetId;
 use names::Label;
@@ -128,6 +129,15 @@ impl Reporter for AdminServer {
         proposal: replication::Proposal,
     ) -> Result<(), Refusal> {
         self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.reform(about, proposal)
+    }
+
+    fn reassign(
+        &self,
+        member: &Member,
+        about: (IpAddr, u64),
+        proposal: Reassignment,
+    ) -> Result<(), Refusal> {
+        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.reassign(about, proposal)
     }
 
     fn report(

@@ -44,8 +44,9 @@ impl Member {
 
     /// Asks a peer now, where the last half second matters.
     pub fn check_health(&self, peer: &Server) -> Health {
-        let reply = self.call(peer.id, &Ping { roster_revision: self.roster_revision() }, TIMEOUT);
         let before = self.health(peer.id);
+        let reply = self.call(peer.id, &Ping { roster_revision: self.roster_revision() }, TIMEOUT);
+
         let health = match reply {
             Ok(pong) => {
                 pong.roster.into_iter().for_each(|roster| self.learn(roster));
@@ -61,15 +62,34 @@ impl Member {
                 }
             }
         };
-        match (&before.silent, &health.silent) {
-            (None, Some((_, cause))) => {
-                tracing::warn!("server {} does not answer: {cause}", peer.name)
+        self.update_health(peer.id, |known| *known = health.clone());
+        health
+    }
+
+    /// For a call that is made more often than a ping, and so knows sooner. `None` if it was answered.
+    pub(crate) fn note_silence(&self, peer: ServerId, cause: Option<String>) {
+        self.update_health(peer, |known| match cause {
+            Some(cause) => _ = known.silent.get_or_insert((Instant::now(), cause)),
+            None => (known.silent, known.is_down) = (None, false),
+        });
+    }
+
+    fn update_health(&self, peer: ServerId, change: impl FnOnce(&mut Health)) {
+        let mut all = self.health.lock();
+        let Some(known) = all.get_mut(&peer) else { return };
+        let was_silent = known.is_silent();
+        change(known);
+        let silent = known.silent.clone();
+        drop(all);
+        let name = || self.database().server_name(peer);
+        match silent {
+            Some((_, cause)) if !was_silent => {
+                tracing::warn!("server {} does not answer: {cause}", name());
+                self.give_up_on(peer);
             }
-            (Some(_), None) => tracing::info!("server {} answers again", peer.name),
+            None if was_silent => tracing::info!("server {} answers again", name()),
             _ => {}
         }
-        self.health.lock().entry(peer.id).and_modify(|known| *known = health.clone());
-        health
     }
 }
 

@@ -132,18 +132,19 @@ impl Node {
                     Refusal::Unavailable("its view is changing".into())
                 });
                 group.iter().try_for_each(|group| group.catch_up().map_err(|_| unsettled()))?;
-                let receipt = unpack(&|space, object| {
-                    group.is_none() || space != store.space() || self.storage.holds(id, object)
-                })?;
-                nfs.retain_in(
-                    id,
-                    &group.as_ref().and_then(|it| it.own_copy()).unwrap_or(store),
-                    false,
-                );
-                group
-                    .is_none_or(|group| group.announce_tenures())
-                    .then_some(())
-                    .ok_or_else(unsettled)?;
+                let belongs =
+                    |space, object| match group.as_ref().filter(|_| space == store.space()) {
+                        Some(group) => {
+                            self.storage.holds(id, object) && !group.has_lost(object, step.server)
+                        }
+                        None => true,
+                    };
+                let own = group.as_ref().and_then(|it| it.own_copy()).unwrap_or(store.clone());
+                let bring = || unpack(&belongs).inspect(|_| nfs.retain_in(id, &own, false));
+                let receipt = match &group {
+                    Some(group) => group.announce_tenures(bring).ok_or_else(unsettled)??,
+                    None => bring()?,
+                };
                 nfs.welcome(id);
                 Ok(receipt)
             }

@@ -6,6 +6,8 @@
 //! the last version that it had. It may not know how that version was agreed on, or about commands.
 
 mod activity;
+mod addresses;
+mod clock;
 mod declaration;
 mod directories;
 mod fences;
@@ -32,6 +34,7 @@ mod unavailable;
 mod watched;
 
 pub use activity::Activity;
+pub use addresses::Hosting;
 pub use declaration::{DeclarationError, ExportFlag, Flags};
 pub use health::Health;
 pub use identity::Identity;
@@ -39,7 +42,8 @@ pub use load::Metered;
 pub use member::Member;
 pub use membership::{CellKeys, Membership, Roster};
 pub use messages::{
-    AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetActivity, GetDetails, PoolUsage,
+    AddressReport, AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetActivity, GetDetails,
+    PoolUsage,
 };
 pub use node::Node;
 pub use state_dir::{StateDir, StateError};

@@ -8,6 +8,8 @@ use onc_rpc::{Call, ConnectionId, Program, Refusal};
 use parking_lot::Mutex;
 use xdr_codec::Encoder;
 
+use crate::addresses::Doors;
+
 /// After this long, a burst of requests counts for half as much.
 const HALF_LIFE: Duration = Duration::from_secs(5);
 
@@ -38,10 +40,11 @@ impl Load {
     }
 }
 
-/// The NFS server, with its requests counted.
+/// The NFS server, with its requests counted, and with the doors of the service addresses before it.
 pub struct Metered {
     pub(crate) server: Arc<nfs4d::Server>,
     pub(crate) load: Arc<Load>,
+    pub(crate) doors: Arc<Doors>,
 }
 
 impl Program for Metered {
@@ -55,10 +58,17 @@ impl Program for Metered {
 
     fn call(&self, call: Call) -> Result<Encoder, Refusal> {
         self.load.count_request();
-        self.server.call(call)
+        match self.doors.at(call.connection.local.ip()) {
+            None => self.server.call(call),
+            // Without a result the connection is muted, so the refusal is never sent.
+            Some(door) => door
+                .pass(&call.connection, |term| self.server.call_in(term, &call))
+                .unwrap_or(Err(Refusal::SystemError)),
+        }
     }
 
     fn disconnected(&self, connection: ConnectionId) {
+        self.doors.disconnected(connection);
         self.server.disconnected(connection);
     }
 }

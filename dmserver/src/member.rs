@@ -224,6 +224,12 @@ impl Member {
         Ok(link)
     }
 
+    /// Ends the calls to a server that clients or a failover are waiting for.
+    pub fn give_up_on(&self, id: ServerId) {
+        let link = self.trust.lock().links.get(&id).map(|(_, link)| link.clone());
+        link.inspect(|link| link.give_up());
+    }
+
     pub(crate) fn forget_peer(&self, id: ServerId) {
         self.trust.lock().links.remove(&id);
         self.health.lock().remove(&id);

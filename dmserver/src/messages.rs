@@ -70,6 +70,19 @@ pub struct Details {
     /// What its disk has of the fileset whose usage was asked for, if that is replicated.
     #[serde(default)]
     pub position: Option<replication::Position>,
+    #[serde(default)]
+    pub addresses: Vec<AddressReport>,
+    #[serde(default)]
+    pub lease_seconds: Option<u64>,
+}
+
+/// A service address as one server sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddressReport {
+    pub address: IpAddr,
+    pub is_serving: bool,
+    /// Why it could not hold it.
+    pub obstacle: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -83,6 +96,9 @@ pub struct ClientInfo {
     pub locks: usize,
     #[serde(default)]
     pub is_forwarded: bool,
+    /// The service address that it talks to.
+    #[serde(default)]
+    pub through: Option<IpAddr>,
 }
 
 /// Something that the database asks of a server and that it cannot do at present.
@@ -120,6 +136,7 @@ pub(crate) struct Forward {
 
 impl Message for Forward {
     const PROCEDURE: u32 = 6;
+    const IS_URGENT: bool = true;
     type Reply = ();
 }
 

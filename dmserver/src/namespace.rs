@@ -1,12 +1,12 @@
 //! Answers the NFS server's questions from the latest tree.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use celldb::{Server, ServerId, Standing, filesets_dir};
+use celldb::{Database, Server, ServerId, ServiceAddress, Standing, filesets_dir};
 use fileset::FilesetId;
 use locate::{Locator, Reference};
 use names::Host;
@@ -17,6 +17,7 @@ use parking_lot::RwLock;
 use peer::{Address, CallError};
 
 use crate::Member;
+use crate::addresses::Doors;
 use crate::load::Load;
 use crate::messages::Forward;
 use crate::ranking::{Candidate, rank};
@@ -29,11 +30,13 @@ pub(crate) struct Namespace {
     pub advertise: Option<Host>,
     pub locator: Locator,
     pub load: Arc<Load>,
+    pub doors: Arc<Doors>,
 }
 
 impl Namespace {
     fn own_host(&self, local: SocketAddr) -> String {
-        self.advertise.as_ref().map_or_else(|| local.ip().to_string(), Host::bare)
+        let advertised = self.advertise.as_ref().filter(|_| self.doors.at(local.ip()).is_none());
+        advertised.map_or_else(|| local.ip().to_string(), Host::bare)
     }
 
     fn servers(&self, member: &Member, holders: &[ServerId], peer: SocketAddr) -> Vec<Server> {
@@ -53,9 +56,11 @@ impl Namespace {
     }
 
     fn hosts(&self, member: &Member, holders: &[ServerId], enquiry: Enquiry) -> Vec<String> {
-        let host = |server: Server| match server.id == member.id && !enquiry.is_forwarded {
-            true => self.own_host(enquiry.local),
-            false => server.endpoints.advertise.bare(),
+        let database = member.database();
+        let host = |server: Server| match service_address(&database, server.id, enquiry) {
+            Some(address) => address.to_string(),
+            None if server.id == member.id && !enquiry.is_forwarded => self.own_host(enquiry.local),
+            None => server.endpoints.advertise.bare(),
         };
         self.servers(member, holders, enquiry.peer).into_iter().map(host).collect()
     }
@@ -139,10 +144,17 @@ impl Cell for Namespace {
     fn own_service(&self) -> ServiceIdentity {
         self.service.clone()
     }
+}
 
-    fn service(&self, _local: SocketAddr) -> ServiceIdentity {
-        self.service.clone()
-    }
+/// The best of a server's for a client: the one that it is using, or else one on its network.
+fn service_address(database: &Database, server: ServerId, enquiry: Enquiry) -> Option<IpAddr> {
+    let (client, held) =
+        (enquiry.peer.ip(), database.addresses.values().filter(|it| it.holder == server));
+    let usable = held.filter(|it| it.ip().is_ipv4() == client.is_ipv4());
+    let best = usable.min_by_key(|it| {
+        (it.ip() != enquiry.local.ip(), !it.cidr.0.contains(&client), it.home != server)
+    });
+    best.map(ServiceAddress::ip)
 }
 
 /// The same for all clients and for as long as it answers, since it has their opens.

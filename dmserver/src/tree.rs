@@ -80,6 +80,7 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
         mounted_at: None,
         reach: Reach::Fixed,
         has_moved: false,
+        is_copied: false,
         gate: None,
         kin: Arc::default(),
     };
@@ -186,6 +187,7 @@ impl<'a> CellBuilder<'a> {
             mounted_at: None,
             reach: Reach::Fixed,
             has_moved: false,
+            is_copied: false,
             gate: None,
             kin: Arc::default(),
         };
@@ -241,6 +243,7 @@ impl<'a> CellBuilder<'a> {
         let part = self
             .add(id, Whereabouts::On { path: [&[record.name.to_name()], path].concat(), servers });
         part.has_moved = record.moved_by.is_some() || record.replica.is_some();
+        part.is_copied = record.copies.is_some() || record.replica.is_some();
         (part.rules, part.store, part.reach, part.gate) = (rules.clone(), store, reach, gate);
         part
     }

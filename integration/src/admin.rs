@@ -84,7 +84,12 @@ impl Admin {
 
     /// The job, once `condition` holds for it. The server may be unable to answer for a while.
     #[track_caller]
-    pub fn job_when(&self, id: u64, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+    pub fn job_when(
+        &self,
+        id: u64,
+        what: &str,
+        mut condition: impl FnMut(&Value) -> bool,
+    ) -> Value {
         let mut job = Value::Null;
         crate::wait_until(&format!("job {id} {what}"), || {
             job = serde_json::from_slice(&self.attempt(&format!("--json job show {id}")).stdout)

@@ -26,6 +26,9 @@ pub struct Network {
 impl Network {
     pub const IPV4_SUBNET: &str = "192.0.2.0/24";
     pub const IPV6_SUBNET: &str = "2001:db8::/64";
+    /// No port has these, so a cell can take them as service addresses.
+    pub const SPARE_IPV4: &str = "192.0.2.200";
+    pub const SPARE_IPV6: &str = "2001:db8::200";
 
     #[expect(clippy::new_without_default, reason = "making a network is no default value")]
     pub fn new() -> Self {

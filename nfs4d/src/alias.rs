@@ -26,6 +26,7 @@ pub(crate) fn resolve(request: &mut Request, mut node: Node) -> Result<Node> {
             Ok(attrs) => {
                 node.fileset =
                     Arc::new(Fileset { store: Some(store), arbiter, ..(*node.fileset).clone() });
+                node.bound_store = request.bound_store(&node.fileset);
                 return Ok(node.with_attrs(attrs));
             }
             Err(error) => is_any_busy |= error == Error::Busy,

@@ -3,35 +3,89 @@
 //! Each server decides among its own clients as ever. Before it grants anything that keeps others
 //! out, it has the fileset's [`Arbiter`] add that to its **tenure** of the file, which the other
 //! servers respect. Afterwards it shrinks the tenure to the truth.
+//!
+//! A client of a service address has a tenure to itself, as a [`Party`]. Whichever server it
+//! reclaims at adopts that, so the arbiter's record is all that a survivor needs.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fileset::{ObjectRef, ObjectSpace};
+use fileset::{ObjectRef, ObjectSpace, Store};
 use nfs4_proto::Status;
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use crate::Server;
 use crate::node::Node;
-use crate::state::{FileKey, LockKind, Range, merged};
+use crate::state::{ClientId, FileKey, LockKind, Range, merged};
 use crate::status::{OrStatus, Result};
+use crate::{Server, ServiceId, Term};
 
 /// For another request on the same file, which may be waiting for other servers.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// Calls block, and never overlap for one file. Each takes all that this server's clients hold.
+/// Calls block, and those about tenures never overlap for one file. A tenure is that of the party,
+/// or without one, of all the clients of this server's own addresses.
 pub trait Arbiter: Send + Sync {
     /// Unless it is refused, no other server grants what conflicts with `want` until `settle`.
-    fn reserve(&self, file: ObjectRef, held: &Tenure, want: Want) -> fileset::Result<Ruling>;
+    fn reserve(
+        &self,
+        file: ObjectRef,
+        party: Option<&Party>,
+        held: &Tenure,
+        want: Want,
+    ) -> fileset::Result<Ruling>;
 
-    /// Whether another server has a lock that conflicts.
-    fn test(&self, file: ObjectRef, lock: Lock) -> fileset::Result<Ruling>;
+    /// Whether another's tenure is in the way.
+    fn test(&self, file: ObjectRef, party: Option<&Party>, want: Want) -> fileset::Result<Ruling>;
 
-    fn settle(&self, file: ObjectRef, held: &Tenure) -> fileset::Result<Ruling>;
+    fn settle(
+        &self,
+        file: ObjectRef,
+        party: Option<&Party>,
+        held: &Tenure,
+    ) -> fileset::Result<Ruling>;
+
+    /// Puts in this server's charge what the party's client held under an earlier id.
+    fn adopt(&self, file: ObjectRef, party: &Party) -> fileset::Result<Ruling>;
+
+    /// Those whose tenures may be in this server's charge. Does no I/O.
+    fn parties(&self, file: ObjectRef) -> Vec<Party>;
 
     /// Does no I/O.
     fn standing(&self, file: ObjectRef) -> Standing;
+
+    /// The fileset for a request to a service address. It makes no update once the term is over,
+    /// and none twice for one ticket.
+    fn store_for(&self, term: Term, ticket: Option<u64>) -> Option<Arc<dyn Store>>;
+
+    /// `None` unless the ticket's update has been made. Then gives the object that it made, if any.
+    fn outcome_of(
+        &self,
+        service: ServiceId,
+        ticket: u64,
+        may_be_repeat: bool,
+    ) -> fileset::Result<Option<Option<ObjectRef>>>;
+}
+
+/// A client of a service address.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Party {
+    pub term: Term,
+    pub name: Vec<u8>,
+    pub uses_sessions: bool,
+    /// Changes when the client restarts.
+    pub verifier: [u8; 8],
+    /// Its client id at the server that has its opens.
+    pub record: u64,
+}
+
+impl Party {
+    /// Whether they are one client, perhaps at different times.
+    pub fn is_namesake_of(&self, other: &Self) -> bool {
+        (self.term.service, self.uses_sessions, &self.name)
+            == (other.term.service, other.uses_sessions, &other.name)
+    }
 }
 
 /// What the clients of one server hold on a file.
@@ -61,9 +115,10 @@ pub enum Want {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ruling {
     Granted,
+    Adopted(Tenure),
     /// With the lock that is in the way, if it is one.
     Refused(Option<Lock>),
     /// The other servers have ended this one's tenure. That lasts until it settles for nothing.
@@ -75,6 +130,10 @@ pub enum Ruling {
 pub struct Standing {
     pub may_have_tenure: bool,
     pub is_lost: bool,
+    /// It has been out of touch for a lease, and may not know what it has lost.
+    pub may_be_forgotten: bool,
+    /// The ways of opening that a tenure may deny, unless this server's own clients have it.
+    pub doubted: u32,
     /// What other servers' opens deny.
     pub denied: u32,
 }
@@ -91,7 +150,7 @@ impl Lock {
         Self { first, last, is_exclusive: kind == LockKind::Exclusive }
     }
 
-    fn parts(&self) -> (Range, LockKind) {
+    pub(crate) fn parts(&self) -> (Range, LockKind) {
         let kind = if self.is_exclusive { LockKind::Exclusive } else { LockKind::Shared };
         (Range { first: self.first, last: self.last }, kind)
     }
@@ -132,27 +191,54 @@ impl Server {
     pub(crate) fn arbitrate<T>(
         &self,
         node: &Node,
-        want: Want,
+        client: Option<ClientId>,
+        (want, is_reclaim): (Want, bool),
         grant: impl FnOnce() -> Result<T>,
     ) -> Result<std::result::Result<T, Option<Lock>>> {
         let Some(arbiter) = node.fileset.arbiter.as_deref() else { return grant().map(Ok) };
         let file = node.file_key()?;
         let _alone = self.hearings.begin(file)?;
-        // An open that denies nothing is found here by whoever wants to deny it.
-        if let Want::Share { access, deny: 0 } = want
-            && arbiter.standing(file.object).denied & access == 0
-        {
-            return grant().map(Ok);
-        }
-        let held = self.with_state(|state, now| state.tenure(file, now));
-        let outcome = match arbiter.reserve(file.object, &held, want).or_status() {
-            Ok(Ruling::Granted) => grant().map(Ok),
-            Ok(Ruling::Refused(lock)) => Ok(Err(lock)),
-            Ok(Ruling::Lost) => Err(Status::Delay),
-            Err(status) => return Err(status),
+        let party = self.with_state(|state, now| {
+            state.tidy_tenures(file, now);
+            state.party(client?)
+        });
+        let ruling = match (want, &party) {
+            (_, Some(party)) if is_reclaim => {
+                self.adopt(arbiter, file, party, want)?;
+                return grant().map(Ok);
+            }
+            // An open that denies nothing is found here by whoever wants to deny it.
+            (Want::Share { access, deny: 0 }, _)
+                if arbiter.standing(file.object).doubted & access == 0 =>
+            {
+                return grant().map(Ok);
+            }
+            (Want::Share { deny: 0, .. }, _) => arbiter.test(file.object, party.as_ref(), want),
+            _ => {
+                self.settle_parties(arbiter, file);
+                let held = self.with_state(|state, _| state.tenure(file, party.as_ref()));
+                arbiter.reserve(file.object, party.as_ref(), &held, want)
+            }
+        };
+        let outcome = match ruling.or_status()? {
+            Ruling::Granted | Ruling::Adopted(_) => grant().map(Ok),
+            Ruling::Refused(lock) => Ok(Err(lock)),
+            Ruling::Lost => Err(Status::Delay),
         };
         self.settle_alone(arbiter, file);
         outcome
+    }
+
+    /// With the open and not with its locks, so that a lock which the client has let go of ends too.
+    fn adopt(&self, arbiter: &dyn Arbiter, file: FileKey, party: &Party, want: Want) -> Result<()> {
+        let id = ClientId(party.record);
+        if matches!(want, Want::Share { .. })
+            && !self.with_state(|state, _| state.has_adopted(id, file))
+            && let Ruling::Adopted(tenure) = arbiter.adopt(file.object, party).or_status()?
+        {
+            self.with_state(|state, now| state.adopt(id, file, &tenure, now));
+        }
+        Ok(())
     }
 
     /// After a client has let go of something.
@@ -177,12 +263,26 @@ impl Server {
     }
 
     fn settle_alone(&self, arbiter: &dyn Arbiter, file: FileKey) -> bool {
-        let held = self.with_state(|state, now| state.tenure(file, now));
-        match arbiter.settle(file.object, &held) {
+        self.with_state(|state, now| state.tidy_tenures(file, now));
+        self.settle_party(arbiter, file, None) && self.settle_parties(arbiter, file)
+    }
+
+    fn settle_parties(&self, arbiter: &dyn Arbiter, file: FileKey) -> bool {
+        let mut parties = HashSet::<Party>::from_iter(arbiter.parties(file.object));
+        self.with_state(|state, now| {
+            parties.extend(state.parties_to(file));
+            parties.retain(|party| !state.is_reclaimable(file, party, now));
+        });
+        parties.iter().all(|party| self.settle_party(arbiter, file, Some(party)))
+    }
+
+    fn settle_party(&self, arbiter: &dyn Arbiter, file: FileKey, party: Option<&Party>) -> bool {
+        let held = self.with_state(|state, _| state.tenure(file, party));
+        match arbiter.settle(file.object, party, &held) {
             Ok(Ruling::Lost) => {
-                self.with_state(|state, _| state.lose_tenure(file));
+                self.with_state(|state, _| state.lose_tenure(file, party));
                 self.write_journal().is_ok()
-                    && arbiter.settle(file.object, &Tenure::default()).is_ok()
+                    && arbiter.settle(file.object, party, &Tenure::default()).is_ok()
             }
             settled => settled.is_ok(),
         }

@@ -32,11 +32,8 @@ pub trait Cell: Send + Sync + 'static {
         timeout: Duration,
     ) -> Result<Bytes, Undelivered>;
 
-    /// Who the server is to the clients that other servers introduce.
+    /// Who the server is to the clients of its own addresses.
     fn own_service(&self) -> ServiceIdentity;
-
-    /// Who the server is to clients that reach it at `local`.
-    fn service(&self, local: SocketAddr) -> ServiceIdentity;
 }
 
 /// Anything that has an `fsid`: a fileset proper, a part of the namespace, or another server's export.
@@ -56,6 +53,8 @@ pub struct Fileset {
     pub reach: Reach,
     /// Clients may have followed it to this server.
     pub has_moved: bool,
+    /// It is replicated, or is a replica.
+    pub is_copied: bool,
     /// `None` if it cannot change hands here.
     pub gate: Option<Arc<Gate>>,
     /// The filesets in which objects may have ended up that were once this one's.

@@ -11,10 +11,12 @@ use crate::forward::{self, Attempt, Lead};
 use crate::ops::{self, catalog};
 use crate::reply::Reply;
 use crate::request::{Request, Scope};
+use crate::retries::Update;
+use crate::stand_in::Reclaim;
 use crate::state::{ClientId, Sequenced};
 use crate::status::{Result, require};
 use crate::survey::Survey;
-use crate::{Server, limits};
+use crate::{Server, Term, limits};
 
 const MINOR_VERSION_MAX: u32 = 2;
 
@@ -28,6 +30,7 @@ pub(crate) fn run(
     server: &Server,
     call: &Call,
     scope: Option<Scope>,
+    term: Option<Term>,
 ) -> std::result::Result<Encoder, Refusal> {
     let mut input = Decoder::new(call.args.clone());
     let header: CompoundHeader = input.get().map_err(|_| Refusal::GarbageArgs)?;
@@ -41,6 +44,7 @@ pub(crate) fn run(
     let must_not_repeat = header.minor_version == 0
         && steps.iter().flatten().any(|op| !catalog::is_idempotent(op.discriminant()));
     let mut request = Request::new(server, call, header.minor_version, scope);
+    request.term = term;
     request.take_survey(Survey::of(steps.iter().flatten()));
     let challenge = request.vouch(steps.front().and_then(|step| step.as_ref().ok()));
     let compound = Compound::new(request, &header);
@@ -93,7 +97,11 @@ impl<'a> Compound<'a> {
     }
 
     fn execute(mut self, mut steps: VecDeque<Step>) -> Encoder {
+        let (update, mut reclaim) = (self.request.take_ticket(steps.iter().flatten()), None);
         while let Some(step) = steps.pop_front() {
+            if let (Ok(op), Some(_)) = (&step, self.request.term) {
+                reclaim = reclaim.or_else(|| Reclaim::at(op, steps.iter().flatten(), &self.reply));
+            }
             let (opcode, position, next) = (opcode_of(&step), self.reply.count(), steps.front());
             self.request.is_last = position + 1 == self.header.count;
             self.request.negotiating = catalog::negotiates(opcode, next.map(opcode_of));
@@ -125,7 +133,16 @@ impl<'a> Compound<'a> {
                 break;
             }
         }
-        let reply = std::mem::take(&mut self.reply).finish();
+        self.conclude(update, reclaim)
+    }
+
+    fn conclude(mut self, update: Option<Update>, reclaim: Option<Reclaim>) -> Encoder {
+        let reply = std::mem::take(&mut self.reply);
+        if let Some((update, ticket)) = update.zip(self.request.ticket) {
+            self.request.server.retries.conclude(update, ticket, reply.status(), reply.count());
+        }
+        let reply =
+            reclaim.and_then(|it| it.stand_in(&self.request, &reply)).unwrap_or(reply).finish();
         self.release_slot(Some(&reply));
         reply
     }
@@ -156,8 +173,9 @@ impl<'a> Compound<'a> {
         next: Option<&Op>,
     ) -> Option<Bytes> {
         let client = ClientId(u64::from_be_bytes(*args.session.first_chunk()?));
-        let is_foreign =
-            status == Status::Badsession && !self.request.server.incarnation.is_in(client);
+        let is_foreign = status == Status::Badsession
+            && self.request.term.is_none()
+            && !self.request.server.incarnation.is_in(client);
         is_foreign.then(|| forward::send_whole(&self.request, client, next))?
     }
 
@@ -167,6 +185,7 @@ impl<'a> Compound<'a> {
         let opcode = op.discriminant();
         if position == 0 {
             self.check_host()?;
+            self.request.check_term()?;
         }
         if self.request.minor_version > 0 {
             self.check_position(opcode, position)?;

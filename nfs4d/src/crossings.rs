@@ -5,13 +5,14 @@
 
 use std::collections::HashSet;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fileset::{FilesetId, ObjectId};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use crate::limits;
-use crate::wire::PackedCrossing;
+use crate::wire::{PackedCrossing, PlacedCrossing};
+use crate::{ServiceId, limits};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Crossing {
@@ -21,48 +22,86 @@ pub(crate) struct Crossing {
     pub target: FilesetId,
 }
 
-/// True for a referral.
-pub(crate) struct Crossings(Mutex<LruCache<Crossing, bool>>);
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Told {
+    is_referral: bool,
+    through: Option<ServiceId>,
+}
+
+pub(crate) struct Crossings {
+    told: Mutex<LruCache<Crossing, Told>>,
+    /// Counts the changes to what was told through service addresses.
+    version: AtomicU64,
+}
 
 impl Crossings {
     pub(crate) fn new() -> Self {
-        Self(Mutex::new(LruCache::new(limits::CROSSINGS)))
+        Self { told: Mutex::new(LruCache::new(limits::CROSSINGS)), version: AtomicU64::new(0) }
     }
 
     /// Whether to refer the host. `choose` is given the last answer, if there was one.
-    pub(crate) fn answer(&self, at: Crossing, choose: impl FnOnce(Option<bool>) -> bool) -> bool {
-        let mut told = self.0.lock();
+    pub(crate) fn answer(
+        &self,
+        at: Crossing,
+        through: Option<ServiceId>,
+        choose: impl FnOnce(Option<bool>) -> bool,
+    ) -> bool {
+        let mut told = self.told.lock();
         let last = told.get(&at).copied();
-        let is_referral = choose(last);
-        if last != Some(is_referral) {
-            told.insert(at, is_referral);
+        let is_referral = choose(last.map(|it| it.is_referral));
+        let new = Told { is_referral, through: through.or(last.and_then(|it| it.through)) };
+        if last != Some(new) {
+            told.insert(at, new);
+            self.version.fetch_add(new.through.is_some().into(), SeqCst);
         }
         is_referral
     }
 
+    pub(crate) fn version(&self) -> u64 {
+        self.version.load(SeqCst)
+    }
+
     /// The hosts that may have the fileset mounted from this server.
     pub(crate) fn hosts_in(&self, target: FilesetId) -> HashSet<IpAddr> {
-        let told = self.0.lock();
-        let entered = told.iter().filter(|&(at, &is_referral)| at.target == target && !is_referral);
+        let told = self.told.lock();
+        let entered = told.iter().filter(|(at, told)| at.target == target && !told.is_referral);
         entered.map(|(at, _)| at.address).collect()
     }
 
     pub(crate) fn pack(&self, within: FilesetId) -> Vec<PackedCrossing> {
-        let pack = |(at, &is_referral): (&Crossing, &bool)| PackedCrossing {
-            address: at.address.to_string(),
-            junction: at.junction.0,
-            target: at.target.0,
-            is_referral,
-        };
-        self.0.lock().iter().filter(|(at, _)| at.within == within).map(pack).collect()
+        self.told.lock().iter().filter(|(at, _)| at.within == within).map(pack).collect()
     }
 
-    pub(crate) fn unpack(&self, within: FilesetId, packed: &[PackedCrossing]) {
-        let mut told = self.0.lock();
+    /// The most recent of those that were told through the address.
+    pub(crate) fn pack_of(&self, service: ServiceId) -> Vec<PlacedCrossing> {
+        let told = self.told.lock();
+        let own = told.iter().rev().filter(|(_, told)| told.through == Some(service));
+        let place =
+            |it: (&Crossing, &Told)| PlacedCrossing { within: it.0.within.0, crossing: pack(it) };
+        own.take(limits::INHERITED_CROSSINGS).map(place).collect()
+    }
+
+    pub(crate) fn unpack(
+        &self,
+        within: FilesetId,
+        packed: &[PackedCrossing],
+        through: Option<ServiceId>,
+    ) {
         for crossing in packed {
             let Ok(address) = crossing.address.parse() else { continue };
             let (junction, target) = (ObjectId(crossing.junction), FilesetId(crossing.target));
-            told.insert(Crossing { address, within, junction, target }, crossing.is_referral);
+            self.answer(Crossing { address, within, junction, target }, through, |_| {
+                crossing.is_referral
+            });
         }
+    }
+}
+
+fn pack((at, told): (&Crossing, &Told)) -> PackedCrossing {
+    PackedCrossing {
+        address: at.address.to_string(),
+        junction: at.junction.0,
+        target: at.target.0,
+        is_referral: told.is_referral,
     }
 }

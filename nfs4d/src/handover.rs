@@ -81,7 +81,7 @@ impl Server {
         });
         unpacked.map_err(|_| HandoverError::Full)?;
         self.write_journal().map_err(|_| HandoverError::Unrecorded)?;
-        self.crossings.unpack(fileset, &parcel.crossings);
+        self.crossings.unpack(fileset, &parcel.crossings, None);
         Ok(wire::seal(&Receipt { incarnation: self.incarnation.0, declined }))
     }
 

@@ -7,7 +7,8 @@
 //!
 //! To follow a request, start at `compound`, then the operation's file under `ops`. What clients
 //! hold is decided in `state`, which has no I/O and no clock. What concerns a fileset on another
-//! server is in `forward` and `handover`.
+//! server is in `forward` and `handover`, and what concerns failover in `service`, `retries` and
+//! `stand_in`.
 
 mod admission;
 mod alias;
@@ -29,14 +30,17 @@ mod ops;
 mod replay_cache;
 mod reply;
 mod request;
+mod retries;
 mod rules;
 mod server;
+mod service;
+mod stand_in;
 mod state;
 mod status;
 mod survey;
 mod wire;
 
-pub use arbiter::{Arbiter, Lock, Ruling, Standing, Tenure, Want};
+pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};
 pub use cell::{
     Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
 };
@@ -46,4 +50,5 @@ pub use journal::JournalError;
 pub use junction::{Fallback, Junctions, MountPoint};
 pub use rules::{Rule, RuleError, Rules};
 pub use server::{Server, Settings};
+pub use service::{ServiceId, Term};
 pub use state::{ClientSummary, Incarnation};

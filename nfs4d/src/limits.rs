@@ -19,6 +19,8 @@ pub(crate) const LOCATIONS: usize = 10;
 
 /// What each host was told at each junction.
 pub(crate) const CROSSINGS: usize = 1 << 18;
+/// Of those, how many go with a service address when it moves.
+pub(crate) const INHERITED_CROSSINGS: usize = 1 << 15;
 
 pub(crate) const CLIENTS: usize = 16_384;
 pub(crate) const SESSIONS_PER_CLIENT: usize = 16;
@@ -38,3 +40,6 @@ pub(crate) const REPLAY_AGE: Duration = Duration::from_secs(120);
 
 /// RENEWs that are kept waiting at once, each on a thread, while their clients change servers.
 pub(crate) const HELD_RENEWALS: usize = 32;
+
+/// Updates sent to service addresses, whose outcomes or tickets are kept for a retry.
+pub(crate) const TICKETS: usize = 16_384;

@@ -29,6 +29,8 @@ pub(crate) struct Node {
     pub is_referral: bool,
     /// The object is not in its fileset, nor in any other here that has this space.
     pub left_within: Option<ObjectSpace>,
+    /// In place of the fileset's, for a request to a service address.
+    pub bound_store: Option<Arc<dyn Store>>,
     attrs: OnceCell<Attrs>,
 }
 
@@ -42,13 +44,17 @@ impl Node {
             stateid: None,
             is_referral: false,
             left_within: None,
+            bound_store: None,
             attrs: OnceCell::new(),
         }
     }
 
     /// Another object of the same fileset.
     pub(crate) fn with_object(&self, object: ObjectRef) -> Self {
-        Self::new(self.fileset.clone(), object, self.caller.clone())
+        Self {
+            bound_store: self.bound_store.clone(),
+            ..Self::new(self.fileset.clone(), object, self.caller.clone())
+        }
     }
 
     pub(crate) fn with_attrs(&self, attrs: Attrs) -> Self {
@@ -56,7 +62,8 @@ impl Node {
     }
 
     pub(crate) fn store(&self) -> Result<&Arc<dyn Store>> {
-        self.fileset.store.as_ref().filter(|_| !self.is_referral).ok_or(Status::Moved)
+        let store = self.bound_store.as_ref().or(self.fileset.store.as_ref());
+        store.filter(|_| !self.is_referral).ok_or(Status::Moved)
     }
 
     /// Whether its holder answers for it.

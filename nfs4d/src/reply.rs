@@ -10,7 +10,7 @@ use crate::request::Request;
 use crate::status::{Result, for_minor_version};
 use crate::wire::Ran;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Reply {
     tag: Bytes,
     last_status: Option<Status>,
@@ -30,6 +30,10 @@ impl Reply {
     /// How many operations have been answered.
     pub(crate) fn count(&self) -> u32 {
         self.count
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        self.last_status.unwrap_or(Status::Ok)
     }
 
     pub(crate) fn record(
@@ -79,11 +83,11 @@ impl Reply {
     }
 
     pub(crate) fn into_parts(self) -> (u32, Status, Bytes) {
-        (self.count, self.last_status.unwrap_or(Status::Ok), self.results.into_bytes())
+        (self.count, self.status(), self.results.into_bytes())
     }
 
     pub(crate) fn finish(self) -> Encoder {
-        let status = self.last_status.unwrap_or(Status::Ok);
+        let status = self.status();
         let mut out = Encoder::new();
         out.put(&CompoundResultHeader { status, tag: self.tag, count: self.count });
         out.append(self.results);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use fileset::{
     FilesetId, Handle, Name, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace, SealedHandle,
+    Store,
 };
 use nfs4_proto::{Op, Opcode, Stateid, Status};
 use onc_rpc::{Call, Credential};
@@ -19,10 +20,12 @@ use crate::gate::Pass;
 use crate::junction::covered_id;
 use crate::node::Node;
 use crate::ops::catalog;
+use crate::retries::Update;
 use crate::state::{ClientId, Origin, Principal, SlotUse};
 use crate::status::{Result, require};
 use crate::survey::Survey;
-use crate::{Fileset, Holder, Reach, Rule, Server};
+use crate::wire::Ticket;
+use crate::{Fileset, Holder, Reach, Rule, Server, ServiceIdentity, Term};
 
 /// No operation that changes something has a longer result, a lock's denial aside.
 const UPDATE_RESULT_BYTES: usize = 96;
@@ -67,6 +70,9 @@ pub(crate) struct Request<'a> {
     pub must_tell: Option<Status>,
     pub scope: Option<Scope<'a>>,
     pub visit: Option<Visit>,
+    /// Set if the client has sent it to a service address, here or on another server.
+    pub term: Option<Term>,
+    pub ticket: Option<Ticket>,
     /// The next handle's object has left its fileset, which has this space.
     pub alias_space: Option<ObjectSpace>,
     /// Where the client is to take its mount of the current fileset.
@@ -99,6 +105,8 @@ impl<'a> Request<'a> {
             must_tell: None,
             scope,
             visit: None,
+            term: None,
+            ticket: None,
             alias_space: None,
             sent_to: None,
             disagreed_since: None,
@@ -116,9 +124,50 @@ impl<'a> Request<'a> {
         if self.minor_version == 0 {
             self.must_tell = self.server.with_state(|state, now| {
                 survey.named.filter(|_| survey.is_enquiry).inspect(|&id| state.probed(id, now));
-                state.heard_on(line, survey.can_be_told, now)
+                state.heard_on(line, survey.can_be_told && self.term.is_none(), now)
             });
         }
+    }
+
+    /// For a request to a service address, with an update that must not be made twice.
+    pub(crate) fn take_ticket<'o>(
+        &mut self,
+        ops: impl Iterator<Item = &'o Op> + Clone,
+    ) -> Option<Update> {
+        let (term, update) = (self.term?, Update::of(self.call, ops)?);
+        // On 4.0 no session turns a retransmission away.
+        let may_be_repeat = self.minor_version == 0
+            && self.server.with_state(|state, now| state.is_young(term, now));
+        self.ticket = Some(self.server.retries.ticket_for(update, may_be_repeat));
+        Some(update)
+    }
+
+    pub(crate) fn check_term(&self) -> Result<()> {
+        let is_current = |term| self.server.with_state(|state, now| state.learn_term(term, now));
+        require(self.term.is_none_or(is_current), Status::Delay)
+    }
+
+    /// Fails while the client has yet to reclaim at the location that now serves it.
+    pub(crate) fn check_place(&self, fileset: &Fileset) -> Result<()> {
+        let Some(term) =
+            self.term.filter(|_| self.visit.is_none() && fileset.reach != Reach::Fixed)
+        else {
+            return Ok(());
+        };
+        let place = self.server.place_of(fileset);
+        self.server
+            .with_state(|state, now| state.check_place((term.service, fileset.id), place, now))
+    }
+
+    pub(crate) fn service(&self) -> ServiceIdentity {
+        self.term.map_or_else(|| self.server.cell.own_service(), |term| term.service.identity())
+    }
+
+    /// What stands in for the fileset's own store in this request.
+    pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
+        let (term, arbiter) =
+            self.term.zip(fileset.store.as_ref().and(fileset.arbiter.as_ref()))?;
+        arbiter.store_for(term, self.ticket.map(|ticket| ticket.id))
     }
 
     /// The caller's address, if it is on a port that only root can use.
@@ -131,6 +180,9 @@ impl<'a> Request<'a> {
     pub(crate) fn vouch(&mut self, first: Option<&Op>) -> Option<Status> {
         if self.privileged_address().is_some() {
             self.peer.set_port(0);
+            return None;
+        }
+        if self.term.is_some() {
             return None;
         }
         let (address, named) = (self.peer.ip(), self.survey.named);
@@ -213,7 +265,7 @@ impl<'a> Request<'a> {
 
     /// The lease as this caller is told of it.
     pub(crate) fn lease(&self) -> Duration {
-        match self.minor_version == 0 && self.visit.is_none() {
+        match self.minor_version == 0 && self.visit.is_none() && self.term.is_none() {
             true => self.server.with_state(|state, _| state.lease_to_tell(self.peer.ip())),
             false => self.server.lease,
         }
@@ -229,7 +281,8 @@ impl<'a> Request<'a> {
     pub(crate) fn origin(&self) -> Origin {
         let connection = &self.call.connection;
         Origin {
-            service: self.server.cell.service(connection.local).owner,
+            service: self.service().owner,
+            term: self.term,
             principal: self.principal(),
             address: connection.peer.ip(),
             minor_version: self.minor_version,
@@ -264,6 +317,7 @@ impl<'a> Request<'a> {
         let is_nowhere = fileset.store.is_none() && fileset.reach == Reach::Fixed;
         let mut node = Node::new(fileset, object, caller);
         node.is_referral = is_nowhere;
+        node.bound_store = self.bound_store(&node.fileset);
         Ok(node)
     }
 
@@ -291,7 +345,8 @@ impl<'a> Request<'a> {
             let is_direct = is_here && dir.fileset.junctions.is_direct(dir.object);
             let usual = !(is_here && is_offered && self.visit.is_none());
             let crossing = Crossing { address, within: dir.fileset.id, junction, target };
-            node.is_referral = self.server.crossings.answer(crossing, |last| {
+            let through = self.term.map(|term| term.service);
+            node.is_referral = self.server.crossings.answer(crossing, through, |last| {
                 !is_direct && last.filter(|_| can_follow).unwrap_or(usual)
             });
         }

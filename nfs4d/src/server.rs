@@ -15,6 +15,7 @@ use crate::crossings::Crossings;
 use crate::journal::{Journal, JournalError};
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
+use crate::retries::Retries;
 use crate::state::{Grant, State};
 use crate::status::Result;
 use crate::{Cell, ClientSummary, Incarnation, compound};
@@ -34,6 +35,7 @@ pub struct Server {
     pub(crate) crossings: Crossings,
     pub(crate) admission: Admission,
     pub(crate) replays: ReplayCache,
+    pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
     pub(crate) hearings: Hearings,
     state: Mutex<State>,
@@ -58,6 +60,7 @@ impl Server {
             crossings: Crossings::new(),
             admission: Admission::new(),
             replays: ReplayCache::new(),
+            retries: Retries::new(),
             open_files: OpenFiles::default(),
             hearings: Hearings::default(),
             state: Mutex::new(state),
@@ -134,7 +137,7 @@ impl Program for Server {
     fn call(&self, call: Call) -> std::result::Result<Encoder, Refusal> {
         match call.procedure {
             PROC_NULL => Ok(Encoder::new()),
-            PROC_COMPOUND => compound::run(self, &call, None),
+            PROC_COMPOUND => compound::run(self, &call, None, None),
             _ => Err(Refusal::NoSuchProcedure),
         }
     }

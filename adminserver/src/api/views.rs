@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use celldb::{Consistency, Placement, Problem, Redirect, Traffic};
+use celldb::{Cidr, Consistency, Placement, Problem, Redirect, Traffic};
 use ipnet::IpNet;
 use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
@@ -22,6 +22,44 @@ pub struct Status {
     pub running_jobs: usize,
     /// In words. Empty if all is well.
     pub problems: Vec<String>,
+    #[serde(default)]
+    pub addresses: Vec<AddressView>,
+    /// Filesets that would fare alike are in one entry.
+    #[serde(default)]
+    pub survival: Vec<FilesetOutlook>,
+}
+
+/// Which failures something would survive, with the servers that are down now staying so.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Outlook {
+    pub is_served: bool,
+    /// It goes on by itself if any so many more servers are lost.
+    pub tolerates: usize,
+    /// The servers without any one of which it stops.
+    pub needs: Vec<String>,
+    /// The same in words.
+    pub summary: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FilesetOutlook {
+    pub filesets: Vec<Label>,
+    #[serde(flatten)]
+    pub outlook: Outlook,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddressView {
+    pub address: IpAddr,
+    pub cidr: Cidr,
+    /// The one that it is assigned to now.
+    pub server: String,
+    /// The one that it returns to.
+    pub home: String,
+    /// Those that could take it over, best first.
+    pub standbys: Vec<String>,
+    #[serde(flatten)]
+    pub outlook: Outlook,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,6 +142,9 @@ pub struct Membership {
     pub tolerates: usize,
     /// The servers without any one of which it stops.
     pub needs: Vec<String>,
+    /// Which failures it would survive, in words.
+    #[serde(default)]
+    pub summary: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -204,6 +245,9 @@ pub struct ClientView {
     pub locks: usize,
     /// It talks to another server, which forwards its requests to this one.
     pub forwarded: bool,
+    /// The service address that it talks to.
+    #[serde(default)]
+    pub through: Option<IpAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -148,10 +148,17 @@ impl Plan<'_> {
             decide(&mut fileset, Proposal::SetWitness(None))?;
         } else {
             remove(&mut fileset, server)?;
+            self.check_survivor(&fileset)?;
             self.afterwards.extend(departure(fileset.id, server));
         }
         put(&mut self.db, fileset);
         Ok(())
+    }
+
+    /// The job waits, and can be cancelled, while what it would leave is not known to be there.
+    fn check_survivor(&self, fileset: &Fileset) -> Result<()> {
+        let left = self.workplace(fileset).or(fileset.locations.first());
+        left.map_or(Ok(()), |at| self.step(at.server, Action::Probe(fileset.id)).map(drop))
     }
 
     pub(super) fn migrate_copy(
@@ -267,6 +274,10 @@ pub(super) fn abandon(fileset: &mut Fileset, server: ServerId) {
         }
         None => {
             fileset.locations.retain(|at| at.server == server);
+            // One that has been unplaced and not yet freed is now the only copy.
+            if let Some(last) = fileset.leaving.pop() {
+                fileset.locations = vec![last];
+            }
             (fileset.copies, fileset.leaving) = (None, Vec::new());
         }
     }

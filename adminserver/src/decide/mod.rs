@@ -5,6 +5,7 @@
 //! attempt by asking for it. So a plan reads as straight-line code, and every check holds for the
 //! database into which the change is finally written.
 
+mod addresses;
 mod authority;
 mod boundaries;
 mod copies;
@@ -26,6 +27,7 @@ use celldb::{
 };
 use names::Label;
 
+pub(crate) use addresses::reassign;
 pub(crate) use authority::{covers_fileset, covers_path};
 pub(crate) use copies::reform;
 pub(crate) use history::find_snapshot;
@@ -123,6 +125,9 @@ impl Plan<'_> {
             Change::Unplace { name, on } => self.unplace(name, on),
             Change::CatchUp { name, on } => self.catch_up(name, on),
             Change::Migrate(migration) => self.migrate(migration),
+            Change::AddAddress { cidr, on } => self.add_address(*cidr, on),
+            Change::MoveAddress { address, to } => self.move_address(*address, to),
+            Change::RemoveAddress(address) => self.remove_address(*address),
             Change::Cutover(job) => self.cut_over(*job),
             Change::Drain { name, to, limit_bytes_per_second } => {
                 self.drain(name, to.as_ref(), *limit_bytes_per_second)

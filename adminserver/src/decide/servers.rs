@@ -141,7 +141,10 @@ impl Plan<'_> {
             .db
             .filesets_by_name()
             .filter(|it| it.location_on(server.id).is_some() || it.witness() == Some(server.id));
-        let held = Vec::from_iter(held.map(|fileset| fileset.name.as_str()));
+        let addresses = self.db.addresses.values().filter(|it| it.holder == server.id);
+        let held = Vec::from_iter(
+            held.map(|it| it.name.to_string()).chain(addresses.map(|it| it.ip().to_string())),
+        );
         if !held.is_empty() && !force {
             let (some, more) = (
                 held[..held.len().min(5)].join(", "),
@@ -225,6 +228,7 @@ pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
         fileset.paused = false;
         copies::put(db, fileset);
     }
+    super::addresses::forget_holder(db, id);
     // What its flags made now belongs to the administrators.
     for junction in Vec::from_iter(
         db.junctions.values().filter(|junction| junction.declared_by == Some(id)).cloned(),

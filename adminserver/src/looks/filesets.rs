@@ -132,7 +132,13 @@ impl Look<'_> {
             snapshots: fileset.managed.snapshots.iter().map(snapshot_view).collect(),
             origin: fileset.managed.origin.clone(),
             consistency: (kind(fileset) == FilesetKind::Managed).then_some(fileset.consistency),
-            view: fileset.copies.as_ref().map(|it| copies::membership(&self.database, &it.view)),
+            view: fileset.copies.as_ref().map(|it| {
+                copies::membership(
+                    &self.database,
+                    &it.view,
+                    self.situation(None).of_fileset(fileset),
+                )
+            }),
         }
     }
 
@@ -162,7 +168,7 @@ impl Look<'_> {
             directory: location.backing.directory().map(|directory| directory.path.clone()),
             pool: location.pool().cloned(),
             problem: fault.map(|fault| fault.cause.clone()),
-            lag: copies::lag(reports, location.server),
+            lag: copies::lag(reports, fileset, location.server),
         }
     }
 

@@ -4,6 +4,7 @@ mod copies;
 mod filesets;
 mod jobs;
 mod servers;
+mod survival;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -36,6 +36,9 @@ impl Look<'_> {
         }
         let (voters, wanted) = (view.voters.len(), crate::voters::wanted_count(servers.len()));
         problems.extend((voters < wanted).then(|| format!("only {voters} of the {wanted} voters are in place, until more servers are up to date")));
+        let addresses = self.addresses(&reports);
+        problems.extend(self.address_problems(&reports, &addresses));
+        problems.extend(self.lease_problem(&reports));
         problems.extend(self.fileset_problems(&reports));
         Status {
             cell: self.cell.member.cell.name.clone(),
@@ -47,6 +50,8 @@ impl Look<'_> {
                 .map(|server| server.name.clone()),
             servers,
             filesets: self.database.filesets.size(),
+            addresses,
+            survival: self.survival(&reports),
             running_jobs: self.database.jobs.values().filter(|job| !job.is_finished()).count(),
             problems,
         }
@@ -157,6 +162,7 @@ Some(format!("{name} on {server} waits for its other servers; `glamour-admin sho
                 opens: client.opens,
                 locks: client.locks,
                 forwarded: client.is_forwarded,
+                through: client.through,
             }))
         };
         let mut clients = Vec::from_iter(self.servers().into_iter().flat_map(of_server));

@@ -27,7 +27,7 @@ pub(crate) use storage::Storage;
 
 const HEARTBEAT_MS: u64 = 200;
 /// A follower stands for election after the larger of these and a random time between them.
-const ELECTION_MS: (u64, u64) = (700, 1200);
+const ELECTION_MS: (u64, u64) = (450, 700);
 const ENTRIES_BETWEEN_SNAPSHOTS: u64 = 500;
 const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 100;
 const CONFIRM_TIMEOUT: Duration = Duration::from_millis(1500);

@@ -1,6 +1,7 @@
 //! What can be asked of a cell.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use fileset::FilesetId;
@@ -10,8 +11,8 @@ use peer::Fingerprint;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admin, CopyOptions, Creation, Directory, Endpoints, JobId, Migration, Rule, Schedule, Server,
-    ServerId, UnixTime,
+    Admin, Cidr, CopyOptions, Creation, Directory, Endpoints, JobId, Migration, Rule, Schedule,
+    Server, ServerId, UnixTime,
 };
 
 /// Displays as the command that asks for it.
@@ -134,6 +135,15 @@ pub enum Change {
         to: Option<Label>,
         limit_bytes_per_second: Option<u64>,
     },
+    AddAddress {
+        cidr: Cidr,
+        on: Label,
+    },
+    MoveAddress {
+        address: IpAddr,
+        to: Label,
+    },
+    RemoveAddress(IpAddr),
     /// The rest come from servers, never from administrators.
     Found {
         server: Box<Server>,
@@ -249,6 +259,9 @@ impl fmt::Display for Change {
             Self::Cutover(job) => write!(f, "job cutover {job}"),
             Self::Drain { name, to: None, .. } => write!(f, "server drain {name}"),
             Self::Drain { name, to: Some(to), .. } => write!(f, "server drain {name} --to {to}"),
+            Self::AddAddress { cidr, on } => write!(f, "address add {cidr} --on {on}"),
+            Self::MoveAddress { address, to } => write!(f, "address move {address} {to}"),
+            Self::RemoveAddress(address) => write!(f, "address remove {address}"),
             Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),

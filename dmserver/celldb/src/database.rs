@@ -1,5 +1,6 @@
 //! The tables, and the two writes that are all that ever changes them.
 
+use std::net::IpAddr;
 use std::ops::Deref;
 
 use fileset::FilesetId;
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Admin, CellSettings, Directory, Fileset, Invitation, Job, JobId, Junction, Place, Redirect,
-    Server, ServerId, Standing, Target,
+    Server, ServerId, ServiceAddress, Standing, Target,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +25,7 @@ pub enum Record {
     Admin(Admin),
     Invitation(Invitation),
     Job(Box<Job>),
+    Address(ServiceAddress),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +38,7 @@ pub enum Key {
     Admin(Label),
     Invitation(Fingerprint),
     Job(JobId),
+    Address(IpAddr),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +59,7 @@ impl Record {
             Self::Admin(admin) => Key::Admin(admin.name.clone()),
             Self::Invitation(invitation) => Key::Invitation(invitation.fingerprint),
             Self::Job(job) => Key::Job(job.id),
+            Self::Address(address) => Key::Address(address.ip()),
         }
     }
 }
@@ -73,6 +77,7 @@ pub struct Database {
     pub admins: Table<Label, Admin>,
     pub invitations: Table<Fingerprint, Invitation>,
     pub jobs: Table<JobId, Job>,
+    pub addresses: Table<IpAddr, ServiceAddress>,
     by_name: Table<Label, FilesetId>,
     by_target: Table<FilesetId, Set<Place>>,
 }
@@ -108,6 +113,7 @@ impl Database {
                 self.invitations.insert_mut(invitation.fingerprint, invitation)
             }
             Record::Job(job) => self.jobs.insert_mut(job.id, *job),
+            Record::Address(address) => self.addresses.insert_mut(address.ip(), address),
         }
     }
 
@@ -133,6 +139,7 @@ impl Database {
             Key::Admin(name) => _ = self.admins.remove_mut(name),
             Key::Invitation(fingerprint) => _ = self.invitations.remove_mut(fingerprint),
             Key::Job(id) => _ = self.jobs.remove_mut(id),
+            Key::Address(ip) => _ = self.addresses.remove_mut(ip),
         }
     }
 

@@ -4,6 +4,7 @@
 //! it out. Every step can be repeated, so a crash on either side only delays the job.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use fileset::{FilesetId, ObjectRef};
@@ -217,6 +218,13 @@ pub enum Action {
         to: Option<ServerId>,
         limit_bytes_per_second: Option<u64>,
     },
+    /// Fails unless the server could hold a service address, and if it is new, no machine has it.
+    CheckAddress {
+        address: IpAddr,
+        is_new: bool,
+    },
+    /// Waits until the server answers at a service address that has been given to it.
+    AwaitAddress(IpAddr),
     /// Takes the server out of Raft. The leader does this, since the server may be gone.
     Leave,
 }
@@ -285,6 +293,8 @@ impl fmt::Display for Action {
             Self::Compare { .. } => write!(f, "compare the locations"),
             Self::Withdraw(_) => write!(f, "pass its clients on"),
             Self::Drain { .. } => write!(f, "move everything off"),
+            Self::CheckAddress { address, .. } => write!(f, "see whether it can hold {address}"),
+            Self::AwaitAddress(address) => write!(f, "take up {address}"),
             Self::Leave => write!(f, "stop voting"),
         }
     }

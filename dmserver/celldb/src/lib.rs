@@ -5,6 +5,7 @@
 //! I/O and no clock. Records are stored and sent as JSON, so a field's name is a stored format: add
 //! fields with defaults, and never rename one.
 
+mod addresses;
 mod change;
 mod copies;
 mod database;
@@ -14,6 +15,7 @@ mod moving;
 mod paths;
 mod records;
 
+pub use addresses::{Cidr, Reassignment, ServiceAddress};
 pub use change::{Change, Declaration, Export, Referral, Setting};
 pub use copies::{Copies, Join};
 pub use database::{Database, Draft, Key, Record, Write};

@@ -4,10 +4,10 @@ use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -79,6 +79,8 @@ type Connection = Client<Box<dyn Stream>>;
 pub struct Link {
     destination: Destination,
     idle: Mutex<Vec<Connection>>,
+    /// The sockets of the urgent calls under way.
+    urgent: Mutex<Vec<Weak<OwnedFd>>>,
 }
 
 /// A socket's path is limited to 108 bytes, and a state directory's is not.
@@ -92,7 +94,11 @@ pub(crate) fn with_socket_path<T>(
 
 impl Link {
     pub fn local(state: &Path) -> Self {
-        Self { destination: Destination::Local(state.into()), idle: Mutex::default() }
+        Self::to(Destination::Local(state.into()))
+    }
+
+    fn to(destination: Destination) -> Self {
+        Self { destination, idle: Mutex::default(), urgent: Mutex::default() }
     }
 
     /// With `key`, only that server will do; without, any of the cell's.
@@ -103,19 +109,13 @@ impl Link {
     ) -> Result<Self, KeyError> {
         let (anchor, config) =
             (credential.anchor, tls::client_config(credential.anchor, Some(credential))?);
-        Ok(Self {
-            destination: Destination::Remote { address, anchor, config, key },
-            idle: Mutex::default(),
-        })
+        Ok(Self::to(Destination::Remote { address, anchor, config, key }))
     }
 
     /// For a server that has only an invitation.
     pub fn anonymous(address: Address, anchor: Anchor) -> Result<Self, KeyError> {
         let config = tls::client_config(anchor, None)?;
-        Ok(Self {
-            destination: Destination::Remote { address, anchor, config, key: None },
-            idle: Mutex::default(),
-        })
+        Ok(Self::to(Destination::Remote { address, anchor, config, key: None }))
     }
 
     /// `timeout` limits each silence, not the whole call.
@@ -135,6 +135,7 @@ impl Link {
         let mut connection = self
             .connection(timeout)
             .map_err(|cause| CallError::Unreachable(self.to_string(), cause))?;
+        let _watched = M::IS_URGENT.then(|| self.watch(&mut connection));
         let lost = |cause: String| CallError::Lost(self.to_string(), cause);
         let (reply, payload) =
             exchange(&mut connection, M::PROCEDURE, pack(body, payload)).map_err(lost)?;
@@ -145,6 +146,21 @@ impl Link {
         drop(idle);
         let reply = serde_json::from_slice::<Result<M::Reply, Refusal>>(&reply);
         Ok((reply.map_err(|cause| lost(cause.to_string()))??, payload))
+    }
+
+    fn watch(&self, connection: &mut Connection) -> Option<Arc<OwnedFd>> {
+        let socket = Arc::new(connection.stream().socket().try_clone_to_owned().ok()?);
+        let mut urgent = self.urgent.lock();
+        urgent.retain(|it| it.strong_count() > 0);
+        urgent.push(Arc::downgrade(&socket));
+        Some(socket)
+    }
+
+    /// Ends the urgent calls that are under way, as if they had timed out.
+    pub fn give_up(&self) {
+        for socket in self.urgent.lock().iter().filter_map(Weak::upgrade) {
+            let _ = rustix::net::shutdown(&socket, rustix::net::Shutdown::Both);
+        }
     }
 
     fn connection(&self, timeout: Duration) -> io::Result<Connection> {

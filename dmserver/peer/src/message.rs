@@ -19,6 +19,8 @@ pub(crate) const MESSAGE_BYTES: usize = 64 << 20;
 pub trait Message: Serialize + DeserializeOwned {
     /// Unique among all messages, and never used again for another.
     const PROCEDURE: u32;
+    /// Clients wait for it, so [`Link::give_up`](crate::Link::give_up) ends it.
+    const IS_URGENT: bool = false;
     type Reply: Serialize + DeserializeOwned;
 }
 

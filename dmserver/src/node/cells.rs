@@ -7,6 +7,7 @@ use celldb::UnixTime;
 use fileset::{FilesetId, Timestamp};
 
 use super::Node;
+use crate::addresses::Watch;
 use crate::replicated::Hub;
 use crate::{CellKeys, Identity, Member, Membership, StateError};
 
@@ -56,6 +57,9 @@ impl Node {
         let Membership { server, key, roster, .. } = membership;
         let member = Arc::new(Member::new(server, cell, key, roster, self.wake.clone())?);
         self.hubs.write().insert(member.cell.id, Hub::new(member.clone(), self.running.clone()));
+        self.watches
+            .write()
+            .insert(member.cell.id, Watch::new(member.clone(), self.running.clone()));
         self.members.write().push(member.clone());
         Ok(member)
     }

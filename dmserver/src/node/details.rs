@@ -44,7 +44,9 @@ impl Node {
             GetActivity::PROCEDURE => {
                 call.answer(|GetActivity { job }| Ok(self.activity(member, job)))
             }
-            _ => return self.hub(member)?.answer(call),
+            _ => {
+                return self.hub(member)?.answer(call).or_else(|| self.watch(member)?.answer(call));
+            }
         })
     }
 
@@ -100,7 +102,13 @@ impl Node {
             revision: member.served.get(),
             requests_per_second: self.namespace.load.requests_per_second(Instant::now()),
             client_count: clients.len(),
-            clients: clients.iter().filter(|_| wanted.with_clients).map(describe).collect(),
+            clients: clients
+                .iter()
+                .filter(|_| wanted.with_clients)
+                .map(|it| describe(it, &member.database()))
+                .collect(),
+            addresses: self.watch(member).map(|watch| watch.reports()).unwrap_or_default(),
+            lease_seconds: Some(self.lease.as_secs()),
             faults: applied
                 .iter()
                 .flat_map(|it| it.holdings.faults())
@@ -115,8 +123,13 @@ impl Node {
     }
 }
 
-fn describe(client: &nfs4d::ClientSummary) -> ClientInfo {
+fn describe(client: &nfs4d::ClientSummary, database: &celldb::Database) -> ClientInfo {
     ClientInfo {
+        through: database
+            .addresses
+            .values()
+            .find(|it| Some(it.id) == client.service)
+            .map(|it| it.ip()),
         name: client.name.escape_ascii().to_string(),
         address: client.address,
         minor_version: client.minor_version,

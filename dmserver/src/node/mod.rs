@@ -19,6 +19,7 @@ use names::Host;
 use nfs4d::Gate;
 use parking_lot::{Mutex, RwLock};
 
+use crate::addresses::{Doors, Watch};
 use crate::fences::Fences;
 use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
@@ -28,7 +29,10 @@ use crate::replicated::{Group, Hub, Running};
 use crate::steps::Workers;
 
 use crate::streams::Streams;
-use crate::{Identity, Member, Metered, StateDir, Watched};
+use crate::{Hosting, Identity, Member, Metered, StateDir, Watched};
+
+/// For each part of a hand-over, which needs the cell to have a quorum.
+const HAND_OVER_TIME: Duration = Duration::from_secs(4);
 
 pub struct Node {
     pub state: StateDir,
@@ -51,6 +55,9 @@ pub struct Node {
     gates: Mutex<HashMap<FilesetId, Arc<Gate>>>,
     /// By cell.
     hubs: RwLock<HashMap<FilesetId, Arc<Hub>>>,
+    watches: RwLock<HashMap<FilesetId, Arc<Watch>>>,
+    pub(crate) doors: Arc<Doors>,
+    hosting: OnceLock<Hosting>,
     running: Running,
     pub(crate) lease: Duration,
     configuring: Mutex<()>,
@@ -73,12 +80,14 @@ impl Node {
             [],
         )?;
         let load = Arc::new(Load::new(Instant::now()));
+        let doors = Arc::<Doors>::default();
         let namespace = Namespace {
             tree: RwLock::default(),
             service: identity.service(),
             advertise,
             locator,
             load,
+            doors: doors.clone(),
         };
         Ok(Self {
             state,
@@ -97,6 +106,9 @@ impl Node {
             gates: Mutex::default(),
             hubs: RwLock::default(),
             running: Running::default(),
+            watches: RwLock::default(),
+            doors,
+            hosting: OnceLock::new(),
             lease,
             configuring: Mutex::default(),
             must_recheck: AtomicBool::new(false),
@@ -119,7 +131,10 @@ impl Node {
     ) -> Result<(Arc<nfs4d::Server>, Metered), nfs4d::JournalError> {
         let server = Arc::new(nfs4d::Server::new(self.namespace.clone(), settings)?);
         let server = self.nfs.get_or_init(|| server).clone();
-        Ok((server.clone(), Metered { server, load: self.namespace.load.clone() }))
+        Ok((
+            server.clone(),
+            Metered { server, load: self.namespace.load.clone(), doors: self.doors.clone() },
+        ))
     }
 
     /// Fails if an `--export` of this run could not be opened.
@@ -130,6 +145,27 @@ impl Node {
             .flat_map(|applied| exports.keys().filter_map(|&id| applied.holdings.held(id)));
         held.find_map(|held| held.store.clone().err().filter(|cause| cause != NOT_EXPORTED))
             .map_or(Ok(()), Err)
+    }
+
+    /// Gives the service addresses to other servers and leaves the views, so that the server can stop
+    /// without anybody waiting for it.
+    pub fn hand_over(&self) {
+        let watches = Vec::from_iter(self.watches.read().values().cloned());
+        let deadline = Instant::now() + HAND_OVER_TIME;
+        watches.iter().for_each(|watch| watch.hand_over(deadline));
+        watches.iter().for_each(|watch| watch.stop(Instant::now() + HAND_OVER_TIME));
+        let deadline = Instant::now() + HAND_OVER_TIME;
+        Vec::from_iter(self.hubs.read().values().cloned())
+            .iter()
+            .for_each(|hub| hub.leave_views(deadline));
+    }
+
+    pub(crate) fn hosting(&self) -> &Hosting {
+        self.hosting.wait()
+    }
+
+    pub(crate) fn watch(&self, member: &Member) -> Option<Arc<Watch>> {
+        self.watches.read().get(&member.cell.id).cloned()
     }
 
     /// Writes out what the managed filesets have in memory, so that the next start need not replay it.

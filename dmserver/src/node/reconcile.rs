@@ -11,7 +11,7 @@ use celldb::Database;
 use super::Node;
 use crate::stores::{Holdings, Wanted};
 use crate::tree::{self, CellView};
-use crate::{Member, Reporter, health, steps};
+use crate::{Hosting, Member, Reporter, health, steps};
 
 /// How often to look again at what can change without the database: disks, and in-place directories.
 const RECHECK: Duration = Duration::from_secs(5);
@@ -24,8 +24,14 @@ pub(super) struct Applied {
 
 impl Node {
     /// Keeps the server in line, on threads of its own, until the process ends.
-    pub fn run(self: &Arc<Self>, reporter: Arc<dyn Reporter>) -> std::io::Result<()> {
+    pub fn run(
+        self: &Arc<Self>,
+        reporter: Arc<dyn Reporter>,
+        hosting: Hosting,
+    ) -> std::io::Result<()> {
+        self.hosting.get_or_init(|| hosting);
         self.running.get_or_init(|| (self.clone(), reporter.clone()));
+        self.watches.read().values().for_each(|watch| watch.start_if_needed());
         let node = self.clone();
         let work = move || {
             let mut checked = Instant::now();
@@ -145,6 +151,7 @@ impl Node {
         }
         self.streams.forget_abandoned();
         health::watch_peers(member);
+        self.watch(member).inspect(|watch| watch.start_if_needed());
         let served = member.served.get();
         let database = member.database();
         // A step may need a fileset that came with the same write as the step.

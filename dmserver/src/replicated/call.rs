@@ -8,11 +8,12 @@ use fileset::{
     Name, NewObject, ObjectRef, ReadData, Region, Result, Stability, Store, WriteVerifier, Written,
     XattrMode,
 };
-use nfs4d::Ruling;
+use nfs4d::{Ruling, Term};
 use replication::{Intent, Key, ObjectId};
 use serde::{Deserialize, Serialize};
 
-use super::tenure::Petition;
+use super::ledger::RequestId;
+use super::petition::Petition;
 
 const PAGE_ENTRIES: usize = 128;
 
@@ -26,7 +27,21 @@ pub(super) enum Call {
     Snapshot(FilesetId),
     ForgetSnapshot(FilesetId),
     Tenure(ObjectRef, Petition),
+    /// Asks whether the request has had its effect at any location.
+    Recall(RequestId),
 }
+
+/// On whose behalf a call is made.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Sender {
+    /// Of the service address that the client sent it to.
+    pub term: Option<Term>,
+    pub request: Option<RequestId>,
+}
+
+/// `None` unless a request has had its effect. Then the object that it made, if any.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Outcome(pub Option<Option<ObjectRef>>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Look {
@@ -103,6 +118,7 @@ replies! {
     Written(Written),
     Verifier(WriteVerifier),
     Ruling(Ruling),
+    Outcome(Outcome),
 }
 
 pub(super) fn key_of(object: ObjectRef) -> Key {
@@ -118,6 +134,7 @@ impl Call {
             Self::Change(change) => Intent::Write(change.keys(store)),
             Self::Reap(files) => Intent::Write(files.iter().copied().map(key_of).collect()),
             Self::Snapshot(_) | Self::ForgetSnapshot(_) => Intent::Barrier,
+            Self::Recall(_) => Intent::Survey,
             Self::Tenure(file, _) => Intent::Write(vec![Key::Locks(ObjectId(file.id.0))]),
         }
     }

@@ -164,6 +164,7 @@ impl Group {
             .filesets
             .get(&self.id)
             .filter(|_| member.await_served(database.revision, NEGLECT));
-        record.map(|record| drop(node.gate(record).close())).is_some() && self.announce_tenures()
+        record.map(|record| drop(node.gate(record).close())).is_some()
+            && self.announce_tenures(|| ()).is_some()
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use celldb::{Copies, Fileset, JobId, ServerId};
 use fileset::{Error, FilesetId, ObjectRef, Store};
@@ -21,6 +21,7 @@ use super::recovery::{Failure, Found, Local};
 use super::request::PATIENCE;
 use super::{chores, donor, fetch};
 use crate::Node;
+use crate::clock::now;
 
 /// After a failure it only forwards, and another takes its place.
 pub(crate) struct Group {
@@ -30,8 +31,16 @@ pub(crate) struct Group {
     /// `None` at the witness.
     pub(super) pool: Option<Label>,
     pub(super) hub: Arc<Hub>,
-    this: Weak<Self>,
+    pub(super) this: Weak<Self>,
     started: Instant,
+    /// When this location last held a lease, or 0.
+    served_at_ms: AtomicU64,
+    /// The epoch in which a forwarded update went unanswered, and when.
+    pub(super) stray_call: Mutex<Option<(Epoch, Instant)>>,
+    /// How many threads are putting tenures in the ledger that were granted without it.
+    pub(super) announcers: AtomicU64,
+    /// The server is stopping, so the location does not rejoin the view.
+    pub(super) is_leaving: AtomicBool,
     /// Held while the store is changed, so that it takes the updates in the journal's order.
     pub(super) order: Mutex<()>,
     pub(super) core: Mutex<Core>,
@@ -62,12 +71,11 @@ pub(super) struct Core {
     pub applied: u64,
     /// Why the group has stopped.
     pub ended: Option<String>,
-    /// When this location last held a lease.
-    pub served_at: Option<Instant>,
+
     /// The locations, and former ones that still have clients, that are not members; and since when.
     pub absent: BTreeMap<ServerId, Instant>,
     /// Files on which this server may have a tenure that its ledger does not show.
-    pub doubtful: HashSet<ObjectRef>,
+    pub doubtful: HashSet<(ObjectRef, Option<nfs4d::Party>)>,
     is_proposing: bool,
 }
 
@@ -77,12 +85,6 @@ pub(super) struct Terms {
     pub epoch: Epoch,
     pub rank: u64,
     pub ranks: u64,
-}
-
-/// This clock runs on while the machine is suspended.
-pub(super) fn now() -> Time {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
-    Time(time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000)
 }
 
 fn new_edition() -> u64 {
@@ -116,7 +118,7 @@ impl Group {
             unapplied: HashSet::new(),
             applied: 0,
             ended,
-            served_at: None,
+
             absent: BTreeMap::new(),
             doubtful: HashSet::new(),
             is_proposing: false,
@@ -130,6 +132,10 @@ impl Group {
             hub: hub.clone(),
             this: this.clone(),
             started: Instant::now(),
+            served_at_ms: AtomicU64::new(0),
+            stray_call: Mutex::default(),
+            announcers: AtomicU64::new(0),
+            is_leaving: AtomicBool::new(false),
             order: Mutex::default(),
             core: Mutex::new(core),
             answered: Condvar::new(),
@@ -179,9 +185,23 @@ impl Group {
 
     /// Whether it should be serving, and has not for longer than a change of view takes.
     pub(super) fn is_waiting(&self) -> bool {
-        let core = self.core.lock();
-        core.machine.view().members.contains(&self.me)
-            && core.served_at.unwrap_or(self.started).elapsed() > PATIENCE
+        self.core.lock().machine.view().members.contains(&self.me)
+            && self.unserved_for().unwrap_or_else(|| self.started.elapsed()) > PATIENCE
+    }
+
+    /// As [`Group::is_waiting`], unless it has come back this moment, or is about to.
+    pub(super) fn is_stalled(&self) -> bool {
+        let is_due = |to: &ServerId| *to == self.me || !self.hub.member.health(*to).is_silent();
+        self.unserved_for().is_none_or(|time| time > PATIENCE)
+            && self.is_waiting()
+            && !self.is_serving()
+            && !self.members().iter().all(is_due)
+    }
+
+    /// `None` if it has never held a lease.
+    pub(super) fn unserved_for(&self) -> Option<Duration> {
+        let at = self.served_at_ms.load(SeqCst);
+        (at > 0).then(|| Duration::from_millis(now().0.saturating_sub(at)))
     }
 
     pub(super) fn local(&self) -> Result<Arc<Local>, Error> {
@@ -216,9 +236,7 @@ impl Group {
         let mut core = self.core.lock();
         if core.ended.is_none() {
             core.machine.tick(now());
-            if core.machine.is_serving(now()) {
-                core.served_at = Some(Instant::now());
-            }
+
             self.act(&mut core);
         }
     }
@@ -231,8 +249,13 @@ impl Group {
         result
     }
 
-    pub(super) fn receive(&self, from: ServerId, message: Message<Payload>) {
-        let order = (!message.entries.is_empty()).then(|| self.order.lock());
+    pub(super) fn receive(&self, from: ServerId, mut message: Message<Payload>) {
+        let order =
+            (!message.entries.is_empty()).then(|| self.order.try_lock_for(PATIENCE / 2)).flatten();
+        if order.is_none() && !message.entries.is_empty() {
+            // Threads must not pile up behind a disk that hangs. The machine asks for the entries again.
+            (message.entries, message.pulled) = (Vec::new(), None);
+        }
         let mut core = self.core.lock();
         if core.ended.is_some() {
             return;
@@ -279,6 +302,7 @@ impl Group {
                 }
                 Effect::Apply(entry) => payloads.extend(self.take_entry(core, entry)),
                 Effect::Sync(epoch) => self.sync(core, epoch),
+                Effect::Propose(Proposal::Reform { .. }) if self.is_leaving.load(SeqCst) => {}
                 Effect::Propose(proposal) => self.propose(core, proposal),
                 Effect::Copy(donor) => self.spawn(move |group| group.fetch(donor)),
                 // The journal keeps less than the machine, and is trimmed a file at a time.
@@ -292,6 +316,9 @@ impl Group {
         let has_tenures = !core.summary.ledger.tenures.is_empty() || !core.doubtful.is_empty();
         self.has_tenures.store(has_tenures, SeqCst);
         let (machine, now) = (&core.machine, now());
+        if core.ended.is_none() && machine.is_serving(now) {
+            self.served_at_ms.store(now.0, SeqCst);
+        }
         let due = machine.view().servers().filter(|&to| machine.has_message(now, to));
         due.filter(|_| self.speaks(core)).for_each(|to| self.hub.link(to).kick(self.id));
         payloads
@@ -342,7 +369,7 @@ impl Group {
     }
 
     /// The machine proposes again if nothing comes of it.
-    fn propose(&self, core: &mut Core, proposal: Proposal) {
+    pub(super) fn propose(&self, core: &mut Core, proposal: Proposal) {
         if !std::mem::replace(&mut core.is_proposing, true) {
             self.spawn(move |group| {
                 let (hub, about) = (&group.hub, (group.id, group.founded));

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use celldb::ServerId;
 use fileset::{FilesetId, ObjectRef};
-use nfs4d::Tenure;
+use nfs4d::{Party, ServiceId, Tenure};
 use replication::{Body, Epoch, Stamp};
 use serde::{Deserialize, Serialize};
 
@@ -36,14 +36,36 @@ pub(super) struct RequestId {
     pub number: u64,
 }
 
-pub(super) type Tenures = BTreeMap<ServerId, Title>;
+impl RequestId {
+    /// A service address counts as a server of its own. No real one's id has the top bit.
+    pub(super) fn of_ticket(service: ServiceId, number: u64) -> Self {
+        Self { origin: ServerId(service.0 | 1 << 63), number }
+    }
+}
+
+pub(super) type Tenures = Vec<Title>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Title {
+    /// The one that has the opens.
+    pub server: ServerId,
+    /// `None` for all the clients of that server's own addresses.
+    pub party: Option<Party>,
     /// Grows with each of its server's requests, so that one which comes late changes nothing.
     pub version: u64,
     /// `None` if it has been lost, and its server has yet to act on that.
     pub tenure: Option<Tenure>,
+}
+
+impl Title {
+    /// A party has one title, in whichever server's charge.
+    pub(super) fn is_of(&self, server: ServerId, party: Option<&Party>) -> bool {
+        match (&self.party, party) {
+            (Some(own), Some(other)) => own.is_namesake_of(other),
+            (None, None) => self.server == server,
+            _ => false,
+        }
+    }
 }
 
 /// The entry that took each snapshot. One that was never agreed may have taken it too.
@@ -62,10 +84,13 @@ pub(super) struct Ledger {
 impl replication::Payload for Payload {
     fn size_bytes(&self) -> u64 {
         const LOCK_BYTES: usize = 24;
-        let locks = |title: &Title| 4 + title.tenure.as_ref().map_or(0, |it| it.locks.len());
+        let bytes = |title: &Title| {
+            let locks = title.tenure.as_ref().map_or(0, |it| it.locks.len());
+            (4 + locks) * LOCK_BYTES + title.party.as_ref().map_or(0, |it| it.name.len())
+        };
         (match self {
             Self::Deed { bytes, .. } => bytes.len(),
-            Self::Tenures(_, tenures) => tenures.values().map(locks).sum::<usize>() * LOCK_BYTES,
+            Self::Tenures(_, tenures) => tenures.iter().map(bytes).sum(),
             Self::Snapshot(_) | Self::ForgetSnapshot(_) => 0,
         }) as u64
     }
@@ -101,9 +126,5 @@ impl Ledger {
     pub(super) fn outcome_of(&self, request: RequestId) -> Option<Option<ObjectRef>> {
         let mut done = self.done.get(&request.origin)?.iter();
         done.find(|(number, _)| *number == request.number).map(|(_, born)| *born)
-    }
-
-    pub(super) fn title(&self, file: ObjectRef, server: ServerId) -> Option<&Title> {
-        self.tenures.get(&file)?.get(&server)
     }
 }

@@ -12,10 +12,10 @@ use fileset::FilesetId;
 use parking_lot::Mutex;
 use replication::{Machine, Message, Time};
 
-use super::group::now;
 use super::ledger::{Entry, Payload};
 use super::messages::{Bundle, Replicate};
 use super::{Group, Hub};
+use crate::clock::now;
 
 const LANES: usize = 8;
 /// A call takes no further fileset's message once it has so much.

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use celldb::{JobId, ServerId};
 use fileset::{FilesetId, ObjectRef};
 use peer::{CallError, Incoming, Refusal, Reply};
-use replication::Message;
+use replication::{Epoch, Message};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::call::Call;
+use super::call::{Call, Sender};
 use super::donor::Delivery;
-use super::ledger::{Payload, RequestId, Snapshots};
+use super::ledger::{Payload, Snapshots};
 use super::request::Attempt;
 use super::{Group, Hub};
 
@@ -69,7 +69,7 @@ pub(super) struct Replicate(pub Bundle);
 pub(super) struct About<Q>(FilesetId, JobId, Q);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Forwarded(pub Call, pub Option<RequestId>);
+pub(super) struct Forwarded(pub Call, pub Sender, pub Epoch);
 
 /// Asks for a copy by delta, or how the one with that token is going.
 #[derive(Clone, Serialize, Deserialize)]
@@ -159,9 +159,9 @@ impl Hub {
                 self.deliver(from, decode::<Replicate>(bytes)?.0);
                 encode(&())
             }
-            About::<Forwarded>::KIND => {
-                self.put(bytes, |it, Forwarded(call, id)| Ok(it.serve_peer(&call, id)))
-            }
+            About::<Forwarded>::KIND => self.put(bytes, |it, Forwarded(call, sender, epoch)| {
+                Ok(it.serve_peer(&call, sender, epoch))
+            }),
             About::<Fetch>::KIND => self.put(bytes, |it, fetch: Fetch| Ok(it.donate(from, fetch))),
             About::<Fill>::KIND => {
                 self.put(bytes, |it, Fill(token, message)| it.fill(token, message))

@@ -8,18 +8,20 @@ use std::time::{Duration, Instant};
 use celldb::ServerId;
 use fileset::{Attrs, Error, ObjectRef, Result, WriteVerifier};
 use peer::CallError;
-use replication::{Answer, Intent, Receipt, Via};
+use replication::{Answer, Epoch, Intent, Receipt, Stamp, Via, View};
 use serde::{Deserialize, Serialize};
 
 use super::Group;
-use super::call::{Call, Look, Reply, key_of};
-use super::group::now;
+use super::call::{Call, Look, Outcome, Reply, Sender, key_of};
+
 use super::ledger::RequestId;
 use super::messages::Forwarded;
 use super::turn::Turn;
+use crate::clock::now;
 
 /// A change of view takes less. After this the client is told to try again, if that is safe.
 pub(super) const PATIENCE: Duration = Duration::from_secs(4);
+const STALLED_PATIENCE: Duration = Duration::from_millis(50);
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(30);
 const RECHECK: Duration = Duration::from_millis(20);
 const REACH_PATIENCE: Duration = Duration::from_secs(1);
@@ -34,42 +36,95 @@ pub(super) enum Attempt {
     Unknown,
 }
 
+/// How a call has come to this location.
+#[derive(Clone, Copy)]
+struct Arrival {
+    sender: Sender,
+    /// For one that was forwarded, the epoch in which that was. Its sender may since have given up.
+    sent_in: Option<Epoch>,
+}
+
 impl Group {
     /// Gives [`Error::Busy`] only if it is safe to make the call again.
     pub(super) fn serve<T: TryFrom<Reply, Error = Error>>(&self, call: &Call) -> Result<T> {
+        self.serve_as(call, Sender::default())
+    }
+
+    pub(super) fn serve_as<T: TryFrom<Reply, Error = Error>>(
+        &self,
+        call: &Call,
+        sender: Sender,
+    ) -> Result<T> {
         if let Call::Look(object, look) = call
             && let Some(result) = self.look_freely(*object, look)
         {
             return result?.try_into();
         }
-        let number = call.must_run_once().then(|| self.requests.fetch_add(1, SeqCst));
-        let request = number.map(|number| RequestId { origin: self.me, number });
-        let (deadline, mut is_uncertain) = (Instant::now() + PATIENCE, false);
+        let own_id = || RequestId { origin: self.me, number: self.requests.fetch_add(1, SeqCst) };
+        // A client with a ticket can be left to ask again.
+        let must_persist = call.must_run_once() && sender.request.is_none();
+        let request = call.must_run_once().then(|| sender.request.unwrap_or_else(own_id));
+        let arrival = Arrival { sender: Sender { request, ..sender }, sent_in: None };
+        // Requests that waited for a fileset that is down would hold up their client's others.
+        let patience = if self.is_stalled() { STALLED_PATIENCE } else { PATIENCE };
+        let (deadline, mut is_uncertain) = (Instant::now() + patience, false);
         loop {
             let until = if is_uncertain { Instant::now() + PATIENCE } else { deadline };
-            let attempt = match self.attempt_with_care(call, request, Via::Client, until) {
-                Attempt::Elsewhere(to) => self.forward(to, call, request),
+            let is_held_back = matches!(call, Call::Change(_)) && self.has_stray_call();
+            let attempt = if is_held_back {
+                Attempt::Again
+            } else {
+                self.attempt_with_care(call, arrival, until)
+            };
+            let attempt = match attempt {
+                Attempt::Elsewhere(to) => self.forward(to, call, arrival.sender),
                 attempt => attempt,
             };
             match attempt {
                 Attempt::Done(Err(Error::Busy), _) | Attempt::Again | Attempt::Elsewhere(_) => {}
                 Attempt::Done(result, _) => return result?.try_into(),
-                Attempt::Unknown => is_uncertain |= request.is_some(),
+                Attempt::Unknown => is_uncertain |= must_persist,
             }
+            let is_futile = self.members().is_empty() || self.is_outdated(sender);
             match is_uncertain {
-                true if self.members().is_empty() => {
+                true if is_futile => {
                     return Err(Error::Io("the outcome of an update is not known".into()));
                 }
-                false if Instant::now() >= deadline || self.members().is_empty() => {
-                    return Err(Error::Busy);
-                }
+                false if is_futile || Instant::now() >= deadline => return Err(Error::Busy),
                 _ => thread::sleep(RECHECK),
             }
         }
     }
 
-    pub(super) fn serve_peer(&self, call: &Call, request: Option<RequestId>) -> Attempt {
-        self.attempt_with_care(call, request, Via::Peer, Instant::now() + PATIENCE / 2)
+    pub(super) fn serve_peer(&self, call: &Call, sender: Sender, sent_in: Epoch) -> Attempt {
+        self.attempt_with_care(
+            call,
+            Arrival { sender, sent_in: Some(sent_in) },
+            Instant::now() + PATIENCE / 2,
+        )
+    }
+
+    /// Whether the client has gone on at another server, and may have made newer updates there.
+    fn is_outdated(&self, sender: Sender) -> bool {
+        sender.term.is_some_and(|term| {
+            let database = self.hub.member.database();
+            database.addresses.values().any(|it| it.id == term.service && it.term > term.number)
+        })
+    }
+
+    /// Whether an update that we have forwarded and given up on may yet be made. It would undo any
+    /// that went before it, so none does until the epoch has ended.
+    fn has_stray_call(&self) -> bool {
+        let mut stray = self.stray_call.lock();
+        let Some((epoch, since)) = *stray else { return false };
+        let Some(view) = self.cell_view().filter(|view| view.epoch == epoch) else {
+            return stray.take().is_none();
+        };
+        drop(stray);
+        if since.elapsed() > PATIENCE / 2 {
+            self.propose(&mut self.core.lock(), self.reform(&view, view.members.clone()));
+        }
+        true
     }
 
     /// While nothing has a primary, a read costs no lock. `None` if it needs more than that.
@@ -86,14 +141,8 @@ impl Group {
     }
 
     /// Doubts the two errors that another location may not have.
-    fn attempt_with_care(
-        &self,
-        call: &Call,
-        request: Option<RequestId>,
-        via: Via,
-        until: Instant,
-    ) -> Attempt {
-        let attempt = || self.attempt(call, request, via, until);
+    fn attempt_with_care(&self, call: &Call, arrival: Arrival, until: Instant) -> Attempt {
+        let attempt = || self.attempt(call, arrival, until);
         match attempt() {
             // The object may just have been born elsewhere.
             Attempt::Done(Err(Error::Stale), _) if self.survey(until).is_err() => Attempt::Again,
@@ -103,22 +152,39 @@ impl Group {
         }
     }
 
+    /// Only a member can make a survey.
+    fn recall(&self, request: RequestId, via: Via, until: Instant) -> Attempt {
+        if self.failure().is_some() || !self.members().contains(&self.me) {
+            return self.pass_on(via);
+        }
+        if self.survey(until).is_err() {
+            return Attempt::Again;
+        }
+        let outcome = Outcome(self.core.lock().summary.ledger.outcome_of(request));
+        let nothing = Receipt { epoch: Epoch(0), server: self.me, stamp: Stamp::default() };
+        Attempt::Done(Ok(outcome.into()), nothing)
+    }
+
+    fn pass_on(&self, via: Via) -> Attempt {
+        let others = self.members().into_iter().filter(|&to| to != self.me && via == Via::Client);
+        let to = others.min_by_key(|&to| self.hub.member.health(to).is_silent());
+        to.map_or(Attempt::Again, Attempt::Elsewhere)
+    }
+
     fn attempt(
         &self,
         call: &Call,
-        request: Option<RequestId>,
-        via: Via,
+        Arrival { sender, sent_in }: Arrival,
         until: Instant,
     ) -> Attempt {
+        let via = if sent_in.is_some() { Via::Peer } else { Via::Client };
+        if let Call::Recall(request) = call {
+            return self.recall(*request, via, until);
+        }
         let local = self.local().ok();
         let intent = || call.intent(local.as_ref().map(|it| &*it.reader));
         let asked = intent();
-        let Some(turn) = Turn::ask(self, asked.clone(), via) else {
-            let others =
-                self.members().into_iter().filter(|&to| to != self.me && via == Via::Client);
-            let to = others.min_by_key(|&to| self.hub.member.health(to).is_silent());
-            return to.map_or(Attempt::Again, Attempt::Elsewhere);
-        };
+        let Some(turn) = Turn::ask(self, asked.clone(), via) else { return self.pass_on(via) };
         let terms = match turn.answer(until) {
             Some((Answer::Execute, terms)) => terms,
             Some((Answer::Forward(to), _)) => return Attempt::Elsewhere(to),
@@ -129,10 +195,12 @@ impl Group {
             Call::Commit(file) => self.look(*file, |store| store.commit(*file).map(Reply::from)),
             _ => {
                 let _order = self.order.lock();
-                if self.failure().is_some() || intent() != asked {
+                let is_late =
+                    sent_in.is_some_and(|epoch| epoch != terms.epoch) || self.is_outdated(sender);
+                if is_late || self.failure().is_some() || intent() != asked {
                     return Attempt::Again;
                 }
-                (turn.write(call, request, terms), None)
+                (turn.write(call, sender.request, terms), None)
             }
         };
         match turn.finish(until.max(Instant::now() + PATIENCE / 4)) {
@@ -210,30 +278,41 @@ impl Group {
         answer.map(drop).ok_or(Error::Busy)
     }
 
-    /// As the cell's database has them, which a group that has stopped no longer follows.
-    pub(super) fn members(&self) -> Vec<ServerId> {
+    /// As the cell's database has it, which a group that has stopped no longer follows.
+    pub(super) fn cell_view(&self) -> Option<View> {
         let database = self.hub.member.database();
-        let copies = database.filesets.get(&self.id).and_then(|it| it.copies.as_ref());
-        let copies =
-            copies.filter(|it| it.founded == self.founded && !self.hub.member.is_removed());
-        copies.into_iter().flat_map(|it| it.view.members.iter().copied()).collect()
+        let copies = database.filesets.get(&self.id)?.copies.as_ref()?;
+        (copies.founded == self.founded && !self.hub.member.is_removed())
+            .then(|| copies.view.clone())
+    }
+
+    pub(super) fn members(&self) -> Vec<ServerId> {
+        self.cell_view().into_iter().flat_map(|view| view.members).collect()
     }
 
     /// Gives up on a location as soon as it has left the view.
-    fn forward(&self, to: ServerId, call: &Call, request: Option<RequestId>) -> Attempt {
-        let ((done, outcome), question) = (mpsc::channel(), Forwarded(call.clone(), request));
+    fn forward(&self, to: ServerId, call: &Call, sender: Sender) -> Attempt {
+        let Some(View { epoch, .. }) = self.cell_view() else { return Attempt::Again };
+        let ((done, outcome), question) = (mpsc::channel(), Forwarded(call.clone(), sender, epoch));
         self.spawn(move |group| _ = done.send(group.ask(to, question, FORWARD_TIMEOUT)));
         let started = Instant::now();
-        let attempt = loop {
+        let answer = loop {
             match outcome.recv_timeout(RECHECK) {
-                Ok(Ok(attempt)) => break attempt,
-                Ok(Err(CallError::Lost(..))) => return Attempt::Unknown,
+                Ok(Ok(attempt)) => break Some(attempt),
+                Ok(Err(CallError::Lost(..))) => break None,
                 Ok(Err(_)) => return Attempt::Again,
                 Err(_) if started.elapsed() > PATIENCE || !self.members().contains(&to) => {
-                    return Attempt::Unknown;
+                    break None;
                 }
                 Err(_) => {}
             }
+        };
+        let Some(attempt) = answer else {
+            let mut stray = self.stray_call.lock();
+            if matches!(call, Call::Change(_)) && stray.is_none_or(|(known, _)| known < epoch) {
+                *stray = Some((epoch, Instant::now()));
+            }
+            return Attempt::Unknown;
         };
         if let Attempt::Done(_, receipt) = attempt {
             self.reach(receipt);

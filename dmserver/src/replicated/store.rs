@@ -12,7 +12,7 @@ use fileset::{
 };
 
 use super::Group;
-use super::call::{Call, Change, Look, Page, Reply};
+use super::call::{Call, Change, Look, Page, Reply, Sender};
 use super::request::PATIENCE;
 
 /// Bounds an entry, and so a message.
@@ -21,12 +21,17 @@ const WRITE_BYTES: usize = 1 << 20;
 struct Replicated {
     group: Arc<Group>,
     plain: Arc<dyn Store>,
+    sender: Sender,
 }
 
 impl Group {
     /// `None` until a pool here has some of the fileset.
     pub(crate) fn store(self: &Arc<Self>) -> Option<Arc<dyn Store>> {
-        Some(Arc::new(Replicated { group: self.clone(), plain: self.plain.get()?.clone() }))
+        self.store_as(Sender::default())
+    }
+
+    pub(super) fn store_as(self: &Arc<Self>, sender: Sender) -> Option<Arc<dyn Store>> {
+        Some(Arc::new(Replicated { group: self.clone(), plain: self.plain.get()?.clone(), sender }))
     }
 
     /// It only reads, and may be out of date.
@@ -55,7 +60,7 @@ impl Replicated {
     }
 
     fn change<T: TryFrom<Reply, Error = Error>>(&self, change: Change) -> Result<T> {
-        self.group.serve(&Call::Change(change))
+        self.group.serve_as(&Call::Change(change), self.sender)
     }
 }
 

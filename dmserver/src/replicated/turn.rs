@@ -8,8 +8,9 @@ use replication::{Answer, Intent, Ticket, Update, Via};
 
 use super::Group;
 use super::call::{Call, Change, Reply, key_of};
-use super::group::{Terms, now};
+use super::group::Terms;
 use super::ledger::{Payload, RequestId};
+use crate::clock::now;
 
 /// The machine forgets the request when this is dropped.
 pub(super) struct Turn<'a> {
@@ -80,7 +81,7 @@ impl<'a> Turn<'a> {
                 tenures.into_iter().for_each(|it| self.record(Payload::Tenures(*file, it), true));
                 return Ok(ruling.into());
             }
-            (Call::Look(..) | Call::Commit(_), _) => return Err(Error::Invalid),
+            (Call::Look(..) | Call::Commit(_) | Call::Recall(_), _) => return Err(Error::Invalid),
         }
         Ok(().into())
     }

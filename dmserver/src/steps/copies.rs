@@ -35,7 +35,7 @@ impl Worker {
             let (name, here) = (&record.name, self.node.identity().name);
             self.gauge.say(match group.and_then(|it| it.failure()).or(trouble) {
                 Some(cause) => format!("trying again to copy {name} to {here}: {cause}"),
-                None => format!("copying {name} to {here}"),
+                None if record.offered().any(|at| !self.answers(at.server)) => format!("waiting for locations of {name} that do not answer, to bring {here} into its view"), None => format!("copying {name} to {here}"),
             });
             self.gauge.activity.lock().traffic = Some(traffic);
             self.pause(RECHECK)?;

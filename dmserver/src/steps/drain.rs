@@ -27,6 +27,8 @@ impl Worker {
             let database = self.member.database();
             if let Some(job) = self.unfinished_work(&database) {
                 self.await_job(job)?;
+            } else if let Some(change) = self.address_to_shed(to)? {
+                self.see_through(change)?;
             } else if let Some(fileset) = self.next_to_go(&database, &failures) {
                 let options = CopyOptions { pool: None, limit_bytes_per_second };
                 if let Err(cause) = self.move_off(&database, fileset, to, options) {
@@ -96,6 +98,10 @@ impl Worker {
             }
             None => return Err("no server that could take it answers".into()),
         };
+        self.see_through(change)
+    }
+
+    fn see_through(&self, change: Change) -> Result<(), String> {
         let job = match self.reporter.submit(&self.member, &self.author(), change) {
             Err(Refusal::Unavailable(_)) => return self.pause(RECHECK),
             submitted => submitted.map_err(|cause| cause.to_string())?,

@@ -44,10 +44,20 @@ impl Worker {
     }
 
     pub(super) fn snapshot(&self, fileset: FilesetId, id: FilesetId) -> Result<(), String> {
-        self.patiently(|| self.node.snapshot(&self.member, fileset, id))?;
+        let check_still_here = || {
+            let database = self.member.database();
+            let here =
+                database.filesets.get(&fileset).and_then(|it| it.location_on(self.member.id));
+            here.map(drop).ok_or_else(|| Cause::Refused("the fileset has left; try again".into()))
+        };
+        self.patiently(|| {
+            check_still_here().and_then(|()| self.node.snapshot(&self.member, fileset, id))
+        })?;
         // The next step may read it here.
-        let group = self.node.group(&self.member, fileset);
-        group.map_or(Ok(()), |group| self.patiently(|| Ok(group.catch_up()?)))
+        self.patiently(|| {
+            check_still_here()?;
+            Ok(self.node.group(&self.member, fileset).map_or(Ok(()), |group| group.catch_up())?)
+        })
     }
 
     pub(super) fn destroy_snapshot(&self, id: FilesetId) -> Result<(), String> {

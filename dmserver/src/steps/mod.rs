@@ -1,5 +1,6 @@
 //! Carries out this server's steps of jobs. Each can be repeated, since its report may be lost.
 
+mod addresses;
 mod boundaries;
 mod copies;
 mod courier;
@@ -9,13 +10,14 @@ mod migrant;
 mod migrate;
 mod replicas;
 
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Action, Change, Database, Job, JobId, Outcome, Step};
+use celldb::{Action, Change, Database, Job, JobId, Outcome, Reassignment, Step};
 
 use fileset::FilesetId;
 use names::Label;
@@ -47,6 +49,14 @@ pub trait Reporter: Send + Sync + 'static {
         member: &Member,
         about: (FilesetId, JobId),
         proposal: Proposal,
+    ) -> Result<(), Refusal>;
+
+    /// Has the cell decide on a change to a service address, unless that term is over.
+    fn reassign(
+        &self,
+        member: &Member,
+        about: (IpAddr, u64),
+        proposal: Reassignment,
     ) -> Result<(), Refusal>;
 
     fn report(
@@ -164,6 +174,8 @@ impl Worker {
             Action::Spread(spread) => return self.spread(spread),
             Action::Join(join) => return self.join(join),
             Action::Compare { fileset, snapshot } => return self.compare(*fileset, *snapshot),
+            Action::CheckAddress { address, is_new } => self.check_address(*address, *is_new),
+            Action::AwaitAddress(address) => self.await_address(*address),
             Action::Settle(id) => self.settle(*id),
             Action::Discard(id) => self.discard(*id),
             Action::Withdraw(id) => self.withdraw(*id),

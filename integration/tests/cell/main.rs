@@ -1,5 +1,6 @@
 //! Cells of real daemons, through `glamour-admin` and the wire-level client.
 
+mod addresses;
 mod administrators;
 mod archives;
 mod commands;

@@ -59,6 +59,7 @@ mod admission;
 mod adoption;
 mod boundaries;
 mod cells;
+mod failover;
 mod files;
 mod first_minute;
 mod forwarding;

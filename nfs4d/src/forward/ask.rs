@@ -16,6 +16,7 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(20);
 const PERSISTENCE: Duration = Duration::from_secs(60);
 /// Of a server that the fileset has left since, which alone has the answer but may be off for good.
 const LATE_TRIES: u32 = 10;
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(100);
 
 pub(super) struct Asking {
@@ -40,6 +41,13 @@ impl Server {
             AnswerBody::Restarted | AnswerBody::Unreadable => Err(Status::Delay),
             body => Ok(body),
         }
+    }
+
+    /// Whether the holder serves the fileset now.
+    pub(crate) fn probe(&self, about: FilesetId, holder: Holder) -> bool {
+        let asking =
+            Asking { about, holder, expected: None, timeout: PROBE_TIMEOUT, may_update: false };
+        matches!(self.ask(&asking, QuestionBody::Probe(about.0)), Ok(AnswerBody::Served))
     }
 
     pub(crate) fn heard_from(&self, holder: Holder, run: Incarnation) {

@@ -10,7 +10,7 @@ use nfs4_proto::{Attr, AttrSet, Fattr, Op, OpResult, Status};
 use xdr_codec::{Decoder, Encoder};
 
 use super::Lead;
-use super::ask::{Asking, TIMEOUT};
+use super::ask::{Asking, PROBE_TIMEOUT, TIMEOUT};
 use super::place::{node_at, original, place_of};
 use crate::node::Node;
 use crate::ops::catalog;
@@ -23,7 +23,6 @@ use crate::{Fileset, Holder};
 /// How long servers may disagree about who holds a fileset before the client is told to wait.
 const DISAGREEMENT: Duration = Duration::from_secs(2);
 const RECHECK: Duration = Duration::from_millis(5);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Some operations, and where they start from.
 struct Errand<'a> {
@@ -63,6 +62,8 @@ impl<'a> Errand<'a> {
         let run = Run {
             token,
             client,
+            term: request.term.map(Into::into),
+            ticket: request.ticket,
             minor_version: request.minor_version,
             room_bytes: request.room_bytes as u32,
             too_big: request.too_big as u32,
@@ -72,7 +73,9 @@ impl<'a> Errand<'a> {
             count: self.ops.len() as u32,
             call: original(request.call, request.peer, args.into_bytes()),
         };
-        let may_update = self.ops.iter().any(|op| !catalog::is_idempotent(op.discriminant()));
+        // With a ticket the client may safely ask again, and must not be kept waiting for a dead holder.
+        let may_update = request.term.is_none()
+            && self.ops.iter().any(|op| !catalog::is_idempotent(op.discriminant()));
         let asking = Asking { about, holder, expected, timeout: self.timeout, may_update };
         match request.server.ask(&asking, QuestionBody::Run(run))? {
             AnswerBody::Ran(ran) if ran.count as usize <= self.ops.len() => Ok(ran),
@@ -113,7 +116,7 @@ fn to_holder(request: &Request, fileset: &Fileset, ops: &[&Op]) -> Result<Ran> {
         return Ok(Ran { count: 0, status, results, current, saved, alias_space: None });
     };
     let ran = errand.send(request, (fileset.id, holder))?;
-    if fileset.reach.can_follow() && ran.count > 0 {
+    if fileset.reach.can_follow() && ran.count > 0 && request.term.is_none() {
         let (client, connection) = (request.session_client(), request.call.connection.id);
         request.server.with_state(|state, now| state.strayed(client, connection, now));
     }

@@ -35,6 +35,10 @@ impl Server {
             Some(Question { body: QuestionBody::Renew(clients), .. }) => {
                 Some(self.renew_all(&clients))
             }
+            Some(Question { body: QuestionBody::Probe(id), .. }) => {
+                let is_served = scope(FilesetId(id)) && self.is_served_here(FilesetId(id));
+                Some(if is_served { AnswerBody::Served } else { AnswerBody::Unserved })
+            }
             None => None,
         };
         wire::seal(&Answer { incarnation, body: body.unwrap_or(AnswerBody::Unreadable) })
@@ -49,7 +53,7 @@ impl Server {
 
     fn run_whole(&self, original: Original, scope: Scope) -> Option<AnswerBody> {
         let call = call_of(original)?;
-        let reply = compound::run(self, &call, Some(scope));
+        let reply = compound::run(self, &call, Some(scope), None);
         self.with_state(|state, _| state.unbind(call.connection.id));
         Some(AnswerBody::Replied(reply.ok()?.into_bytes()))
     }
@@ -114,6 +118,8 @@ impl Server {
 
 /// Gives the request the client and the filehandles that it had at the front.
 fn arrive(request: &mut Request, run: &Run, ops: &mut [Op]) -> Result<()> {
+    (request.term, request.ticket) = (run.term.map(Into::into), run.ticket);
+    request.check_term()?;
     let service = request.server.cell.own_service().owner;
     let receive = |who: &wire::Introduction| {
         let id = request.server.with_state(|state, now| state.receive_visitor(&service, who, now));
@@ -164,7 +170,7 @@ fn execute(
 fn for_front(request: &Request, status: Status) -> Status {
     let awaits_reclaims = || request.server.with_state(|state, now| state.awaits_reclaims(now));
     match status {
-        Status::StaleStateid if !awaits_reclaims() => Status::BadStateid,
+        Status::StaleStateid if request.term.is_none() && !awaits_reclaims() => Status::BadStateid,
         Status::Expired => Status::BadStateid,
         status => status,
     }

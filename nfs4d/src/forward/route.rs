@@ -59,7 +59,7 @@ fn put(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
     if let Some(space) = node.left_within {
         return Attempt::Elsewhere(op, Lead::Kin(fileset, space));
     }
-    let may_follow = is_remote && fileset.reach.can_follow();
+    let may_follow = is_remote && fileset.reach.can_follow() && request.term.is_none();
     let is_answered = match next.filter(|next| survey::is_enquiry(next) && request.visit.is_none())
     {
         Some(Op::Getfh) if may_follow => {
@@ -73,7 +73,9 @@ fn put(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
             });
             false
         }
-        Some(Op::Getattr(_)) => give_directions(request, fileset.id, may_follow),
+        Some(Op::Getattr(_)) if request.term.is_none() => {
+            give_directions(request, fileset.id, may_follow)
+        }
         _ => false,
     };
     match is_answered || !is_remote {

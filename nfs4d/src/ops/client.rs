@@ -63,7 +63,7 @@ pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<Ex
     let exchanged = request
         .server
         .with_state(|state, now| state.exchange_id(origin, &args.owner, is_update, now))?;
-    let service = request.server.cell.service(request.call.connection.local);
+    let service = request.service();
     Ok(ExchangeIdOk {
         client_id: exchanged.client.0,
         sequence: exchanged.sequence,

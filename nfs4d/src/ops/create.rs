@@ -8,6 +8,7 @@ use crate::caller::{EXECUTE, WRITE};
 use crate::limits;
 use crate::node::{Found, Node};
 use crate::request::Request;
+use crate::retries::unknown_change;
 use crate::status::{self, OrStatus, Result, require};
 
 pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk> {
@@ -16,14 +17,20 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     let name = status::name(&args.name)?;
     let body = body(args.kind)?;
     let Wanted { set, changes } = attrs::decode(&args.attrs, request.minor_version)?;
-    check_new_name(dir, &name)?;
-    let new = dir.caller.new_object(dir_attrs, body, &changes)?;
-    let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
+    let (node, change) = match request.earlier_creation(dir)? {
+        Some(node) => (node, unknown_change(dir)?),
+        None => {
+            check_new_name(dir, &name)?;
+            let new = dir.caller.new_object(dir_attrs, body, &changes)?;
+            let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
+            request.note_outcome(Some(created.attrs.object));
+            (dir.with_attrs(created.attrs), dir.change_info(created.dir)?)
+        }
+    };
     let ignored: &[Attr] =
-        if created.attrs.kind == Kind::Symlink { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
+        if node.attrs()?.kind == Kind::Symlink { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
     let attrs_set = set.difference(AttrSet::of(ignored)).to_words();
-    let change = dir.change_info(created.dir)?;
-    request.current = Some(dir.with_attrs(created.attrs));
+    request.current = Some(node);
     Ok(CreateOk { change, attrs_set })
 }
 
@@ -33,8 +40,13 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     let name = status::name(name)?;
     require(source.attrs()?.kind != Kind::Directory, Status::Isdir)?;
     require(source.fileset.id == dir.fileset.id, Status::Xdev)?;
+    if request.earlier_outcome(dir)?.is_some() {
+        return unknown_change(dir);
+    }
     check_new_name(dir, &name)?;
-    dir.change_info(dir.store()?.link(source.object, dir.object, &name).or_status()?)
+    let span = dir.store()?.link(source.object, dir.object, &name).or_status()?;
+    request.note_outcome(None);
+    dir.change_info(span)
 }
 
 /// Whether the caller may add `name` to `dir`. A name in use outranks a refusal, as it does

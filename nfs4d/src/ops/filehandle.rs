@@ -17,6 +17,7 @@ pub(super) fn put(request: &mut Request, bytes: &[u8]) -> Result<()> {
     // clients recover from that by looking the path up again.
     let handle = sealed.open(&fileset.key).ok_or(Status::Stale)?;
     let node = request.enter_handle(fileset, handle)?;
+    request.check_place(&node.fileset)?;
     let has_kin = !node.fileset.kin.is_empty();
     request.current = Some(if has_kin { alias::resolve(request, node)? } else { node });
     Ok(())

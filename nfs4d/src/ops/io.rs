@@ -35,11 +35,12 @@ fn check(
     if let Some(arbiter) = &node.fileset.arbiter {
         let standing = arbiter.standing(node.object);
         // The locks that it may rely on are about to be revoked.
-        require(!standing.is_lost, Status::Delay)?;
-        require(
-            standing.denied & access == 0 || !is_bound_by_shares(used.stateid, access),
-            Status::Locked,
-        )?;
+        let is_held = || request.server.with_state(|state, _| state.is_held(used.file));
+        require(!(standing.is_lost || standing.may_be_forgotten && is_held()), Status::Delay)?;
+        // An open meets a denial only while that is being refused, or if its location was out of touch.
+        let refusal =
+            if is_bound_by_shares(used.stateid, access) { Status::Locked } else { Status::Delay };
+        require(standing.denied & access == 0, refusal)?;
     }
     let opener = request.server.grant(|state, now| state.check_io(used, access, now));
     if opener == Ok(Some(node.caller.uid)) {

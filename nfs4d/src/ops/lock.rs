@@ -12,7 +12,7 @@ use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::{ClientId, LockRequest, Range, State};
 use crate::status::{OrStatus, Result, require};
-use crate::{Lock, Ruling, Want};
+use crate::{Lock, Ruling, Tenure, Want};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
     match &args.locker {
@@ -61,7 +61,20 @@ fn take(
     let (server, lock) = (request.server, Lock::new(wanted.range, wanted.kind));
     let want = if args.reclaim { Want::Reclaim(lock) } else { Want::Lock(lock) };
     let grant = || server.grant(|state, now| state.lock(wanted, now));
-    let outcome = match server.arbitrate(request.current()?, want, grant)? {
+    let (node, client) =
+        (request.current()?, server.with_state(|state, _| state.client_of(wanted.used.stateid)));
+    // A replica's locations keep no common record, and need none: no lock there is exclusive.
+    if args.reclaim
+        && request.term.is_some()
+        && !lock.is_exclusive
+        && !node.store()?.abilities().writable
+    {
+        let tenure = Tenure { deny: 0, locks: vec![lock] };
+        client.inspect(|&id| {
+            server.with_state(|state, now| state.adopt(id, wanted.used.file, &tenure, now))
+        });
+    }
+    let outcome = match server.arbitrate(node, client, (want, args.reclaim), grant)? {
         Ok(outcome) => outcome,
         Err(_) if args.reclaim => return Err(Status::ReclaimConflict),
         Err(other) => Err(denial(other.unwrap_or(lock))),
@@ -75,6 +88,7 @@ pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
     io::regular_file(request, node)?;
     let (client, file) = (request.client(args.owner.client_id), node.file_key()?);
     let wanted = (args.kind.into(), range(args.offset, args.length)?);
+    request.server.relax(node);
     let denied = request.server.with_state(|state, now| {
         if request.minor_version == 0 {
             state.renew_without_session(client, now)?;
@@ -82,7 +96,9 @@ pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
         state.test_lock(client, &args.owner.name, file, wanted, now)
     })?;
     let elsewhere = node.fileset.arbiter.as_ref().filter(|_| denied.is_none());
-    let ruling = elsewhere.map(|it| it.test(node.object, Lock::new(wanted.1, wanted.0)));
+    let party = request.server.with_state(|state, _| state.party(client));
+    let ruling = elsewhere
+        .map(|it| it.test(node.object, party.as_ref(), Want::Lock(Lock::new(wanted.1, wanted.0))));
     Ok(match ruling.transpose().or_status()? {
         Some(Ruling::Refused(Some(other))) => LocktRes::Denied(denial(other)),
         _ => denied.map_or(LocktRes::Ok, LocktRes::Denied),

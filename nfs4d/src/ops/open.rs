@@ -17,6 +17,7 @@ use crate::attrs::{self, Wanted};
 use crate::caller::{READ, WRITE};
 use crate::node::{Found, Node};
 use crate::request::Request;
+use crate::retries::unknown_change;
 use crate::state::{ClientId, OpenRequest, Share};
 use crate::status::{self, OrStatus, Result, require};
 
@@ -60,16 +61,24 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
     // Truncating is writing, even for an open that asks only to read.
     let Share { access, deny } = opener.share;
     let access = if target.truncate { access | SHARE_WRITE } else { access };
-    let opened = server.arbitrate(node, Want::Share { access, deny }, || {
-        if target.truncate {
-            let truncator = OpenRequest { share: Share { access, deny }, ..opener };
-            server.grant(|state, now| state.check_open(truncator, file, now))?;
-            setattr::apply(node, AttrChanges { size_bytes: Some(0), ..AttrChanges::default() })?;
-        }
-        let store = node.store()?;
-        let retain = || server.open_files.retain(node.fileset.id, store, node.object);
-        server.grant(|state, now| state.open(opener, file, retain, now))
-    })?;
+    let opened = server.arbitrate(
+        node,
+        Some(opener.client),
+        (Want::Share { access, deny }, opener.is_reclaim),
+        || {
+            if target.truncate {
+                let truncator = OpenRequest { share: Share { access, deny }, ..opener };
+                server.grant(|state, now| state.check_open(truncator, file, now))?;
+                setattr::apply(
+                    node,
+                    AttrChanges { size_bytes: Some(0), ..AttrChanges::default() },
+                )?;
+            }
+            let store = node.store()?;
+            let retain = || server.open_files.retain(node.fileset.id, store, node.object);
+            server.grant(|state, now| state.open(opener, file, retain, now))
+        },
+    )?;
     let refusal = if opener.is_reclaim { Status::ReclaimConflict } else { Status::ShareDenied };
     let opened = opened.map_err(|_| refusal)?;
     request.current = Some(target.node);
@@ -129,7 +138,7 @@ fn find_target(request: &Request, args: &OpenArgs) -> Result<Target> {
             let name = status::name(name)?;
             match how {
                 None => existing(current, current.find(&name)?),
-                Some(how) => create(current, &name, &Creation::new(request, how)?),
+                Some(how) => create_once(request, &name, &Creation::new(request, how)?),
             }
         }
         (OpenClaim::Previous(_), _) => Ok(by_handle()),
@@ -180,6 +189,19 @@ impl Creation {
         };
         Ok(Self { wanted, verifier, may_exist: matches!(how, CreateHow::Unchecked(_)) })
     }
+}
+
+fn create_once(request: &Request, name: &Name, creation: &Creation) -> Result<Target> {
+    let dir = request.current()?;
+    if let Some(node) = request.earlier_creation(dir)? {
+        let (attrs_set, is_new) = (creation.wanted.set, dir.caller.owns(node.attrs()?));
+        return Ok(Target { attrs_set, is_new, ..Target::existing(node, unknown_change(dir)?) });
+    }
+    let target = create(dir, name, creation)?;
+    if target.is_new {
+        request.note_outcome(Some(target.node.object));
+    }
+    Ok(target)
 }
 
 fn create(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {

@@ -6,6 +6,7 @@ use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
 use crate::caller::{EXECUTE, WRITE};
 use crate::node::{Found, Node};
 use crate::request::Request;
+use crate::retries::unknown_change;
 use crate::status::{self, OrStatus, Result, require};
 
 pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
@@ -13,9 +14,14 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     dir.plain_directory()?;
     let name = status::name(name)?;
     let store = dir.writable_store()?;
+    if request.earlier_outcome(dir)?.is_some() {
+        return unknown_change(dir);
+    }
     let entry = removable(dir, &name)?.ok_or(Status::Noent)?;
     check_no_junctions(dir, &entry)?;
-    dir.change_info(store.remove(dir.object, &name).or_status()?)
+    let span = store.remove(dir.object, &name).or_status()?;
+    request.note_outcome(None);
+    dir.change_info(span)
 }
 
 pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
@@ -25,6 +31,9 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     let (from, to) = (status::name(&args.from)?, status::name(&args.to)?);
     require(from_dir.fileset.id == to_dir.fileset.id, Status::Xdev)?;
     let store = to_dir.writable_store()?;
+    if request.earlier_outcome(to_dir)?.is_some() {
+        return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
+    }
     let moved = removable(from_dir, &from)?.ok_or(Status::Noent)?;
     to_dir.caller.check(to_dir.attrs()?, WRITE | EXECUTE)?;
     if let Some(replaced) =
@@ -44,6 +53,7 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     }
     let (source, target) =
         store.rename((from_dir.object, &from), (to_dir.object, &to)).or_status()?;
+    request.note_outcome(None);
     Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
 }
 

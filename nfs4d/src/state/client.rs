@@ -3,7 +3,7 @@
 //! A client whose lease has run out keeps its state until another client needs it, or for
 //! [`limits::COURTESY`]. So a laptop that slept still has the locks that nobody asked for.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,9 +16,10 @@ use super::exchange::LastCreation;
 use super::lease_moved::Notice;
 use super::owner::OwnerName;
 use super::setclientid::Callback;
-use super::{ClientId, OwnerId, State};
-use crate::limits;
+use super::{ClientId, FileKey, OwnerId, State};
 use crate::status::{Result, require};
+use crate::wire::Enrolment;
+use crate::{ServiceId, Term, limits};
 
 /// What a client is known by across its own restarts and ours.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -40,6 +41,8 @@ pub(crate) enum Principal {
 #[derive(Clone, Debug)]
 pub(crate) struct Origin {
     pub service: Arc<[u8]>,
+    /// Set at a service address.
+    pub term: Option<Term>,
     pub principal: Principal,
     pub address: IpAddr,
     pub minor_version: u32,
@@ -57,6 +60,8 @@ pub struct ClientSummary {
     pub locks: usize,
     /// Its requests come through another server.
     pub is_forwarded: bool,
+    /// The service address that it talks to.
+    pub service: Option<ServiceId>,
 }
 
 /// The clients with one name.
@@ -104,6 +109,16 @@ pub(super) struct Client {
     pub will_not_reclaim: bool,
     pub notice: Notice,
     pub escort: Escort,
+    /// Set for a client of a service address, here or at the server that it talks to.
+    pub enrolment: Option<Enrolment>,
+    /// The files whose holds have come from their arbiters, for it to reclaim.
+    pub adopted: HashSet<FileKey>,
+}
+
+impl Client {
+    pub(super) fn service(&self) -> Option<ServiceId> {
+        self.enrolment.map(|it| ServiceId(it.term.service))
+    }
 }
 
 impl Origin {
@@ -156,6 +171,8 @@ impl State {
         self.names.entry(name.clone()).or_default().unconfirmed = Some(id);
         let client = Client {
             name,
+            enrolment: origin.term.map(|term| self.ids.enrolment(term)),
+            adopted: HashSet::new(),
             given_name: owner.name[..].into(),
             verifier: owner.verifier,
             origin,
@@ -317,6 +334,7 @@ impl State {
             ClientSummary {
                 name: client.given_name.to_vec(),
                 is_forwarded: client.is_visitor,
+                service: client.service(),
                 address: client.origin.address,
                 minor_version: client.origin.minor_version,
                 silent_for: now - client.renewed,

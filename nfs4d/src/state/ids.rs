@@ -5,6 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 
 use fileset::{ObjectRef, ObjectSpace};
 
+use crate::Term;
+use crate::wire::Enrolment;
+
 /// Tells one run of one server from all others in the cell. Every client id and stateid begins with
 /// it, which keeps them unique in the cell and shows which are left from before a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +75,10 @@ impl IdSource {
 
     pub(super) fn issued(&self, client: ClientId) -> bool {
         self.incarnation.is_in(client) && !self.disowned.contains(&client)
+    }
+
+    pub(super) fn enrolment(&mut self, term: Term) -> Enrolment {
+        Enrolment { term: term.into(), incarnation: self.incarnation.0, serial: self.serial() }
     }
 
     pub(super) fn owner(&mut self) -> OwnerId {

@@ -87,7 +87,9 @@ impl State {
         is_chosen: impl Fn(ClientId, &Client) -> bool,
         now: Instant,
     ) {
-        for (_, client) in self.clients.iter_mut().filter(|(id, client)| is_chosen(**id, client)) {
+        // A client of a service address stays with it: anywhere else it would not fail over.
+        let free = self.clients.iter_mut().filter(|(_, client)| client.enrolment.is_none());
+        for (_, client) in free.filter(|(id, client)| is_chosen(**id, client)) {
             client.notice.give(now, self.lease);
         }
         self.tend_notices(now);
@@ -95,7 +97,8 @@ impl State {
 
     /// As if each client had just sent a request for a fileset that has moved.
     pub(crate) fn remind_everyone(&mut self, now: Instant) {
-        self.clients.values_mut().for_each(|client| client.notice.remind(now, self.lease));
+        let free = self.clients.values_mut().filter(|client| client.enrolment.is_none());
+        free.for_each(|client| client.notice.remind(now, self.lease));
     }
 
     /// A request has been forwarded that the client could have sent to the holder.
@@ -187,7 +190,8 @@ impl State {
             lines.filter_map(|it| std::mem::take(&mut it.has_strayed).then_some(it.address));
         let (strays, mut due) = (HashSet::<IpAddr>::from_iter(strays), HashMap::new());
         self.has_notices = false;
-        for Client { notice, name, origin, skips_turns, escort, .. } in self.clients.values_mut() {
+        let free = self.clients.values_mut().filter(|client| client.enrolment.is_none());
+        for Client { notice, name, origin, skips_turns, escort, .. } in free {
             notice.is_ignored |= notice.pending.take_if(|(_, until)| now > *until).is_some();
             if !name.uses_sessions {
                 // It has no session that a request could outlive, and when busy sends no RENEW.
@@ -229,7 +233,8 @@ impl State {
             false => connected.contains(&client.origin.address) || !client.notice.has_followed,
         };
         let live = self.clients.iter().filter(|&(&id, client)| {
-            client.confirmed && !client.is_visitor && !self.has_lapsed(id, now) && depends(client)
+            let is_ours = client.confirmed && !client.is_visitor && client.enrolment.is_none();
+            is_ours && !self.has_lapsed(id, now) && depends(client)
         });
         let hosts = std::collections::BTreeSet::from_iter(live.map(|(_, it)| it.origin.address));
         (now >= self.all_heard_by).then(|| hosts.into_iter().collect())

@@ -16,6 +16,7 @@ mod owner;
 mod parcel;
 mod ranges;
 mod reclaim;
+mod services;
 mod session;
 mod setclientid;
 mod stateid;
@@ -45,6 +46,7 @@ pub(crate) use open::{OpenRequest, Share};
 pub(crate) use owner::{Replay, Turn, TurnRequest};
 pub(crate) use ranges::{Range, RangeSet};
 pub(crate) use reclaim::PreviousRun;
+pub(crate) use services::Place;
 pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
 pub(crate) use stateid::{Use, is_bound_by_shares};
 pub(crate) use tenure::merged;
@@ -79,6 +81,7 @@ pub(crate) struct State {
     files: HashMap<FileKey, FileState>,
     holds: holds::Holds,
     reclaims: reclaim::Reclaims,
+    services: services::Services,
     /// The sum of all clients' weights.
     weight: usize,
     slot_count: usize,
@@ -128,6 +131,7 @@ impl State {
             files: HashMap::new(),
             holds: holds::Holds::new(previous.iter().flat_map(|run| run.holds.iter().cloned())),
             reclaims: reclaim::Reclaims::new(previous, lease, now),
+            services: services::Services::default(),
             weight: 0,
             slot_count: 0,
             released: Vec::new(),

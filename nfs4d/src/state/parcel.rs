@@ -16,6 +16,7 @@ use super::owner::OwnerName;
 use super::ranges::RangeMap;
 use super::stateid::Holder;
 use super::{ClientId, ClientName, FileKey, Hold, OwnerId, Range, Retainer, Share, State};
+use crate::ServiceId;
 use crate::status::Result;
 use crate::wire::{self, PackedClient, PackedHold, PackedLocks, PackedOpen, PackedOwner, Span};
 
@@ -85,6 +86,7 @@ impl State {
     pub(crate) fn pack_awaited(&self, files: &HashSet<FileKey>) -> Vec<PackedHold> {
         let of_file = |&file: &FileKey| {
             self.reclaims.of_file(file).map(move |(name, hold)| PackedHold {
+                service: ServiceId::of(&name.service).map(|it| it.0),
                 client: Bytes::copy_from_slice(&name.owner),
                 uses_sessions: name.uses_sessions,
                 verifier: hold.verifier,
@@ -106,7 +108,11 @@ impl State {
         if self.is_outlived(service, &packed.who, now) {
             return Ok(());
         }
-        let client = self.receive_visitor(service, &packed.who, now)?;
+        let client = match self.receive_visitor(service, &packed.who, now) {
+            // It has a newer id, and reclaims under that.
+            Err(nfs4_proto::Status::Delay) if packed.who.enrolment.is_some() => return Ok(()),
+            client => client?,
+        };
         for open in &packed.opens {
             self.check_room(client)?;
             if self.unpack_open(client, open, now) {
@@ -183,7 +189,9 @@ impl State {
         packed: &PackedHold,
         now: Instant,
     ) {
-        let (service, owner) = (service.clone(), packed.client[..].into());
+        let service =
+            packed.service.map_or_else(|| service.clone(), |it| ServiceId(it).identity().owner);
+        let owner = packed.client[..].into();
         let name = Arc::new(ClientName { service, uses_sessions: packed.uses_sessions, owner });
         let (verifier, deny) = (packed.verifier, packed.deny);
         let mut hold = Hold { verifier, deny, is_relayed: true, ..Hold::default() };
@@ -206,7 +214,7 @@ impl State {
         keys.into_iter().for_each(|key| self.give_up_open(key));
     }
 
-    fn give_up_open(&mut self, key: StateKey) {
+    pub(super) fn give_up_open(&mut self, key: StateKey) {
         let Some(Holder { client, owner, file, .. }) = self.opens.get(&key).map(|it| it.holder)
         else {
             return;

@@ -97,8 +97,14 @@ impl State {
         let (name, verifier) = (self.clients[&id].name.clone(), self.clients[&id].verifier);
         // A client that has restarted too has forgotten its locks.
         self.stop_awaiting(&name, |hold| hold.verifier != verifier);
-        if self.reclaims.in_period(now) || self.reclaims.by_client.contains_key(&name) {
-            self.client_mut(id).may_reclaim_until = Some(now + self.reclaims.period);
+        // What a service address's client held may be on record at another server.
+        let may_have_moved = self.clients[&id].enrolment.is_some();
+        if may_have_moved
+            || self.reclaims.in_period(now)
+            || self.reclaims.by_client.contains_key(&name)
+        {
+            self.client_mut(id).may_reclaim_until =
+                Some(now + self.reclaims.period.max(self.lease));
         }
     }
 
@@ -106,9 +112,18 @@ impl State {
         let client = self.clients.get_mut(&id).ok_or(Status::Badsession)?;
         require(!client.reclaim_complete, Status::CompleteAlready)?;
         (client.reclaim_complete, client.may_reclaim_until) = (true, None);
-        let name = client.name.clone();
-        self.stop_awaiting(&name, |hold| !hold.is_relayed);
+        if !self.is_owed(id) {
+            self.end_reclaims(id);
+        }
         Ok(())
+    }
+
+    /// What came through another server is reclaimed through it, unless the address itself has moved.
+    pub(super) fn end_reclaims(&mut self, id: ClientId) {
+        let client = self.client_mut(id);
+        client.adopted = HashSet::new();
+        let (name, has_one_way) = (client.name.clone(), client.enrolment.is_some());
+        self.stop_awaiting(&name, |hold| has_one_way || !hold.is_relayed);
     }
 
     /// Whether clients may still be on their way back after a restart.

@@ -1,38 +1,116 @@
 //! What this server's clients hold on a file, for the file's other servers to know.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
 use fileset::ObjectSpace;
+use nfs4_proto::Stateid;
 
+use super::ids::StateKey;
 use super::lock::LockKind;
 use super::ranges::RangeMap;
-use super::{ClientId, FileKey, Range, State};
-use crate::arbiter::{Lock, Tenure};
+use super::{ClientId, ClientName, FileKey, Range, State};
+use crate::ServiceId;
+use crate::arbiter::{Lock, Party, Tenure};
 
 /// More ranges than this are told as one that covers them all.
 const RANGES: usize = 1024;
 
 impl State {
-    /// Another server cannot revoke what has lapsed here when it needs to, so this does at once.
-    pub(crate) fn tenure(&mut self, file: FileKey, now: Instant) -> Tenure {
+    /// `None` unless it is a client of a service address.
+    pub(crate) fn party(&self, id: ClientId) -> Option<Party> {
+        let client = self.clients.get(&id)?;
+        let term = client.enrolment?.term.into();
+        let (name, uses_sessions) = (client.name.owner.to_vec(), client.name.uses_sessions);
+        Some(Party { term, name, uses_sessions, verifier: client.verifier, record: id.0 })
+    }
+
+    pub(crate) fn client_of(&self, stateid: Stateid) -> Option<ClientId> {
+        let key = StateKey(stateid.other);
+        let open = self.opens.get(&key).map(|open| open.holder);
+        open.or_else(|| self.locks.get(&key).map(|set| set.holder)).map(|holder| holder.client)
+    }
+
+    /// Ends what no longer counts on a file that has an arbiter. Another server cannot revoke what has
+    /// lapsed here when it needs to, so this does at once.
+    pub(crate) fn tidy_tenures(&mut self, file: FileKey, now: Instant) {
         for id in self.holders_of(file) {
             if self.has_lapsed(id, now) {
                 self.revoke(id, "its lease ran out");
             }
         }
-        if !self.awaits_reclaims(now) {
-            self.stop_awaiting_file(file);
+        // The arbiter keeps back what a service address's client held, since it may reclaim anywhere.
+        let is_adopted = |name: &ClientName| {
+            self.records(name).confirmed.is_some_and(|id| self.clients[&id].adopted.contains(&file))
+        };
+        let is_over = |name: &ClientName| {
+            !self.awaits_reclaims(now)
+                || ServiceId::of(&name.service).is_some() && !is_adopted(name)
+        };
+        let over = self.reclaims.of_file(file).map(|(name, _)| name).filter(|name| is_over(name));
+        for name in Vec::from_iter(over.cloned()) {
+            self.reclaims.remove(file, &name);
+            self.settle_hold(file, &name);
         }
+    }
+
+    /// A party's, or without one, that of all the clients of this server's own addresses.
+    pub(crate) fn tenure(&self, file: FileKey, party: Option<&Party>) -> Tenure {
+        let record = party.map(|party| self.clients.get(&ClientId(party.record)));
+        let counts = |name: &ClientName| match record {
+            Some(client) => client.is_some_and(|it| *it.name == *name),
+            None => ServiceId::of(&name.service).is_none(),
+        };
+        let is_counted = |id: ClientId| counts(&self.clients[&id].name);
         let (mut deny, mut held) = (0, Vec::new());
-        for (_, hold) in self.reclaims.of_file(file) {
+        for (_, hold) in self.reclaims.of_file(file).filter(|(name, _)| counts(name)) {
             deny |= hold.deny;
             held.extend(hold.ranges.iter().map(|(range, ())| (range, LockKind::Exclusive)));
         }
         if let Some(state) = self.files.get(&file) {
-            deny = state.denying.iter().fold(deny, |sum, key| sum | self.opens[key].share.deny);
-            held.extend(state.locks.iter().flat_map(|key| self.locks[key].ranges.iter()));
+            let opens = state.denying.iter().map(|key| &self.opens[key]);
+            deny = opens
+                .filter(|it| is_counted(it.holder.client))
+                .fold(deny, |sum, it| sum | it.share.deny);
+            let sets = state.locks.iter().map(|key| &self.locks[key]);
+            held.extend(
+                sets.filter(|it| is_counted(it.holder.client)).flat_map(|it| it.ranges.iter()),
+            );
         }
         Tenure { deny, locks: merged(held) }
+    }
+
+    /// Whether what the arbiter has for the party is to stay as it is, for its client to reclaim.
+    pub(crate) fn is_reclaimable(&self, file: FileKey, party: &Party, now: Instant) -> bool {
+        let id = ClientId(party.record);
+        match self.clients.get(&id) {
+            Some(client) => self.reclaims.awaited(file, &client.name).is_some(),
+            None => !self.ids.issued(id) && self.awaits_reclaims(now),
+        }
+    }
+
+    /// The clients of service addresses that keep others from the file.
+    pub(crate) fn parties_to(&self, file: FileKey) -> Vec<Party> {
+        self.holders_of(file).into_iter().filter_map(|id| self.party(id)).collect()
+    }
+
+    pub(crate) fn is_held(&self, file: FileKey) -> bool {
+        !self.holders_of(file).is_empty()
+    }
+
+    pub(crate) fn has_adopted(&self, id: ClientId, file: FileKey) -> bool {
+        self.clients.get(&id).is_some_and(|client| client.adopted.contains(&file))
+    }
+
+    /// Lets the client reclaim what is on record elsewhere.
+    pub(crate) fn adopt(&mut self, id: ClientId, file: FileKey, tenure: &Tenure, now: Instant) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        client.adopted.insert(file);
+        let (name, verifier) = (client.name.clone(), client.verifier);
+        let mut hold = self.reclaims.awaited(file, &name).cloned().unwrap_or_default();
+        (hold.verifier, hold.deny) = (verifier, hold.deny | tenure.deny);
+        hold.ranges.add_all(tenure.locks.iter().map(Lock::parts));
+        self.await_hold(file, &name, hold, now);
     }
 
     /// The ways in which the file is open.
@@ -50,10 +128,21 @@ impl State {
             .collect()
     }
 
-    /// The other servers have given the file's locks to their own clients.
-    pub(crate) fn lose_tenure(&mut self, file: FileKey) {
+    /// The other servers have given the file's locks to their own clients, or have the party's client.
+    pub(crate) fn lose_tenure(&mut self, file: FileKey, party: Option<&Party>) {
+        if let Some(id) = party.map(|party| ClientId(party.record)) {
+            let keys = self.files.get(&file).into_iter().flat_map(|state| &state.opens);
+            let own =
+                Vec::from_iter(keys.copied().filter(|key| self.opens[key].holder.client == id));
+            return own.into_iter().for_each(|key| self.give_up_open(key));
+        }
         for id in self.holders_of(file) {
-            self.revoke(id, "this server was cut off from the fileset's others for a whole lease");
+            if self.clients[&id].enrolment.is_none() {
+                self.revoke(
+                    id,
+                    "this server was cut off from the fileset's others for a whole lease",
+                );
+            }
         }
         self.stop_awaiting_file(file);
     }
@@ -65,7 +154,7 @@ impl State {
     }
 
     /// The clients that keep others from the file.
-    fn holders_of(&self, file: FileKey) -> std::collections::HashSet<ClientId> {
+    fn holders_of(&self, file: FileKey) -> HashSet<ClientId> {
         let Some(state) = self.files.get(&file) else { return Default::default() };
         let sets =
             state.locks.iter().map(|key| &self.locks[key]).filter(|it| !it.ranges.is_empty());

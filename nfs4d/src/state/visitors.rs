@@ -12,13 +12,15 @@ use nfs4_proto::ClientOwner;
 
 use super::owner::OwnerName;
 use super::{ClientId, Hold, Origin, Principal, State};
-use crate::limits;
 use crate::status::Result;
 use crate::wire::{Introduction, Standing};
+use crate::{Term, limits};
 
 fn parts(service: &Arc<[u8]>, who: &Introduction) -> (Origin, ClientOwner) {
+    let term = who.enrolment.map(|it| Term::from(it.term));
     let origin = Origin {
-        service: service.clone(),
+        service: term.map_or_else(|| service.clone(), |it| it.service.identity().owner),
+        term,
         principal: who.uid.map_or(Principal::Anonymous, Principal::User),
         address: who.address.parse().unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)),
         minor_version: who.minor_version,
@@ -43,7 +45,8 @@ impl State {
             age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
             silent_ms: now.saturating_duration_since(client.renewed).as_millis() as u64,
             lease_ms: client.lease.as_millis() as u64,
-            may_reclaim: client.may_reclaim_until.is_some_and(|end| now < end),
+            may_reclaim: client.may_reclaim_until.is_some_and(|end| now < end) || self.is_owed(id),
+            enrolment: client.enrolment,
         })
     }
 
@@ -54,6 +57,9 @@ impl State {
         who: &Introduction,
         now: Instant,
     ) -> Result<ClientId> {
+        if let Some(enrolment) = who.enrolment {
+            self.follow_enrolment(enrolment, |state| state.find_visitor(service, who), now)?;
+        }
         let id = match self.find_visitor(service, who) {
             Some(id) => id,
             None => self.add_visitor(service, who, now)?,
@@ -101,6 +107,8 @@ impl State {
         self.confirm_client(id, now);
         let client = self.client_mut(id);
         (client.is_visitor, client.reclaim_complete) = (true, true);
+        client.enrolment = who.enrolment;
+        client.may_reclaim_until.take_if(|_| who.enrolment.is_some());
         (client.made, client.renewed) = (ago(who.age_ms, now), ago(who.silent_ms, now));
         Ok(id)
     }
@@ -109,6 +117,14 @@ impl State {
         let client = self.client_mut(id);
         client.renewed = client.renewed.max(ago(who.silent_ms, now));
         client.lease = client.lease.max(Duration::from_millis(who.lease_ms).min(limits::COURTESY));
+        // All its locks are taken through one server, which has had its RECLAIM_COMPLETE.
+        let is_done = who.enrolment.is_some()
+            && who.enrolment == client.enrolment
+            && who.minor_version > 0
+            && !who.may_reclaim;
+        if is_done && client.is_visitor && client.may_reclaim_until.take().is_some() {
+            self.end_reclaims(id);
+        }
     }
 
     /// Whether we have lost locks of the client's without its front having noticed.

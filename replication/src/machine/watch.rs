@@ -61,7 +61,10 @@ impl<P: Payload> Machine<P> {
         let stalled =
             !self.view.started && self.fellows().any(|it| it.now.standing == Standing::Copying);
         let fit = self.whole && !self.slow_disk && (stalled || self.now < self.catch_up.fit_until);
-        fit && self.phase == Phase::Outside
+        // The others would have to wait with it for the leases that it may have granted before a restart.
+        let is_free = self.now >= self.forgotten_until;
+        fit && is_free
+            && self.phase == Phase::Outside
             && self.fellows().all(|peer| peer.hears_us && peer.in_touch(self.now))
     }
 

@@ -70,12 +70,15 @@ impl Service {
         let (sender, mut queue) = mpsc::unbounded_channel();
         let (reader, mut writer) = tokio::io::split(stream);
         let mut reader = BufReader::new(reader);
+        let mut is_reset = connection.is_reset.subscribe();
         let written = tokio::select! {
+            _ = is_reset.wait_for(|&it| it) => Err(ErrorKind::ConnectionAborted.into()),
             never = self.read_until_stopped(&mut reader, &connection, sender) => never,
             written = self.write_queue(&mut writer, &mut queue) => written,
         };
         let close = async {
             match written {
+                Ok(()) if connection.is_muted() => {}
                 Ok(()) => linger(reader, writer).await,
                 Err(error) => {
                     drop((reader, writer));
@@ -125,9 +128,12 @@ impl Service {
                     let reply_grant = replies.grant(self.limits.record_bytes).await;
                     let (service, queue) = (Arc::clone(self), queue.clone());
                     spawn_blocking(move || {
+                        let connection = call.connection.clone();
                         let reply = message::reply(xid, service.execute(call));
                         drop(record.grant);
-                        drop(queue.send(Outgoing::new(reply, slot, Some(reply_grant))));
+                        if !connection.is_muted() {
+                            drop(queue.send(Outgoing::new(reply, slot, Some(reply_grant))));
+                        }
                     });
                 }
                 Err(rejection) => {

@@ -23,4 +23,4 @@ pub use credential::{Credential, SysCredential};
 pub use limits::Limits;
 pub use message::{AuthError, Procedure, REPLY_HEADER_BYTES, Rejection};
 pub use program::{Call, Connection, ConnectionId, Program, Refusal};
-pub use server::{bind, configure, serve};
+pub use server::{Annex, Listeners, bind, configure, serve};

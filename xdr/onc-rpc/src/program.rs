@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
+use tokio::sync::watch;
 use xdr_codec::Encoder;
 
 use crate::Credential;
@@ -59,13 +60,31 @@ pub struct Connection {
     pub id: ConnectionId,
     pub peer: SocketAddr,
     pub local: SocketAddr,
+    is_muted: AtomicBool,
+    pub(crate) is_reset: watch::Sender<bool>,
 }
 
 impl Connection {
     pub fn new(peer: SocketAddr, local: SocketAddr) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let id = ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
-        Self { id, peer: canonical(peer), local: canonical(local) }
+        let (is_muted, is_reset) = Default::default();
+        Self { id, peer: canonical(peer), local: canonical(local), is_muted, is_reset }
+    }
+
+    /// No call that returns from now on is answered. The peer is told nothing.
+    pub fn mute(&self) {
+        self.is_muted.store(true, Ordering::SeqCst);
+    }
+
+    pub fn is_muted(&self) -> bool {
+        self.is_muted.load(Ordering::SeqCst)
+    }
+
+    /// Ends it without a farewell, and leaves nothing of it in the kernel.
+    pub fn reset(&self) {
+        self.mute();
+        self.is_reset.send_replace(true);
     }
 }
 

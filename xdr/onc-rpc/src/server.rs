@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
@@ -33,7 +34,10 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 
 /// Listens on `address`, even straight after a restart. An IPv6 address serves only IPv6.
 pub fn bind(address: SocketAddr) -> io::Result<net::TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    listen(Socket::new(Domain::for_address(address), Type::STREAM, None)?, address)
+}
+
+fn listen(socket: Socket, address: SocketAddr) -> io::Result<net::TcpListener> {
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -43,15 +47,55 @@ pub fn bind(address: SocketAddr) -> io::Result<net::TcpListener> {
     Ok(socket.into())
 }
 
+/// Adds listeners to a server that is running, and takes them away.
+#[derive(Clone)]
+pub struct Annex(UnboundedSender<Change>);
+
+/// What [`serve`] listens on.
+pub struct Listeners {
+    first: Vec<net::TcpListener>,
+    changes: UnboundedReceiver<Change>,
+}
+
+enum Change {
+    Add(net::TcpListener),
+    Remove(SocketAddr),
+}
+
+impl Listeners {
+    pub fn new(first: Vec<net::TcpListener>) -> (Self, Annex) {
+        let (annex, changes) = mpsc::unbounded_channel();
+        (Self { first, changes }, Annex(annex))
+    }
+}
+
+impl Annex {
+    /// The machine need not have the address yet.
+    pub fn add(&self, address: SocketAddr) -> io::Result<()> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv4() {
+            socket.set_freebind_v4(true)?
+        } else {
+            socket.set_freebind_v6(true)?
+        }
+        let added = self.0.send(Change::Add(listen(socket, address)?));
+        added.map_err(|_| io::Error::other("the server has stopped"))
+    }
+
+    pub fn remove(&self, address: SocketAddr) {
+        drop(self.0.send(Change::Remove(address)));
+    }
+}
+
 /// Serves `program` until `shutdown` is ready, and then until the calls in flight are answered or
 /// [`Limits::shutdown_wait`] has passed. It fails only if a listener cannot be set up.
 pub async fn serve(
-    listeners: Vec<net::TcpListener>,
+    Listeners { first, mut changes }: Listeners,
     program: Arc<dyn Program>,
     limits: Limits,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<()> {
-    let listeners = listeners.into_iter().map(register).collect::<io::Result<_>>()?;
+    let listeners = first.into_iter().map(register).collect::<io::Result<_>>()?;
     let service = Arc::new(Service::new(program, limits));
     let mut server = Server { listeners, service, connections: JoinSet::new(), warned: None };
     let mut shutdown = pin!(shutdown);
@@ -59,6 +103,7 @@ pub async fn serve(
         tokio::select! {
             biased;
             () = &mut shutdown => break,
+            Some(change) = changes.recv() => server.change(change),
             () = server.accept_one() => {}
         }
     }
@@ -79,6 +124,18 @@ struct Server {
 }
 
 impl Server {
+    fn change(&mut self, change: Change) {
+        match change {
+            Change::Add(listener) => match register(listener) {
+                Ok(listener) => self.listeners.push(listener),
+                Err(error) => warn!("cannot listen on a new address: {error}"),
+            },
+            Change::Remove(address) => {
+                self.listeners.retain(|it| it.local_addr().ok() != Some(address))
+            }
+        }
+    }
+
     async fn accept_one(&mut self) {
         match self.accept().await {
             Ok((stream, peer)) => self.start(stream, peer),
@@ -101,7 +158,7 @@ impl Server {
         .await
     }
 
-    fn start(&mut self, stream: TcpStream, peer: SocketAddr) {
+    fn start(&mut self, mut stream: TcpStream, peer: SocketAddr) {
         while self.connections.try_join_next().is_some() {}
         let limit = self.service.limits.connections;
         if self.connections.len() >= limit {
@@ -110,7 +167,13 @@ impl Server {
         match configure(&stream).and_then(|()| stream.local_addr()) {
             Ok(local) => {
                 let connection = Arc::new(Connection::new(peer, local));
-                self.connections.spawn(Arc::clone(&self.service).run(stream, connection));
+                let service = Arc::clone(&self.service);
+                self.connections.spawn(async move {
+                    service.run(&mut stream, connection.clone()).await;
+                    if connection.is_muted() {
+                        drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
+                    }
+                });
             }
             Err(error) => debug!(%peer, "lost a new connection: {error}"),
         }

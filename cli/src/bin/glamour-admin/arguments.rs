@@ -9,9 +9,13 @@ use locate::Reference;
 use names::{CellPath, Host, Label, Selection, Size, SnapshotName};
 use peer::Address;
 
+use crate::addresses::AddressCommand;
+
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  glamour-admin ", $line),+) };
 }
+
+pub(crate) use examples;
 
 /// Administers a Glamour cell, through any of its servers.
 ///
@@ -137,7 +141,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Read and verify one managed fileset, or all, while they are in use; exits 1 on damage
+    /// Read and verify one managed fileset, or all, while they are in use; exits 1 on damage, or if a location differs or is away
     #[command(after_help = examples!("check", "check home"))]
     Check { name: Option<Label> },
     /// Write a fileset or a snapshot to standard output, as a tar archive
@@ -232,6 +236,9 @@ pub(crate) enum Command {
     /// Invite, list, change, drain and remove servers
     #[command(subcommand)]
     Server(ServerCommand),
+    /// Add, list, move and remove service addresses, which fail over
+    #[command(subcommand)]
+    Address(AddressCommand),
     /// Add, list and remove the directories in which servers keep data
     #[command(subcommand)]
     Pool(PoolCommand),

@@ -3,8 +3,8 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use adminserver::api::{
-    AdminView, CellView, ClientView, FilesetView, JobView, LocationState, LocationView, Membership,
-    PoolView, ScheduleView, ServerView, Status, Whereabouts,
+    AdminView, CellView, ClientView, FilesetOutlook, FilesetView, JobView, LocationState,
+    LocationView, Membership, PoolView, ScheduleView, ServerView, Status, Whereabouts,
 };
 
 use celldb::{Redirect, Traffic};
@@ -31,11 +31,32 @@ pub(crate) fn status(status: &Status) -> String {
         status.problems.iter().map(|problem| format!("  - {}\n", printable(problem))),
     );
     format!(
-        "cell {}: {verdict}; {}\n{problems}\n{}",
+        "cell {}: {verdict}; {}\n{problems}\n{}{}",
         status.cell,
         joined(counts),
-        servers(&status.servers)
+        servers(&status.servers),
+        survival(status)
     )
+}
+
+fn survival(status: &Status) -> String {
+    const NAMED: usize = 6;
+    let addresses = status
+        .addresses
+        .iter()
+        .map(|it| format!("{} on {} {}\n", it.address, it.server, it.outlook.summary));
+    let filesets = status.survival.iter().map(|FilesetOutlook { filesets, outlook }| {
+        let (named, rest) =
+            (joined(filesets.iter().take(NAMED)), filesets.len().saturating_sub(NAMED));
+        let more = if rest > 0 { format!(" and {rest} more") } else { String::new() };
+        format!(
+            "{}{named}{more} {}\n",
+            if filesets.len() > 1 { "each of " } else { "" },
+            outlook.summary
+        )
+    });
+    let lines = String::from_iter(addresses.chain(filesets));
+    if lines.is_empty() { lines } else { format!("\n{lines}") }
 }
 
 pub(crate) fn servers(servers: &[ServerView]) -> String {
@@ -117,16 +138,9 @@ fn view(fileset: &FilesetView, view: &Membership) -> Vec<[String; 2]> {
         Some(("view", format!("{} (epoch {})", joined(&view.members), view.epoch))),
         view.witness.clone().map(|witness| ("witness", witness)),
         fileset.consistency.map(|it| ("consistency", word(it))),
-        Some(("survives", survives(view))),
+        Some(("outlook", view.summary.clone())),
     ];
     facts.into_iter().flatten().map(|(key, value)| [key.into(), value]).collect()
-}
-
-fn survives(view: &Membership) -> String {
-    match view.tolerates {
-        0 => format!("not the loss of {}", view.needs.join(" or ")),
-        count => format!("the loss of any {}", counted(count, "server")),
-    }
 }
 
 /// What a read/write fileset survives, in sentences.
@@ -142,10 +156,7 @@ pub(crate) fn prospects(fileset: &FilesetView) -> String {
 or unplaced. To go on without either, `place` it on a third server, or give one a vote with `place {name} SERVER --witness`\n"
             )
         }
-        Some(view) if view.tolerates == 0 => {
-            format!("{name} stops if {} is lost\n", view.needs.join(" or "))
-        }
-        Some(view) => format!("{name} survives {}\n", survives(view)),
+        Some(view) => format!("{name} {}\n", view.summary),
     }
 }
 
@@ -244,7 +255,11 @@ pub(crate) fn clients(clients: &[ClientView]) -> String {
     let row = |c: &ClientView| {
         let silence = format!("{}s", c.silent_seconds);
         [
-            if c.forwarded { format!("{} (forwarded)", c.server) } else { c.server.to_string() },
+            match (c.forwarded, c.through) {
+                (true, _) => format!("{} (forwarded)", c.server),
+                (false, Some(address)) => format!("{} ({address})", c.server),
+                (false, None) => c.server.to_string(),
+            },
             c.address.to_string(),
             c.version.clone(),
             c.opens.to_string(),

@@ -1,5 +1,6 @@
 //! `glamour-admin`: sends one command to a server and shows the answer.
 
+mod addresses;
 mod archives;
 mod arguments;
 mod changes;

@@ -90,6 +90,7 @@ impl Session {
                 self.change(Change::Set { name, settings: settings.settings })
             }
             Command::Server(command) => self.run_server(command),
+            Command::Address(command) => self.run_address(command),
             Command::Pool(command) => self.run_pool(command),
             Command::Cell(command) => self.run_cell(command),
             Command::Admin(command) => self.run_admin(command),
@@ -234,7 +235,7 @@ impl Session {
     }
 
     fn dns_records(&self, domain: Option<Host>) -> Outcome {
-        let Status { cell, servers, .. } = self.ask(GetStatus {})?;
+        let Status { cell, servers, addresses, .. } = self.ask(GetStatus {})?;
         let domain = domain
             .or_else(|| cell.as_str().parse().ok())
             .filter(|domain| matches!(domain, Host::Name(_)));
@@ -245,6 +246,16 @@ impl Session {
             host: s.host,
             port: s.nfs_port,
         }));
+        let lasting = addresses.iter().map(|it| {
+            Ok(ZoneServer {
+                name: it.home.parse()?,
+                host: Host::Address(it.address),
+                port: celldb::NFS_PORT,
+            })
+        });
+        // Only these fail over, so clients are told of no others.
+        let servers =
+            if addresses.is_empty() { servers } else { lasting.collect::<Result<_, Failure>>()? };
         let records = locate::zone_records(&domain, &servers);
         self.show(&json!({ "domain": domain, "records": records }), |_| records.clone())
     }

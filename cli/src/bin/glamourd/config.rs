@@ -9,7 +9,8 @@ use toml::de::{DeTable, DeValue};
 
 use crate::flags::{self, Flags};
 
-const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer, join and lease";
+const KEYS: &str =
+    "state, cell, name, listen, advertise, export, allow, refer, join, lease and address-command";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {cause}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -40,6 +41,7 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         refer: or(given.refer, file.refer),
         join: or(given.join, file.join),
         lease: given.lease.or(file.lease),
+        address_command: given.address_command.or(file.address_command),
         config: given.config,
     })
 }
@@ -73,6 +75,10 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
             "refer" => flags.refer = setting.many(flags::referral)?,
             "join" => flags.join = setting.many(FromStr::from_str)?,
             "lease" => flags.lease = setting.one(flags::lease)?,
+            "address-command" => {
+                flags.address_command =
+                    setting.one(|text| Ok::<_, String>(flags::path(Path::new(text), base)))?
+            }
             other => {
                 return Err((
                     key.span().start,

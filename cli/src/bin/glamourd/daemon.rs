@@ -1,7 +1,7 @@
 //! The life of the process: start, serve, stop.
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use dmserver::{Identity, Metered};
 use fileset::InPlaceStore;
 use names::Host;
 use nfs4d::{Server, Settings};
+use onc_rpc::Listeners;
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, Signal, geteuid, getrlimit, setrlimit, umask};
 use tokio::runtime::{Builder, Runtime};
@@ -45,7 +46,7 @@ fn prepare_process() {
 
 fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
     let ready = ready_line(flags, &started);
-    let Started { node, admin, nfs_listeners, .. } = started;
+    let Started { node, admin, nfs_listeners, sockets, .. } = started;
     let (server, program) = node.start_nfs(&Settings {
         lease: flags.lease(),
         incarnation: Identity::new_incarnation(),
@@ -59,7 +60,14 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
     }
     let runtime = Runtime::new()?;
     runtime.spawn(tick(server.clone()));
-    runtime.block_on(serve(program, nfs_listeners, &ready))?;
+    sockets.iter().for_each(|socket| tracing::info!("serving NFS on {socket}"));
+    let (leaving, leader) = (node.clone(), admin.clone());
+    // A leader that stopped later would hold up the changes that its own leaving needs.
+    let hand_over = move || {
+        leader.resign();
+        leaving.hand_over();
+    };
+    runtime.block_on(serve(program, nfs_listeners, &ready, hand_over))?;
     runtime.shutdown_timeout(EXIT_WAIT);
     server.stop();
     admin.resign();
@@ -68,17 +76,23 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
     Ok(())
 }
 
-async fn serve(program: Metered, listeners: Vec<TcpListener>, ready: &str) -> io::Result<()> {
+async fn serve(
+    program: Metered,
+    listeners: Listeners,
+    ready: &str,
+    hand_over: impl FnOnce() + Send + 'static,
+) -> io::Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     // Under a limit on file sizes, a client's write would otherwise end the process.
     let _ignored = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let told_to_stop = async move {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        if let Err(error) = tokio::task::spawn_blocking(hand_over).await {
+            tracing::error!("the hand-over failed: {error}");
+        }
     };
-    for listener in &listeners {
-        tracing::info!("serving NFS on {}", listener.local_addr()?);
-    }
+
     // Nobody need be reading.
     let _ = writeln!(io::stdout(), "{ready}");
     onc_rpc::serve(listeners, Arc::new(program), onc_rpc::Limits::default(), told_to_stop).await

@@ -67,6 +67,10 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "SECONDS", value_parser = lease)]
     pub lease: Option<u32>,
 
+    /// Run `PROGRAM add CIDR` and `PROGRAM remove CIDR` to move service addresses, where ARP cannot
+    #[arg(long, value_name = "PROGRAM")]
+    pub address_command: Option<PathBuf>,
+
     /// Read the same settings from a TOML file; flags outrank it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,

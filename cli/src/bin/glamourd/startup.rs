@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use adminserver::{AdminServer, Cell, Failure};
 use celldb::Endpoints;
-use dmserver::{Identity, Node, StateDir, StateError};
+use dmserver::{Hosting, Identity, Node, StateDir, StateError};
 use locate::Locator;
+use onc_rpc::Listeners;
 use tokio::runtime::Handle;
 
 use crate::endpoints::{self, Remembered};
@@ -20,7 +21,8 @@ pub(crate) struct Started {
     /// The cell that the flags are for.
     pub cell: Arc<Cell>,
     pub endpoints: Endpoints,
-    pub nfs_listeners: Vec<TcpListener>,
+    pub sockets: Vec<SocketAddr>,
+    pub nfs_listeners: Listeners,
 }
 
 /// Whatever can be refused without the cell comes before anything is remembered.
@@ -62,8 +64,12 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
     cell.enter(declared.declare(&node, &cell.member, endpoints.clone())?)?;
     node.reconcile(true);
     node.check_exports()?;
-    node.run(admin.clone())?;
-    Ok(Started { node, admin, cell, endpoints, nfs_listeners })
+    let sockets: Vec<_> =
+        nfs_listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?;
+    let (nfs_listeners, annex) = Listeners::new(nfs_listeners);
+    let command = flags.address_command.as_deref().map(std::path::absolute).transpose()?;
+    node.run(admin.clone(), Hosting::new(sockets.clone(), annex, command))?;
+    Ok(Started { node, admin, cell, endpoints, nfs_listeners, sockets })
 }
 
 fn bind(

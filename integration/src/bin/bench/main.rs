@@ -3,6 +3,7 @@
 mod andrew;
 mod big_directory;
 mod copies;
+mod failover;
 mod hand_over;
 mod many_filesets;
 mod many_managed;
@@ -22,6 +23,9 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("andrew", andrew::run),
     ("big-directory", big_directory::run),
     ("copies", copies::run),
+    ("failover", failover::stalls),
+    ("failover-load", failover::load),
+    ("failover-soak", failover::soak),
     ("hand-over", hand_over::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),

@@ -1,5 +1,6 @@
 //! Servers die, pause and are cut off.
 
+use integration::wire::Open;
 use integration::{Cell, Signal, wait_until};
 use nfs4_proto::Status;
 
@@ -167,4 +168,72 @@ fn two_locations_wait_for_each_other_until_the_lost_one_is_removed() {
     admin.run("place home b");
     assert_eq!(Visitor::at(&cell["b"]).get("f"), b"two");
     admin.run("check home");
+}
+
+#[test]
+fn a_write_that_was_forwarded_and_given_up_on_never_undoes_a_newer_one() {
+    let mut cell = three_locations();
+    let (mut near, mut far) = (Visitor::at(&cell["a"]), Visitor::at(&cell["b"]));
+    far.put("f", "first");
+    cell["b"].daemon.signal(Signal::STOP);
+    patiently(|| near.poke("f", 0, "stray")).unwrap();
+    patiently(|| near.poke("f", 0, "newer")).unwrap();
+    cell["b"].daemon.signal(Signal::CONT);
+    cell["a"].admin().wait_for_view("home", "a b c");
+    cell["a"].admin().run("check home");
+    assert_eq!([near.get("f"), far.get("f")], [b"newer"; 2]);
+}
+
+#[test]
+fn a_denial_heeds_the_opens_at_a_location_that_is_out_of_the_view() {
+    let cell = three_locations();
+    let (mut away, mut denier) = (Visitor::at(&cell["c"]), Visitor::at(&cell["a"]));
+    away.open("f", Open::create(0o666)).unwrap();
+    cell.isolate("c");
+    cell["a"].admin().wait_for_view("home", "a b");
+    let sole_writer = Open::BOTH.denying(nfs4_proto::SHARE_WRITE);
+    assert_eq!(denier.client.open(&denier.root, "f", sole_writer.clone()), Err(Status::Delay));
+    cell.network.heal();
+    assert_eq!(denier.open("f", sole_writer), Err(Status::ShareDenied));
+}
+
+#[test]
+fn a_lock_that_was_given_away_does_not_come_back_with_an_unplace() {
+    let cell = Cell::on(integration::Network::new(), 3, |daemon| daemon.lease(2));
+    cell.replicate("home", "a b c");
+    let (mut first, mut second) = (Visitor::at(&cell["c"]), Visitor::at(&cell["a"]));
+    let mut lost = first.open("f", Open::create(0o666)).unwrap();
+    first.client.lock(&mut lost, integration::wire::WHOLE_FILE).unwrap();
+    cell.isolate("c");
+    cell["a"].admin().wait_for_view("home", "a b");
+    let mut taken = second.open("f", Open::BOTH).unwrap();
+    wait_until("the lock is given away", || {
+        first.client.renew().unwrap();
+        second.client.lock(&mut taken, integration::wire::WHOLE_FILE).is_ok()
+    });
+    let job = cell["a"].admin().begin("unplace home c");
+    cell.network.heal();
+    cell["a"].admin().job_when(job, "ends", |job| {
+        let _ = (first.client.renew(), second.client.renew());
+        job["state"] == "done"
+    });
+    assert!(patiently(|| first.client.write(&lost, 0, "x")).is_err());
+    patiently(|| second.client.write(&taken, 0, "x")).unwrap();
+}
+
+#[test]
+fn the_only_location_that_is_up_is_not_unplaced() {
+    let mut cell = Cell::new(3);
+    cell.replicate("home", "a b");
+    Visitor::at(&cell["a"]).put("f", "kept");
+    let admin = cell["a"].admin();
+    cell.wait_until_healthy();
+    cell["b"].daemon.kill();
+    let job = admin.begin("unplace home a");
+    admin.job_when(job, "waits for b", |job| {
+        job["doing"].as_str().is_some_and(|it| it.contains("b, which does not answer"))
+    });
+    admin.run("server remove b --force --yes");
+    assert_eq!(admin.ended(job)["state"], "failed");
+    assert_eq!(Visitor::at(&cell["a"]).get("f"), b"kept");
 }

@@ -60,6 +60,7 @@ fn an_operator_sees_who_holds_what() {
     w.pass(SECOND);
     let (name, address) = (b"a".to_vec(), Ipv4Addr::LOCALHOST.into());
     let expected = ClientSummary {
+        service: None,
         name,
         address,
         minor_version: 1,

@@ -8,6 +8,7 @@ mod locks;
 mod owners;
 mod random;
 mod restart;
+mod services;
 mod shares;
 mod slots;
 mod visitors;
@@ -71,7 +72,7 @@ fn owner(name: &str, boot: u8) -> ClientOwner {
 
 fn origin(minor_version: u32, principal: Principal) -> Origin {
     let (service, address) = (Arc::from(&b"service"[..]), Ipv4Addr::LOCALHOST.into());
-    Origin { service, principal, address, minor_version }
+    Origin { service, term: None, principal, address, minor_version }
 }
 
 /// A confirmed client, as it knows itself.

@@ -94,8 +94,12 @@ impl Server {
         let program =
             Arc::new(TestProgram { started: on_start, ended: on_end, gate_open, gate_moved });
         let ((stop, stopped), (on_return, returned)) = (oneshot::channel(), mpsc::channel());
-        let serve =
-            onc_rpc::serve(listeners.into(), program.clone(), limits, async { _ = stopped.await });
+        let serve = onc_rpc::serve(
+            onc_rpc::Listeners::new(listeners.into()).0,
+            program.clone(),
+            limits,
+            async { _ = stopped.await },
+        );
         let thread = thread::spawn(move || {
             let runtime = tokio::runtime::Runtime::new().unwrap();
             runtime.block_on(serve).unwrap();

@@ -1,0 +1,125 @@
+//! Proposes to the cell another holder for a service address, or other guardians.
+//!
+//! Whatever holder is proposed, the leases keep two from answering at once.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use celldb::{Database, Reassignment, ServerId};
+
+use super::post::Post;
+use super::pulse::LAPSE;
+use super::watch::Watch;
+use crate::clock::now;
+
+/// Each guardian leaves so much time to every better one.
+const TURN_MS: u64 = 250;
+const RETRY: Duration = Duration::from_millis(100);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// An address goes home once that server has been well for so long.
+const PROBATION: Duration = Duration::from_secs(30);
+
+impl Post {
+    fn is_able(&self, server: ServerId) -> bool {
+        self.able.get(&server).is_some_and(|(_, last)| last.elapsed() < LAPSE)
+    }
+
+    /// The best of the others that can hold it.
+    fn heir(&self, database: &Database) -> Option<ServerId> {
+        database
+            .heirs(self.record(), self.able.keys().copied().filter(|&it| self.is_able(it)))
+            .first()
+            .copied()
+    }
+}
+
+impl Watch {
+    pub(super) fn consider_succession(self: &Arc<Self>, post: &mut Post, database: &Database) {
+        if post.is_proposing || post.is_removed || Instant::now() < post.next_proposal {
+            return;
+        }
+        let is_holding = post.claim(now()).is_some_and(|claim| claim.is_holding);
+        let (proposal, rest) = match (is_holding, self.is_leaving.load(SeqCst)) {
+            (true, true) => (post.heir(database).map(Reassignment::Holder), RETRY),
+            (true, false) => (
+                self.return_home(post, database).or_else(|| self.better_guardians(post, database)),
+                REVIEW_INTERVAL,
+            ),
+            (false, true) => (None, RETRY),
+            (false, false) => (self.take_over(post, database), Duration::ZERO),
+        };
+        post.next_proposal = Instant::now() + if proposal.is_some() { RETRY } else { rest };
+        let (address, term) = (post.record().ip(), post.record().term);
+        post.is_proposing =
+            proposal.is_some_and(|it| self.spawn(move |watch| watch.propose((address, term), it)));
+    }
+
+    fn propose(&self, (address, term): (IpAddr, u64), proposal: Reassignment) {
+        if let Err(cause) = self.reporter().reassign(&self.member, (address, term), proposal) {
+            tracing::debug!("{address} stays as it is: {cause}");
+        }
+        self.state.lock().posts.entry(address).and_modify(|post| post.is_proposing = false);
+    }
+
+    fn take_over(&self, post: &Post, database: &Database) -> Option<Reassignment> {
+        let (me, record) = (self.member.id, post.record());
+        if post.obstacle.is_some() || !post.lease.is_missed_by_majority(now()) {
+            return None;
+        }
+        let able = record.guardians.iter().copied().filter(|&it| it == me || post.is_able(it));
+        let rank = database.heirs(record, able).iter().position(|&it| it == me)?;
+        (post.lease.missed_ms(now())? >= rank as u64 * TURN_MS).then_some(Reassignment::Holder(me))
+    }
+
+    fn return_home(&self, post: &Post, database: &Database) -> Option<Reassignment> {
+        let (record, home) = (post.record(), post.record().home);
+        let is_well = post.is_able(home)
+            && post.able[&home].0.elapsed() > PROBATION
+            && !database.is_draining(home);
+        let is_behind =
+            |it: &celldb::Fileset| it.location_on(home).is_some_and(|at| !it.is_up_to_date(at));
+        (is_well && record.holder != home && !database.filesets.values().any(is_behind))
+            .then_some(Reassignment::Holder(home))
+    }
+
+    /// One step toward those that are wanted, if a majority of the new ones answers.
+    fn better_guardians(&self, post: &Post, database: &Database) -> Option<Reassignment> {
+        let record = post.record();
+        let (from, wanted) = (&record.guardians, database.wanted_guardians(record));
+        let answers = |server: &&ServerId| !self.member.health(**server).is_silent();
+        let steps = wanted
+            .difference(from)
+            .chain(from.difference(&wanted))
+            .map(|&server| from ^ &[server].into());
+        let to = steps.into_iter().find(|to| to.iter().filter(answers).count() * 2 > to.len())?;
+        Some(Reassignment::Guardians { from: from.clone(), to })
+    }
+
+    /// The server to which this one would give an address.
+    pub(crate) fn heir_to(&self, address: IpAddr) -> Option<ServerId> {
+        self.state.lock().posts.get(&address)?.heir(&self.member.database())
+    }
+
+    /// Returns when the addresses that another server can take have left, or at the deadline.
+    pub(crate) fn hand_over(&self, deadline: Instant) {
+        self.is_leaving.store(true, SeqCst);
+        let mut state = self.state.lock();
+        state.posts.values_mut().for_each(|post| post.next_proposal = Instant::now());
+        self.announce(&mut state);
+        // Its grant may be needed, and its estate is the newest, until the heir has a lease.
+        let given = Vec::from_iter(
+            state.posts.iter().filter(|(_, it)| it.kept_for.is_some()).map(|it| *it.0),
+        );
+        let is_unsettled = |post: &Post| match post.kept_for {
+            Some(_) => post.heir(&self.member.database()).is_some() || !post.has_let_go(),
+            None => post.record().holder != self.member.id && !post.lease.has_heard_holder(),
+        };
+        while Instant::now() < deadline
+            && given.iter().filter_map(|it| state.posts.get(it)).any(is_unsettled)
+        {
+            self.changed.wait_for(&mut state, RETRY / 5);
+        }
+    }
+}

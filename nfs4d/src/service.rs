@@ -1,0 +1,112 @@
+//! The NFS server's part in service addresses, which move from server to server.
+//!
+//! To its clients a move is a restart of the server: they get a new id and reclaim. They keep one
+//! name throughout the cell, so what they held is found wherever it is on record.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fileset::{Error, FilesetId};
+use onc_rpc::{Call, Refusal};
+use serde::{Deserialize, Serialize};
+use xdr_codec::Encoder;
+
+use crate::state::Place;
+use crate::wire::{self, Legacy};
+use crate::{Fileset, Server, ServiceIdentity, compound};
+
+const OWNER_PREFIX: &str = "glamour address ";
+
+/// A service address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ServiceId(pub u64);
+
+/// One server's time with a service address. A later one has a greater number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Term {
+    pub service: ServiceId,
+    pub number: u64,
+}
+
+impl ServiceId {
+    /// Lock journals have the owner, so its spelling is a stored format.
+    pub(crate) fn identity(self) -> ServiceIdentity {
+        let owner: Arc<[u8]> = format!("{OWNER_PREFIX}{:016x}", self.0).into_bytes().into();
+        ServiceIdentity { scope: owner.clone(), owner }
+    }
+
+    /// `None` for the owner of a server's own addresses.
+    pub(crate) fn of(owner: &[u8]) -> Option<Self> {
+        let digits = str::from_utf8(owner.strip_prefix(OWNER_PREFIX.as_bytes())?).ok()?;
+        u64::from_str_radix(digits, 16).ok().map(Self)
+    }
+}
+
+impl From<Term> for wire::Term {
+    fn from(Term { service, number }: Term) -> Self {
+        Self { service: service.0, number }
+    }
+}
+
+impl From<wire::Term> for Term {
+    fn from(wire::Term { service, number }: wire::Term) -> Self {
+        Self { service: ServiceId(service), number }
+    }
+}
+
+impl Server {
+    /// For a call to a service address that this server holds.
+    pub fn call_in(&self, term: Term, call: &Call) -> Result<Encoder, Refusal> {
+        match call.procedure {
+            nfs4_proto::PROC_COMPOUND => compound::run(self, call, None, Some(term)),
+            _ => onc_rpc::Program::call(self, call.clone()),
+        }
+    }
+
+    /// Every server must hear of every term: the clients of earlier ones are made to reclaim.
+    pub fn learn_term(&self, term: Term) {
+        self.with_state(|state, now| state.learn_term(term, now));
+    }
+
+    /// Changes whenever [`Server::legacy`] may have.
+    pub fn legacy_version(&self) -> u64 {
+        self.crossings.version()
+    }
+
+    /// What the address's next holder must know, beside what is on record with the filesets.
+    pub fn legacy(&self, service: ServiceId) -> Bytes {
+        wire::seal(&Legacy { crossings: self.crossings.pack_of(service) })
+    }
+
+    pub fn inherit(&self, service: ServiceId, legacy: Bytes) {
+        for placed in wire::open(legacy).into_iter().flat_map(|it: Legacy| it.crossings) {
+            self.crossings.unpack(FilesetId(placed.within), &[placed.crossing], Some(service));
+        }
+    }
+
+    pub(crate) fn place_of(&self, fileset: &Fileset) -> Place {
+        let holder = fileset.store.is_none().then(|| self.cell.holder(fileset.id)).flatten();
+        Place { holder, is_copied: fileset.is_copied }
+    }
+
+    /// Has the clients of service addresses reclaim when their filesets are served by another
+    /// location, or are served again. Call it several times a second. It may block.
+    pub fn follow_filesets(&self) {
+        for (service, id) in self.with_state(|state, _| state.places()) {
+            let place = self.cell.fileset(id).map(|it| self.place_of(&it));
+            self.with_state(|state, now| state.note_place((service, id), place, now));
+        }
+        for id in self.with_state(|state, _| state.owed_filesets()) {
+            if self.cell.holder(id).map_or_else(|| self.is_served_here(id), |it| self.probe(id, it))
+            {
+                self.with_state(|state, now| state.redeem(id, now));
+            }
+        }
+    }
+
+    /// An error counts as an answer.
+    pub(crate) fn is_served_here(&self, id: FilesetId) -> bool {
+        let store = self.cell.fileset(id).map(|fileset| fileset.store.clone());
+        store.is_none_or(|store| store.is_some_and(|it| it.attrs(it.root()) != Err(Error::Busy)))
+    }
+}
