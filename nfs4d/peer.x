@@ -59,7 +59,12 @@ struct original {
 };
 
 /* Names an update that must happen once, whichever server it is sent to. */
-struct ticket { unsigned hyper id; bool may_be_repeat; };
+struct ticket {
+    unsigned hyper id;
+    /* That of the request itself, which differs if it has taken over an earlier one's. */
+    unsigned hyper own;
+    bool may_be_repeat;
+};
 
 struct run {
     /* Equal only when the same run is sent again. */

@@ -29,6 +29,7 @@ pub struct Health {
     /// The revision of the database that it serves.
     pub revision: u64,
     pub requests_per_second: u64,
+    answered: Option<Instant>,
 }
 
 impl Health {
@@ -44,14 +45,20 @@ impl Member {
 
     /// Asks a peer now, where the last half second matters.
     pub fn check_health(&self, peer: &Server) -> Health {
-        let before = self.health(peer.id);
+        let (before, asked) = (self.health(peer.id), Instant::now());
         let reply = self.call(peer.id, &Ping { roster_revision: self.roster_revision() }, TIMEOUT);
 
         let health = match reply {
             Ok(pong) => {
                 pong.roster.into_iter().for_each(|roster| self.learn(roster));
                 let (revision, requests_per_second) = (pong.revision, pong.requests_per_second);
-                Health { silent: None, is_down: false, revision, requests_per_second }
+                Health {
+                    silent: None,
+                    is_down: false,
+                    revision,
+                    requests_per_second,
+                    answered: Some(Instant::now()),
+                }
             }
             Err(cause) => {
                 let since = before.silent.as_ref().map_or_else(Instant::now, |&(since, _)| since);
@@ -62,23 +69,33 @@ impl Member {
                 }
             }
         };
-        self.update_health(peer.id, |known| *known = health.clone());
+        self.update_health(peer.id, asked, |known| *known = health.clone());
         health
     }
 
     /// For a call that is made more often than a ping, and so knows sooner. `None` if it was answered.
-    pub(crate) fn note_silence(&self, peer: ServerId, cause: Option<String>) {
-        self.update_health(peer, |known| match cause {
+    pub(crate) fn note_silence(&self, peer: ServerId, asked: Instant, cause: Option<String>) {
+        self.update_health(peer, asked, |known| match cause {
             Some(cause) => _ = known.silent.get_or_insert((Instant::now(), cause)),
-            None => (known.silent, known.is_down) = (None, false),
+            None => {
+                (known.silent, known.is_down, known.answered) = (None, false, Some(Instant::now()))
+            }
         });
     }
 
-    fn update_health(&self, peer: ServerId, change: impl FnOnce(&mut Health)) {
+    fn update_health(&self, peer: ServerId, asked: Instant, change: impl FnOnce(&mut Health)) {
         let mut all = self.health.lock();
         let Some(known) = all.get_mut(&peer) else { return };
-        let was_silent = known.is_silent();
-        change(known);
+        let (was_silent, mut new) = (known.is_silent(), known.clone());
+        change(&mut new);
+        // A call can fail long after a later one has been answered.
+        if new.is_silent()
+            && !was_silent
+            && known.answered.is_some_and(|at| at > asked && at.elapsed() < INTERVAL)
+        {
+            return;
+        }
+        *known = new;
         let silent = known.silent.clone();
         drop(all);
         let name = || self.database().server_name(peer);

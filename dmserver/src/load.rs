@@ -67,6 +67,11 @@ impl Program for Metered {
         }
     }
 
+    /// If the address came back, what was left would answer for the client's newer connection from the same port.
+    fn leaves_no_trace(&self, local: std::net::IpAddr) -> bool {
+        self.doors.at(local).is_some()
+    }
+
     fn disconnected(&self, connection: ConnectionId) {
         self.doors.disconnected(connection);
         self.server.disconnected(connection);

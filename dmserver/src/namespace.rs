@@ -11,7 +11,8 @@ use fileset::FilesetId;
 use locate::{Locator, Reference};
 use names::Host;
 use nfs4d::{
-    Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
+    Cell, Copies, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered,
+    Unlocatable,
 };
 use parking_lot::RwLock;
 use peer::{Address, CallError};
@@ -115,7 +116,9 @@ impl Cell for Namespace {
     }
 
     fn holder(&self, id: FilesetId) -> Option<Holder> {
-        match self.tree.read().get(&id).filter(|entry| entry.fileset.store.is_none())? {
+        let is_away =
+            |it: &&Entry| it.fileset.store.is_none() || it.fileset.copies == Copies::Behind;
+        match self.tree.read().get(&id).filter(is_away)? {
             Entry {
                 whereabouts: Whereabouts::On { servers, .. }, member: Some(member), ..
             } => holder_among(member, servers).map(|server| Holder(server.0)),

@@ -13,7 +13,7 @@ use fileset::{
     Timestamp,
 };
 use locate::Reference;
-use nfs4d::{Fileset, Junctions, MountPoint, Reach, Rules};
+use nfs4d::{Copies, Fileset, Junctions, MountPoint, Reach, Rules};
 
 use crate::stores::Holdings;
 use crate::unavailable::Unavailable;
@@ -80,7 +80,7 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
         mounted_at: None,
         reach: Reach::Fixed,
         has_moved: false,
-        is_copied: false,
+        copies: Copies::None,
         gate: None,
         kin: Arc::default(),
     };
@@ -187,7 +187,7 @@ impl<'a> CellBuilder<'a> {
             mounted_at: None,
             reach: Reach::Fixed,
             has_moved: false,
-            is_copied: false,
+            copies: Copies::None,
             gate: None,
             kin: Arc::default(),
         };
@@ -235,6 +235,13 @@ impl<'a> CellBuilder<'a> {
         store: Option<Arc<dyn Store>>,
     ) -> &mut Fileset {
         let servers = record.offered().map(|location| location.server).collect();
+        let is_current = record.offered().any(|at| at.server == self.cell.member.id);
+        let copies = match (&record.copies, &record.replica) {
+            (Some(_), _) if is_current => Copies::Writable,
+            (Some(_), _) => Copies::Behind,
+            (None, Some(_)) => Copies::ReadOnly,
+            (None, None) => Copies::None,
+        };
         let may_be_in_use = store.is_some() || self.kin.contains_key(&record.lineage());
         let (reach, gate) = (
             self.reach(record, id != record.id),
@@ -243,7 +250,7 @@ impl<'a> CellBuilder<'a> {
         let part = self
             .add(id, Whereabouts::On { path: [&[record.name.to_name()], path].concat(), servers });
         part.has_moved = record.moved_by.is_some() || record.replica.is_some();
-        part.is_copied = record.copies.is_some() || record.replica.is_some();
+        part.copies = copies;
         (part.rules, part.store, part.reach, part.gate) = (rules.clone(), store, reach, gate);
         part
     }

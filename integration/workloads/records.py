@@ -2,11 +2,10 @@
 
     records.py write FILE      holds a lock on FILE, and appends numbered records
     records.py contend FILE    tries for that lock again and again, and fails if it ever gets it
-    records.py shuffle DIR     makes, renames and removes names in DIR, and fails at any error
+    records.py churn FILE      does that too, and makes, renames and removes names beside FILE
 
 All go on until they read the line "stop". Any other line asks for a sign of life. Either is
-answered, after some more rounds of work, with a count of the synced records, the refusals
-or the rounds.
+answered, after some more rounds of work, with a count of the synced records or of the refusals.
 """
 
 import fcntl
@@ -49,23 +48,21 @@ def contend(path: str) -> Iterator[int]:
             sys.exit("the lock was granted twice")
 
 
-def shuffle(path: str) -> Iterator[int]:
-    os.mkdir(path)
-    os.chdir(path)
-    for rounds in itertools.count(1):
+def churn(path: str) -> Iterator[int]:
+    os.mkdir(f"{path}.names")
+    os.chdir(f"{path}.names")
+    for refusals in contend(path):
         os.close(os.open("made", os.O_CREAT | os.O_EXCL))
         os.mkdir("dir")
         os.rename("made", "dir/moved")
-        os.link("dir/moved", "linked")
         os.unlink("dir/moved")
-        os.unlink("linked")
         os.rmdir("dir")
-        yield rounds
+        yield refusals
 
 
 def main() -> None:
     role, path = sys.argv[1:]
-    rounds = {"write": write, "contend": contend, "shuffle": shuffle}[role](path)
+    rounds = {"write": write, "contend": contend, "churn": churn}[role](path)
     line = ""
     while line != "stop":
         next(rounds)

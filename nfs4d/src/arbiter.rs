@@ -56,8 +56,8 @@ pub trait Arbiter: Send + Sync {
     fn standing(&self, file: ObjectRef) -> Standing;
 
     /// The fileset for a request to a service address. It makes no update once the term is over,
-    /// and none twice for one ticket.
-    fn store_for(&self, term: Term, ticket: Option<u64>) -> Option<Arc<dyn Store>>;
+    /// and none twice for a ticket. It records both of the tickets.
+    fn store_for(&self, term: Term, tickets: Option<[u64; 2]>) -> Option<Arc<dyn Store>>;
 
     /// `None` unless the ticket's update has been made. Then gives the object that it made, if any.
     fn outcome_of(
@@ -233,10 +233,13 @@ impl Server {
     fn adopt(&self, arbiter: &dyn Arbiter, file: FileKey, party: &Party, want: Want) -> Result<()> {
         let id = ClientId(party.record);
         if matches!(want, Want::Share { .. })
-            && !self.with_state(|state, _| state.has_adopted(id, file))
-            && let Ruling::Adopted(tenure) = arbiter.adopt(file.object, party).or_status()?
+            && self.with_state(|state, _| state.begin_adoption(id, file))
         {
-            self.with_state(|state, now| state.adopt(id, file, &tenure, now));
+            let tenure = match arbiter.adopt(file.object, party).or_status()? {
+                Ruling::Adopted(tenure) => Some(tenure),
+                _ => None,
+            };
+            self.with_state(|state, now| state.adopt(id, file, tenure, now));
         }
         Ok(())
     }

@@ -53,12 +53,21 @@ pub struct Fileset {
     pub reach: Reach,
     /// Clients may have followed it to this server.
     pub has_moved: bool,
-    /// It is replicated, or is a replica.
-    pub is_copied: bool,
+    pub copies: Copies,
     /// `None` if it cannot change hands here.
     pub gate: Option<Arc<Gate>>,
     /// The filesets in which objects may have ended up that were once this one's.
     pub kin: Arc<[FilesetId]>,
+}
+
+/// Whether other servers have a fileset too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Copies {
+    None,
+    ReadOnly,
+    Writable,
+    /// As `Writable`, and this server's is not current. [`Cell::holder`] then names another.
+    Behind,
 }
 
 /// How clients get to a fileset.

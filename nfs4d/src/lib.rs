@@ -42,7 +42,8 @@ mod wire;
 
 pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};
 pub use cell::{
-    Cell, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered, Unlocatable,
+    Cell, Copies, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered,
+    Unlocatable,
 };
 pub use gate::{Closed, Gate};
 pub use handover::{Belongs, Departure, HandoverError};

@@ -25,7 +25,7 @@ use crate::state::{ClientId, Origin, Principal, SlotUse};
 use crate::status::{Result, require};
 use crate::survey::Survey;
 use crate::wire::Ticket;
-use crate::{Fileset, Holder, Reach, Rule, Server, ServiceIdentity, Term};
+use crate::{Copies, Fileset, Holder, Reach, Rule, Server, ServiceIdentity, Term};
 
 /// No operation that changes something has a longer result, a lock's denial aside.
 const UPDATE_RESULT_BYTES: usize = 96;
@@ -134,7 +134,8 @@ impl<'a> Request<'a> {
         &mut self,
         ops: impl Iterator<Item = &'o Op> + Clone,
     ) -> Option<Update> {
-        let (term, update) = (self.term?, Update::of(self.call, ops)?);
+        let term = self.term?;
+        let update = Update::of(term, self.call, ops)?;
         // On 4.0 no session turns a retransmission away.
         let may_be_repeat = self.minor_version == 0
             && self.server.with_state(|state, now| state.is_young(term, now));
@@ -167,7 +168,7 @@ impl<'a> Request<'a> {
     pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
         let (term, arbiter) =
             self.term.zip(fileset.store.as_ref().and(fileset.arbiter.as_ref()))?;
-        arbiter.store_for(term, self.ticket.map(|ticket| ticket.id))
+        arbiter.store_for(term, self.ticket.map(|ticket| [ticket.id, ticket.own]))
     }
 
     /// The caller's address, if it is on a port that only root can use.
@@ -294,7 +295,11 @@ impl<'a> Request<'a> {
         require(self.scope.is_none_or(|is_within| is_within(id)), Status::Stale)?;
         let mut passes = self.passes.borrow_mut();
         loop {
-            let fileset = self.server.cell.fileset(id).ok_or(Status::Stale)?;
+            let mut fileset = self.server.cell.fileset(id).ok_or(Status::Stale)?;
+            // The others would not respect the locks that were taken here.
+            if self.term.is_some() && self.visit.is_none() && fileset.copies == Copies::Behind {
+                fileset = Arc::new(Fileset { store: None, arbiter: None, ..(*fileset).clone() });
+            }
             match fileset.gate.as_ref().filter(|gate| !passes.iter().any(|it| it.is_for(gate))) {
                 // It may have changed hands before we were let in.
                 Some(gate) => passes.push(gate.enter().ok_or(Status::Delay)?),

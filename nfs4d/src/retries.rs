@@ -14,27 +14,30 @@ use nfs4_proto::{ChangeInfo, Op, OpenArgs, OpenClaim, Status};
 use onc_rpc::Call;
 use parking_lot::Mutex;
 
-use crate::limits;
 use crate::node::Node;
 use crate::request::Request;
 use crate::status::{OrStatus, Result};
 use crate::wire::Ticket;
+use crate::{Term, limits};
 
 /// Twice Linux's longest pause between tries.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// With the term, since the retry may have gone to another holder, and the next like it is then new.
+type Gist = (Term, IpAddr, u64);
 
 /// The one update in a COMPOUND that would fail if it were made twice.
 #[derive(Clone, Copy)]
 pub(crate) struct Update {
     /// Equal in all of a host's requests for it.
-    gist: (IpAddr, u64),
+    gist: Gist,
     /// Equal only in a retransmission.
     ticket: u64,
     position: u32,
 }
 
 pub(crate) struct Retries {
-    turned_away: Mutex<LruCache<(IpAddr, u64), (u64, Instant)>>,
+    turned_away: Mutex<LruCache<Gist, (u64, Instant)>>,
     /// The object that each ticket's update has made, if any.
     done: Mutex<LruCache<u64, Option<ObjectRef>>>,
 }
@@ -60,7 +63,11 @@ fn names(op: &Op) -> Option<[&[u8]; 2]> {
 
 impl Update {
     /// `None` also if there are several, which Linux never sends.
-    pub(crate) fn of<'a>(call: &Call, ops: impl Iterator<Item = &'a Op> + Clone) -> Option<Self> {
+    pub(crate) fn of<'a>(
+        term: Term,
+        call: &Call,
+        ops: impl Iterator<Item = &'a Op> + Clone,
+    ) -> Option<Self> {
         let mut updates = ops.clone().zip(0..).filter_map(|(op, at)| Some((op, names(op)?, at)));
         let (op, names, position) = updates.next().filter(|_| updates.next().is_none())?;
         let opcode = (op.discriminant() as u32).to_be_bytes();
@@ -78,7 +85,7 @@ impl Update {
             _ => format!("{peer} {}", call.xid).into_bytes(),
         };
         Some(Self {
-            gist: (peer.ip(), gist),
+            gist: (term, peer.ip(), gist),
             ticket: digest(&[&gist.to_be_bytes(), &sending]),
             position,
         })
@@ -95,8 +102,10 @@ impl Retries {
 
     pub(crate) fn ticket_for(&self, update: Update, may_be_repeat: bool) -> Ticket {
         match self.turned_away.lock().remove(&update.gist) {
-            Some((id, since)) if since.elapsed() < PATIENCE => Ticket { id, may_be_repeat: true },
-            _ => Ticket { id: update.ticket, may_be_repeat },
+            Some((id, since)) if since.elapsed() < PATIENCE => {
+                Ticket { id, own: update.ticket, may_be_repeat: true }
+            }
+            _ => Ticket { id: update.ticket, own: update.ticket, may_be_repeat },
         }
     }
 
@@ -132,7 +141,8 @@ impl Request<'_> {
 
     pub(crate) fn note_outcome(&self, born: Option<ObjectRef>) {
         if let Some(ticket) = self.ticket {
-            self.server.retries.done.lock().insert(ticket.id, born);
+            let mut done = self.server.retries.done.lock();
+            [ticket.id, ticket.own].into_iter().for_each(|id| _ = done.insert(id, born));
         }
     }
 }

@@ -13,7 +13,7 @@ use xdr_codec::Encoder;
 
 use crate::state::Place;
 use crate::wire::{self, Legacy};
-use crate::{Fileset, Server, ServiceIdentity, compound};
+use crate::{Copies, Fileset, Server, ServiceIdentity, compound};
 
 const OWNER_PREFIX: &str = "glamour address ";
 
@@ -85,8 +85,11 @@ impl Server {
     }
 
     pub(crate) fn place_of(&self, fileset: &Fileset) -> Place {
-        let holder = fileset.store.is_none().then(|| self.cell.holder(fileset.id)).flatten();
-        Place { holder, is_copied: fileset.is_copied }
+        let is_away = fileset.store.is_none() || fileset.copies == Copies::Behind;
+        Place {
+            holder: is_away.then(|| self.cell.holder(fileset.id)).flatten(),
+            copies: fileset.copies,
+        }
     }
 
     /// Has the clients of service addresses reclaim when their filesets are served by another
@@ -102,6 +105,11 @@ impl Server {
                 self.with_state(|state, now| state.redeem(id, now));
             }
         }
+    }
+
+    /// Whether its clients cannot go on until the address has a new term, here or elsewhere.
+    pub fn is_spent(&self, term: Term) -> bool {
+        self.with_state(|state, _| state.is_spent(term))
     }
 
     /// An error counts as an answer.

@@ -53,10 +53,9 @@ impl Reclaim {
         let is_delayed = real.status() == Status::Delay && real.count() <= self.reply.count() + 2;
         let fileset = SealedHandle::parse(&self.handle).filter(|_| is_delayed)?.claimed_fileset();
         let at = (request.term?.service, request.server.cell.fileset(fileset)?.id);
-        let owe = |client| request.server.with_state(|state, now| state.owe(at, client, now));
+        let client = (request.known_client(), request.peer.ip());
         self.reply.push(&OpResult::Other(Opcode::Putfh, Status::Ok));
-        // A 4.0 client does not name itself when it reclaims an owner's further locks.
-        if let Some(Err(status)) = request.known_client().map(owe) {
+        if let Err(status) = request.server.with_state(|state, now| state.owe(at, client, now)) {
             self.reply.push(&catalog::failure(self.rest[0], status));
             return (request.minor_version == 0).then_some(self.reply);
         }

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use onc_rpc::{Client, ClientError, Procedure};
 use parking_lot::Mutex;
 use rustix::net::RecvFlags;
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::sockopt::{Timeout, set_socket_linger, set_socket_timeout};
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use xdr_codec::Encoder;
 
@@ -137,8 +137,12 @@ impl Link {
             .map_err(|cause| CallError::Unreachable(self.to_string(), cause))?;
         let _watched = M::IS_URGENT.then(|| self.watch(&mut connection));
         let lost = |cause: String| CallError::Lost(self.to_string(), cause);
-        let (reply, payload) =
-            exchange(&mut connection, M::PROCEDURE, pack(body, payload)).map_err(lost)?;
+        let (reply, payload) = exchange(&mut connection, M::PROCEDURE, pack(body, payload))
+            .map_err(|cause| {
+                // The kernel would otherwise go on sending it, and it could arrive after its repetition.
+                let _ = set_socket_linger(connection.stream().socket(), Some(Duration::ZERO));
+                lost(cause)
+            })?;
         let mut idle = self.idle.lock();
         if idle.len() < IDLE_CONNECTIONS {
             idle.push(connection);

@@ -72,7 +72,8 @@ impl Keeper<'_> {
         let address = self.address;
         self.inherit();
         self.door.open(self.term);
-        let result = self.watch.node().hosting().raise(self.with_post(|post| post.record().cidr));
+        let cidr = self.with_post(|post| post.record().cidr);
+        let result = self.watch.node().hosting().raise(cidr, &|| self.door.is_open());
         let result = result.and_then(|presence| self.hold(&presence));
         self.door.shut();
         let peers = self.door.peers();
@@ -121,6 +122,13 @@ impl Keeper<'_> {
                 renewed = presence.renew().map(|()| Instant::now())?;
             }
             self.lodge_estate();
+            if self.watch.node().await_nfs().is_spent(self.term) {
+                self.with_post(|post| {
+                    if post.spent.replace(self.term.number) != post.spent {
+                        post.next_proposal = Instant::now();
+                    }
+                });
+            }
             self.watch.changed.wait_for(&mut self.watch.state.lock(), TICK);
         }
         self.door.shut();

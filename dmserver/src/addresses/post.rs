@@ -42,6 +42,8 @@ pub(super) struct Post {
     pub is_up: bool,
     /// The cell no longer has it.
     pub is_removed: bool,
+    /// A term in which the NFS server cannot go on.
+    pub spent: Option<u64>,
     pub is_proposing: bool,
     pub next_proposal: Instant,
 }
@@ -60,6 +62,7 @@ impl Post {
             kept_for: None,
             is_up: false,
             is_removed: false,
+            spent: None,
             is_proposing: false,
             next_proposal: Instant::now(),
         }

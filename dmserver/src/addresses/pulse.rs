@@ -79,11 +79,12 @@ impl Watch {
                 return;
             }
             drop(state);
+            let sent = Instant::now();
             let result = self.member.call(peer, &Pulse { from: self.member.id, words }, TIMEOUT);
             match &result {
-                Ok(_) => self.member.note_silence(peer, None),
+                Ok(_) => self.member.note_silence(peer, sent, None),
                 Err(CallError::Refused(_)) => {}
-                Err(cause) => self.member.note_silence(peer, Some(cause.to_string())),
+                Err(cause) => self.member.note_silence(peer, sent, Some(cause.to_string())),
             }
             state = self.state.lock();
             let is_answered = result.is_ok();

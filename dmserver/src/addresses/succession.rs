@@ -43,6 +43,9 @@ impl Watch {
         let is_holding = post.claim(now()).is_some_and(|claim| claim.is_holding);
         let (proposal, rest) = match (is_holding, self.is_leaving.load(SeqCst)) {
             (true, true) => (post.heir(database).map(Reassignment::Holder), RETRY),
+            (true, false) if post.spent == Some(post.record().term) => {
+                (Some(Reassignment::Holder(self.member.id)), RETRY)
+            }
             (true, false) => (
                 self.return_home(post, database).or_else(|| self.better_guardians(post, database)),
                 REVIEW_INTERVAL,

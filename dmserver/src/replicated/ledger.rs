@@ -34,12 +34,18 @@ pub(super) enum Payload {
 pub(super) struct RequestId {
     pub origin: ServerId,
     pub number: u64,
+    /// Another by which it may be asked about.
+    pub alias: Option<u64>,
 }
 
 impl RequestId {
     /// A service address counts as a server of its own. No real one's id has the top bit.
-    pub(super) fn of_ticket(service: ServiceId, number: u64) -> Self {
-        Self { origin: ServerId(service.0 | 1 << 63), number }
+    pub(super) fn of_tickets(service: ServiceId, [number, other]: [u64; 2]) -> Self {
+        Self {
+            origin: ServerId(service.0 | 1 << 63),
+            number,
+            alias: (other != number).then_some(other),
+        }
     }
 }
 
@@ -108,10 +114,12 @@ impl Ledger {
         match payload_of(entry) {
             Some(Payload::Deed { request, born, .. }) => {
                 self.deed_epoch = self.deed_epoch.max(entry.stamp.epoch);
-                if let Some(RequestId { origin, number }) = *request {
+                if let Some(RequestId { origin, number, alias }) = *request {
                     let done = self.done.entry(origin).or_default();
-                    done.truncate(REQUESTS_KEPT - 1);
-                    done.push_front((number, *born));
+                    for number in alias.into_iter().chain([number]) {
+                        done.truncate(REQUESTS_KEPT - 1);
+                        done.push_front((number, *born));
+                    }
                 }
             }
             Some(&Payload::Snapshot(id)) => self.snapshots.push((id, entry.origin, entry.stamp)),

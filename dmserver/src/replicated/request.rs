@@ -60,7 +60,11 @@ impl Group {
         {
             return result?.try_into();
         }
-        let own_id = || RequestId { origin: self.me, number: self.requests.fetch_add(1, SeqCst) };
+        let own_id = || RequestId {
+            origin: self.me,
+            number: self.requests.fetch_add(1, SeqCst),
+            alias: None,
+        };
         // A client with a ticket can be left to ask again.
         let must_persist = call.must_run_once() && sender.request.is_none();
         let request = call.must_run_once().then(|| sender.request.unwrap_or_else(own_id));

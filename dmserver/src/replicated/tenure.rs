@@ -194,7 +194,7 @@ impl Arbiter for Group {
         held: &Tenure,
         want: Want,
     ) -> Result<Ruling> {
-        if self.may_be_forgotten() && party.is_none() {
+        if self.may_be_forgotten() {
             self.catch_up()?;
         }
         match (self.petition(file, party, Plea::Reserve(held.clone(), want))?, want) {
@@ -264,8 +264,8 @@ impl Arbiter for Group {
         standing
     }
 
-    fn store_for(&self, term: Term, ticket: Option<u64>) -> Option<Arc<dyn Store>> {
-        let request = ticket.map(|ticket| RequestId::of_ticket(term.service, ticket));
+    fn store_for(&self, term: Term, tickets: Option<[u64; 2]>) -> Option<Arc<dyn Store>> {
+        let request = tickets.map(|tickets| RequestId::of_tickets(term.service, tickets));
         self.this.upgrade()?.store_as(Sender { term: Some(term), request })
     }
 
@@ -275,7 +275,7 @@ impl Arbiter for Group {
         ticket: u64,
         may_be_repeat: bool,
     ) -> Result<Option<Option<ObjectRef>>> {
-        let request = RequestId::of_ticket(service, ticket);
+        let request = RequestId::of_tickets(service, [ticket; 2]);
         match may_be_repeat {
             true => self.serve::<Outcome>(&Call::Recall(request)).map(|it| it.0),
             false => Ok(self.core.lock().summary.ledger.outcome_of(request)),

@@ -17,10 +17,29 @@ impl Worker {
             other.database().addresses.contains_key(&address)
         };
         match self.node.members().iter().find(is_there) {
-            _ if !is_new => Ok(()),
+            _ if !is_new => self.check_guardians(address),
             Some(other) => Err(format!("{address} belongs to the cell {}", other.cell.name)),
             None => hosting.check_unused(address),
         }
+    }
+
+    /// Without them, the last holder may still be answering.
+    fn check_guardians(&self, address: IpAddr) -> Result<(), String> {
+        let database = self.member.database();
+        let Some(record) =
+            database.addresses.get(&address).filter(|it| !it.is_majority(|it| self.answers(it)))
+        else {
+            return Ok(());
+        };
+        let silent = record
+            .guardians
+            .iter()
+            .filter(|&&it| !self.answers(it))
+            .map(|&it| database.server_name(it));
+        Err(format!(
+            "cannot take {address} without {}; if a server is off for good, `server remove --force` it",
+            Vec::from_iter(silent).join(" or ")
+        ))
     }
 
     pub(super) fn await_address(&self, address: IpAddr) -> Result<(), String> {

@@ -12,6 +12,8 @@ use crate::{listing, locations};
 
 const ADDRESS: &str = Network::SPARE_IPV4;
 
+type Update<'a> = &'a dyn Fn(&mut Client) -> Result<(), Status>;
+
 fn with_address(on: &str) -> Cell {
     let cell = Cell::new(3);
     cell.replicate("home", "a b c");
@@ -139,7 +141,7 @@ fn an_update_that_is_sent_again_after_a_move_has_its_first_outcome() {
         );
         client.establish().unwrap();
         let root = cell["a"].wire_client().lookup_path(&path).unwrap();
-        let updates: [&dyn Fn(&mut Client) -> Result<(), Status>; 4] = [
+        let updates: [Update; 4] = [
             &|client| client.mkdir(&root, "dir").map(drop),
             &|client| client.rename((&root, "dir"), (&root, "moved")),
             &|client| client.remove(&root, "moved"),
@@ -272,6 +274,16 @@ fn a_server_without_the_capability_says_so_and_can_use_a_command() {
     cell["b"].daemon.wait_for_log("server a does not answer");
     std::thread::sleep(Duration::from_millis(1500));
     Client::new(connect(&cell["b"].host, 700), 0).lookup_path("/example").unwrap();
+
+    cell["a"].daemon.start();
+    cell["b"].daemon.kill();
+    cell["a"].daemon.wait_for_log("server b does not answer");
+    wait_until("a misses b", || admin.servers("state") == "a=up b=down");
+    admin.refused(&format!("address move {ADDRESS} a"), "without b");
+    cell["b"].daemon.start();
+    cell.holder_of(ADDRESS, "a");
+    let calls = std::fs::read_to_string(&record).unwrap();
+    assert!(calls.ends_with(&format!("b remove {ADDRESS}/24\nb add {ADDRESS}/24\n")), "{calls}");
 }
 
 #[cfg(feature = "full")]
@@ -287,4 +299,44 @@ fn an_address_returns_home_and_outlives_a_restart_of_the_whole_cell() {
     cell.holder_of(ADDRESS, "b");
     cell["a"].admin().run("server remove b --force --yes");
     Client::new(connect(&cell.network.host("client"), 700), 0).lookup_path("/example").unwrap();
+}
+
+#[test]
+fn a_write_that_waits_at_a_paused_location_never_undoes_a_newer_one() {
+    let mut cell = Cell::new(3);
+    cell.replicate("home", "a b");
+    let (admin, host) = (cell["c"].admin(), cell.network.host("client"));
+    admin.run("place home c --witness");
+    admin.run(&format!("address add {ADDRESS}/24 --on c"));
+    let mut judge = cell["b"].wire_client();
+    let root = judge.lookup_path("/example/.filesets/home").unwrap();
+    crate::put(&mut judge, &root, "f", "first");
+    let file = judge.lookup(&root, "f").unwrap();
+    let write = |text| {
+        wait_until("the write is answered", || {
+            let (stateid, stable) =
+                (integration::wire::ANONYMOUS_STATEID, nfs4_proto::StableHow::FileSync);
+            let write = Op::Write(nfs4_proto::WriteArgs {
+                stateid,
+                offset: 0,
+                stable,
+                data: integration::wire::bytes(text),
+            });
+            let server = SocketAddr::new(ADDRESS.parse().unwrap(), 2049);
+            let Ok(stream) = host.enter(|| integration::wire::connect_from_reserved_port(server))
+            else {
+                return false;
+            };
+            Client::new(stream, 0)
+                .try_compound(vec![Op::Putfh(file.clone()), write])
+                .is_ok_and(|it| it.ok().is_ok())
+        });
+    };
+    write("early");
+    cell.inflict(Fault::Pause, "a");
+    ["stray", "newer"].into_iter().for_each(write);
+    cell.repair(Fault::Pause, "a");
+    cell.wait_until_healthy();
+    admin.run("check home");
+    assert_eq!(crate::get(&mut judge, &root, "f").unwrap(), b"newer");
 }

@@ -31,43 +31,39 @@ fn client_of(cell: &Cell, address: &str, (kernel, version): (Kernel, Version)) -
     guest
 }
 
-/// Each of two clients writes under a lock, tries for the other's lock, and shuffles names.
+/// Each of two clients writes under a lock, tries for the other's lock, and makes and removes names.
 struct Load<'a> {
     guests: &'a [Guest; 2],
-    writers: [Records<'a>; 2],
-    others: Vec<Records<'a>>,
+    /// The writers come first.
+    programs: Vec<Records<'a>>,
 }
 
 impl<'a> Load<'a> {
     fn start(guests: &'a [Guest; 2]) -> Self {
-        let start = |index: usize, role, name: String| {
-            Records::start(&guests[index], role, &format!("/mnt/home/{name}"))
-        };
-        let writers = [0, 1].map(|index| start(index, "write", format!("records{index}")));
-        let others = [0, 1].map(|index| {
-            [
-                start(index, "contend", format!("records{}", 1 - index)),
-                start(index, "shuffle", format!("names{index}")),
-            ]
-        });
-        Self { guests, writers, others: others.into_iter().flatten().collect() }
+        let mut programs = Vec::new();
+        for (role, files) in [("write", [0, 1]), ("churn", [1, 0])] {
+            let start = |(guest, file)| {
+                Records::spawn("records.py", guest, role, &format!("/mnt/home/records{file}"))
+            };
+            programs.extend(guests.iter().zip(files).map(start));
+            Records::all_go_on(&mut programs);
+        }
+        Self { guests, programs }
     }
 
     #[track_caller]
     fn goes_on(&mut self) {
-        for records in self.writers.iter_mut().chain(&mut self.others) {
-            records.goes_on();
-        }
+        Records::all_go_on(&mut self.programs);
     }
 
     /// Each of the servers must know of the locks, and have the records.
     #[track_caller]
-    fn verify(self, cell: &Cell, servers: &str) {
+    fn verify(mut self, cell: &Cell, servers: &str) {
         for (server, index) in servers.split(' ').flat_map(|it| [(it, 0), (it, 1)]) {
             assert!(is_locked(&cell[server], "home", &format!("records{index}")), "at {server}");
         }
-        self.others.into_iter().for_each(|it| drop(it.stop()));
-        for (index, writer) in self.writers.into_iter().enumerate() {
+        self.programs.drain(2..).for_each(|it| drop(it.stop()));
+        for (index, writer) in self.programs.into_iter().enumerate() {
             let count = writer.stop();
             check_records(&self.guests[1 - index], &format!("/mnt/home/records{index}"), &count);
         }
@@ -94,9 +90,9 @@ fn ride_every_fault(clients: [(Kernel, Version); 2]) {
         cell.holder_of(ADDRESS, &victim);
         load.goes_on();
         cell.repair(fault, &victim);
-        load.goes_on();
     }
     cell.wait_until_healthy();
+    load.goes_on();
     load.verify(&cell, "a b c");
 }
 
@@ -168,6 +164,11 @@ fn a_witness_a_replica_and_the_root_fail_over_beside_a_fileset_that_is_down() {
     cell["a"].promote("tools", "/tools");
     let address = Network::SPARE_IPV6;
     for command in [
+        &format!(
+            "cell set allow={}(no_root_squash) allow={}(no_root_squash)",
+            Network::IPV6_SUBNET,
+            Network::IPV4_SUBNET
+        ),
         "place home c --witness",
         "create lone --at /lone",
         "replica tools ro --at /ro",

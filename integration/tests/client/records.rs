@@ -13,11 +13,23 @@ impl<'guest> Records<'guest> {
 
     #[track_caller]
     pub(crate) fn of(program: &str, guest: &'guest Guest, role: &str, path: &str) -> Self {
-        let program = quote(package_file("workloads").join(program));
-        let mut records =
-            Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")));
+        let mut records = Self::spawn(program, guest, role, path);
         records.goes_on();
         records
+    }
+
+    /// It may not have begun yet.
+    pub(crate) fn spawn(program: &str, guest: &'guest Guest, role: &str, path: &str) -> Self {
+        let program = quote(package_file("workloads").join(program));
+        Self(guest.spawn(&format!("exec /usr/bin/python3 -IS {program} {role} {path}")))
+    }
+
+    #[track_caller]
+    pub(crate) fn all_go_on(all: &mut [Self]) {
+        all.iter().for_each(|it| it.0.tell("progress"));
+        for records in all {
+            records.0.read_line();
+        }
     }
 
     #[track_caller]

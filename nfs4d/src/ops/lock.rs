@@ -12,7 +12,7 @@ use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::{ClientId, LockRequest, Range, State};
 use crate::status::{OrStatus, Result, require};
-use crate::{Lock, Ruling, Tenure, Want};
+use crate::{Lock, Ruling, Want};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
     match &args.locker {
@@ -57,23 +57,14 @@ fn take(
         kind: args.kind.into(),
         range: range(args.offset, args.length)?,
         is_reclaim: args.reclaim,
+        // A replica's locations keep no common record, and need none: no lock there is exclusive.
+        needs_record: request.term.is_none() || request.current()?.store()?.abilities().writable,
     };
     let (server, lock) = (request.server, Lock::new(wanted.range, wanted.kind));
     let want = if args.reclaim { Want::Reclaim(lock) } else { Want::Lock(lock) };
     let grant = || server.grant(|state, now| state.lock(wanted, now));
     let (node, client) =
         (request.current()?, server.with_state(|state, _| state.client_of(wanted.used.stateid)));
-    // A replica's locations keep no common record, and need none: no lock there is exclusive.
-    if args.reclaim
-        && request.term.is_some()
-        && !lock.is_exclusive
-        && !node.store()?.abilities().writable
-    {
-        let tenure = Tenure { deny: 0, locks: vec![lock] };
-        client.inspect(|&id| {
-            server.with_state(|state, now| state.adopt(id, wanted.used.file, &tenure, now))
-        });
-    }
     let outcome = match server.arbitrate(node, client, (want, args.reclaim), grant)? {
         Ok(outcome) => outcome,
         Err(_) if args.reclaim => return Err(Status::ReclaimConflict),

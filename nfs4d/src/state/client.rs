@@ -113,6 +113,8 @@ pub(super) struct Client {
     pub enrolment: Option<Enrolment>,
     /// The files whose holds have come from their arbiters, for it to reclaim.
     pub adopted: HashSet<FileKey>,
+    /// Those whose arbiters have been asked, and may have agreed without our knowing.
+    pub adopting: HashSet<FileKey>,
 }
 
 impl Client {
@@ -173,6 +175,7 @@ impl State {
             name,
             enrolment: origin.term.map(|term| self.ids.enrolment(term)),
             adopted: HashSet::new(),
+            adopting: HashSet::new(),
             given_name: owner.name[..].into(),
             verifier: owner.verifier,
             origin,

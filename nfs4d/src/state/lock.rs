@@ -42,6 +42,8 @@ pub(crate) struct LockRequest<'a> {
     pub kind: LockKind,
     pub range: Range,
     pub is_reclaim: bool,
+    /// A reclaim is granted only if the lock is on record.
+    pub needs_record: bool,
 }
 
 impl State {
@@ -64,10 +66,10 @@ impl State {
             require(!is_reclaim, Status::ReclaimConflict)?;
             return Ok(Grant::Decided(Err(denied)));
         }
-        if is_reclaim {
-            self.check_lock_reclaim(client, file, range)?;
-        } else {
+        if !is_reclaim {
             self.check_awaited_range(file, client, range, now)?;
+        } else if request.needs_record {
+            self.check_lock_reclaim(client, file, range)?;
         }
         if !self.record_hold(client, file, 0, Some(range), now) {
             return Ok(Grant::Unrecorded);

@@ -121,7 +121,7 @@ impl State {
     /// What came through another server is reclaimed through it, unless the address itself has moved.
     pub(super) fn end_reclaims(&mut self, id: ClientId) {
         let client = self.client_mut(id);
-        client.adopted = HashSet::new();
+        (client.adopted, client.adopting) = Default::default();
         let (name, has_one_way) = (client.name.clone(), client.enrolment.is_some());
         self.stop_awaiting(&name, |hold| has_one_way || !hold.is_relayed);
     }

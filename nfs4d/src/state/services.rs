@@ -1,6 +1,7 @@
 //! The clients of service addresses: whose turn it is to serve them, and when they must reclaim.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::time::Instant;
 
 use fileset::FilesetId;
@@ -9,15 +10,15 @@ use nfs4_proto::Status;
 use super::{ClientId, State};
 use crate::status::{Result, require};
 use crate::wire::Enrolment;
-use crate::{Holder, ServiceId, Term};
+use crate::{Copies, Holder, ServiceId, Term};
 
 /// Who has the opens and locks that this server's clients take in a fileset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place {
     /// `None` for this server.
     pub holder: Option<Holder>,
-    /// Then it can change without anybody handing them over.
-    pub is_copied: bool,
+    /// With copies, the holder can change without anybody handing them over.
+    pub copies: Copies,
 }
 
 #[derive(Default)]
@@ -25,6 +26,9 @@ pub(super) struct Services {
     /// The newest term of each, and when we heard of it.
     terms: HashMap<ServiceId, (u64, Instant)>,
     places: HashMap<(ServiceId, FilesetId), Place>,
+    /// Those whose requests may still be waiting at a location that no longer serves them. Only a new
+    /// term keeps it from running them after newer ones.
+    spent: HashSet<ServiceId>,
     /// The clients whose reclaims were only said to have worked, since the fileset was not served.
     owed: HashMap<(ServiceId, FilesetId), HashSet<ClientId>>,
 }
@@ -37,6 +41,7 @@ impl State {
             self.services.terms.insert(term.service, (term.number, now));
             self.start_service_over(term.service, now);
             self.services.places.retain(|(service, _), _| *service != term.service);
+            self.services.spent.remove(&term.service);
         }
         known <= Some(term.number)
     }
@@ -68,7 +73,7 @@ impl State {
         )
     }
 
-    /// `None` forgets a fileset that is gone. Returns false if the clients must now reclaim.
+    /// `None` forgets a fileset that is gone. Returns false if the clients must reclaim first.
     pub(crate) fn note_place(
         &mut self,
         at: (ServiceId, FilesetId),
@@ -79,30 +84,49 @@ impl State {
             self.services.places.remove(&at);
             return true;
         };
-        let has_changed = old.holder != new.holder && (old.is_copied || new.is_copied);
-        *old = new;
-        if has_changed {
-            self.start_service_over(at.0, now);
+        let kinds = [old.copies, new.copies];
+        if old.holder == new.holder || kinds == [Copies::None; 2] {
+            *old = new;
+            return true;
         }
-        !has_changed
+        if kinds.contains(&Copies::ReadOnly) {
+            *old = new;
+            self.start_service_over(at.0, now);
+        } else {
+            self.services.spent.insert(at.0);
+        }
+        false
+    }
+
+    pub(crate) fn is_spent(&self, term: Term) -> bool {
+        self.services.spent.contains(&term.service)
+            && self
+                .services
+                .terms
+                .get(&term.service)
+                .is_some_and(|(number, _)| *number == term.number)
     }
 
     pub(crate) fn places(&self) -> Vec<(ServiceId, FilesetId)> {
         self.services.places.keys().copied().collect()
     }
 
-    /// Until [`State::redeem`], no request of the address gets to the fileset.
+    /// Until [`State::redeem`], no request of the address gets to the fileset. A 4.0 client that has
+    /// not named itself is known by its host.
     pub(crate) fn owe(
         &mut self,
         at: (ServiceId, FilesetId),
-        client: ClientId,
+        (client, host): (Option<ClientId>, IpAddr),
         now: Instant,
     ) -> Result<()> {
-        self.renew(client, now).map_err(|_| Status::StaleClientid)?;
+        client.map_or(Ok(()), |id| self.renew(id, now)).map_err(|_| Status::StaleClientid)?;
+        let there = self
+            .clients
+            .iter()
+            .filter(|(_, it)| it.service() == Some(at.0) && it.origin.address == host);
         let owed = self.services.owed.entry(at).or_default();
-        if owed.insert(client) {
-            owed.retain(|id| self.clients.contains_key(id));
-        }
+        owed.retain(|id| self.clients.contains_key(id));
+        owed.extend(client.map_or_else(|| there.map(|(&id, _)| id).collect(), |id| vec![id]));
         Ok(())
     }
 

@@ -84,7 +84,10 @@ impl State {
     pub(crate) fn is_reclaimable(&self, file: FileKey, party: &Party, now: Instant) -> bool {
         let id = ClientId(party.record);
         match self.clients.get(&id) {
-            Some(client) => self.reclaims.awaited(file, &client.name).is_some(),
+            Some(client) => {
+                client.adopting.contains(&file)
+                    || self.reclaims.awaited(file, &client.name).is_some()
+            }
             None => !self.ids.issued(id) && self.awaits_reclaims(now),
         }
     }
@@ -98,13 +101,23 @@ impl State {
         !self.holders_of(file).is_empty()
     }
 
-    pub(crate) fn has_adopted(&self, id: ClientId, file: FileKey) -> bool {
-        self.clients.get(&id).is_some_and(|client| client.adopted.contains(&file))
+    /// False if the arbiter need not be asked.
+    pub(crate) fn begin_adoption(&mut self, id: ClientId, file: FileKey) -> bool {
+        let client = self.clients.get_mut(&id).filter(|client| !client.adopted.contains(&file));
+        client.map(|client| client.adopting.insert(file)).is_some()
     }
 
     /// Lets the client reclaim what is on record elsewhere.
-    pub(crate) fn adopt(&mut self, id: ClientId, file: FileKey, tenure: &Tenure, now: Instant) {
+    pub(crate) fn adopt(
+        &mut self,
+        id: ClientId,
+        file: FileKey,
+        tenure: Option<Tenure>,
+        now: Instant,
+    ) {
         let Some(client) = self.clients.get_mut(&id) else { return };
+        client.adopting.remove(&file);
+        let Some(tenure) = tenure else { return };
         client.adopted.insert(file);
         let (name, verifier) = (client.name.clone(), client.verifier);
         let mut hold = self.reclaims.awaited(file, &name).cloned().unwrap_or_default();

@@ -25,7 +25,7 @@ const LINGER: Duration = Duration::from_millis(500);
 
 /// What all connections of a server share. With it, a caller can accept connections of its own kind.
 pub struct Service {
-    program: Arc<dyn Program>,
+    pub(crate) program: Arc<dyn Program>,
     pub(crate) limits: Limits,
     /// Separate from `reply_budget`, because a call keeps its grant while it waits for that one.
     call_budget: Budget,

@@ -1,6 +1,6 @@
 //! What a server's program sees and supplies.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -28,6 +28,12 @@ pub trait Program: Send + Sync + 'static {
     /// A connection that outlasts [`Limits::shutdown_wait`](crate::Limits::shutdown_wait) is
     /// dropped without it.
     fn disconnected(&self, _connection: ConnectionId) {}
+
+    /// Whether the kernel must forget connections to this address as soon as they are closed, also by
+    /// the death of the process.
+    fn leaves_no_trace(&self, _local: IpAddr) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -81,7 +87,7 @@ impl Connection {
         self.is_muted.load(Ordering::SeqCst)
     }
 
-    /// Ends it without a farewell, and leaves nothing of it in the kernel.
+    /// Ends it without sending what is queued.
     pub fn reset(&self) {
         self.mute();
         self.is_reset.send_replace(true);

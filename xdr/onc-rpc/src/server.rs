@@ -158,7 +158,7 @@ impl Server {
         .await
     }
 
-    fn start(&mut self, mut stream: TcpStream, peer: SocketAddr) {
+    fn start(&mut self, stream: TcpStream, peer: SocketAddr) {
         while self.connections.try_join_next().is_some() {}
         let limit = self.service.limits.connections;
         if self.connections.len() >= limit {
@@ -167,13 +167,10 @@ impl Server {
         match configure(&stream).and_then(|()| stream.local_addr()) {
             Ok(local) => {
                 let connection = Arc::new(Connection::new(peer, local));
-                let service = Arc::clone(&self.service);
-                self.connections.spawn(async move {
-                    service.run(&mut stream, connection.clone()).await;
-                    if connection.is_muted() {
-                        drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
-                    }
-                });
+                if self.service.program.leaves_no_trace(connection.local.ip()) {
+                    drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
+                }
+                self.connections.spawn(Arc::clone(&self.service).run(stream, connection));
             }
             Err(error) => debug!(%peer, "lost a new connection: {error}"),
         }

@@ -68,7 +68,7 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
         nfs_listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?;
     let (nfs_listeners, annex) = Listeners::new(nfs_listeners);
     let command = flags.address_command.as_deref().map(std::path::absolute).transpose()?;
-    node.run(admin.clone(), Hosting::new(sockets.clone(), annex, command))?;
+    node.run(admin.clone(), Hosting::new(sockets.clone(), annex, command, &node.state))?;
     Ok(Started { node, admin, cell, endpoints, nfs_listeners, sockets })
 }
 

@@ -17,9 +17,12 @@ use onc_rpc::Annex;
 use parking_lot::Mutex;
 use rustix::thread::{CapabilitySet, capabilities};
 
+use command::AddressCommand;
 use interface::Interface;
 use netlink::Netlink;
 use warden::Warden;
+
+use crate::StateDir;
 
 /// For an answer from a machine on the same link.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(300);
@@ -29,7 +32,7 @@ pub struct Hosting {
     /// Where it listens for NFS in any case.
     sockets: Vec<SocketAddr>,
     annex: Annex,
-    command: Option<PathBuf>,
+    command: Option<AddressCommand>,
     /// The addresses for which it has added a listener.
     annexed: Mutex<HashSet<IpAddr>>,
 }
@@ -41,13 +44,26 @@ pub(super) struct Presence {
 }
 
 enum Means {
-    Command(PathBuf),
+    Command(AddressCommand),
 
     Link { _warden: Option<Warden>, netlink: Netlink, interface: Interface },
 }
 
 impl Hosting {
-    pub fn new(sockets: Vec<SocketAddr>, annex: Annex, command: Option<PathBuf>) -> Self {
+    /// Takes down what the last run has left up.
+    pub fn new(
+        sockets: Vec<SocketAddr>,
+        annex: Annex,
+        program: Option<PathBuf>,
+        state: &StateDir,
+    ) -> Self {
+        let command = program
+            .map(|program| AddressCommand { program, notes: state.path().join("addresses") });
+        if let Some(command) = &command {
+            for cidr in command.leftovers() {
+                drop(Presence { cidr, means: Means::Command(command.clone()) });
+            }
+        }
         Self { sockets, annex, command, annexed: Mutex::default() }
     }
 
@@ -58,8 +74,8 @@ impl Hosting {
                 "it does not serve NFS on port {NFS_PORT}, which service addresses use"
             ));
         }
-        if let Some(program) = &self.command {
-            return command::check(program);
+        if let Some(command) = &self.command {
+            return command.check();
         }
         let needed = CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW;
         if !capabilities(None).is_ok_and(|own| own.effective.contains(needed)) {
@@ -81,10 +97,14 @@ impl Hosting {
     }
 
     /// It listens first: a client that is refused waits three seconds.
-    pub(super) fn raise(&self, cidr: Cidr) -> Result<Presence, String> {
+    pub(super) fn raise(
+        &self,
+        cidr: Cidr,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Presence, String> {
         let address = cidr.0.addr();
         self.listen(address).map_err(|cause| format!("cannot listen there: {cause}"))?;
-        let Some(program) = &self.command else {
+        let Some(command) = &self.command else {
             let interface = Interface::facing(address)?;
             let netlink = Netlink::open(interface.index, address)
                 .map_err(|cause| format!("cannot use netlink: {cause}"))?;
@@ -97,8 +117,8 @@ impl Hosting {
                 Presence { cidr, means: Means::Link { _warden: warden.ok(), netlink, interface } };
             return presence.renew().map(|()| presence);
         };
-        let presence = Presence { cidr, means: Means::Command(program.clone()) };
-        command::run(program, "add", cidr).map(|()| presence)
+        let presence = Presence { cidr, means: Means::Command(command.clone()) };
+        command.add(cidr, is_wanted).map(|()| presence)
     }
 
     fn listen(&self, address: IpAddr) -> io::Result<()> {
@@ -140,7 +160,7 @@ impl Presence {
 impl Drop for Presence {
     fn drop(&mut self) {
         let result = match &self.means {
-            Means::Command(program) => command::run(program, "remove", self.cidr),
+            Means::Command(command) => command.remove(self.cidr),
             Means::Link { netlink, .. } => netlink.remove().map_err(|cause| cause.to_string()),
         };
         if let Err(cause) = result {

@@ -134,7 +134,7 @@ pub(crate) fn stalls(report: &mut Report) {
     writers.verify(&cell, report);
 }
 
-/// Each client also shuffles names, and tries for the other's lock. Any error of theirs ends the run.
+/// Each client also makes and removes names, and tries for the other's lock. Any error of theirs ends the run.
 pub(crate) fn soak(report: &mut Report) {
     let clock = || SystemTime::UNIX_EPOCH.elapsed().expect("the clock is wrong").as_secs();
     let mut random =
@@ -146,11 +146,8 @@ pub(crate) fn soak(report: &mut Report) {
     };
     let (mut cell, guests) = set_up();
     let mut writers = Writers::start(&guests);
-    let roles = |index: usize| {
-        [format!("contend /mnt/{}", 1 - index), format!("shuffle /mnt/names{index}")]
-            .map(|it| start(&guests[index], "records.py", &it))
-    };
-    let mut others = Vec::from_iter([0, 1].into_iter().flat_map(roles));
+    let mut others = [0, 1]
+        .map(|index| start(&guests[index], "records.py", &format!("churn /mnt/{}", 1 - index)));
     let (started, mut stalls) = (Instant::now(), Vec::new());
     while started.elapsed() < SOAK_TIME {
         let fault = UNPLANNED.get(below(UNPLANNED.len() + 1)).copied().unwrap_or(Fault::Stop);

@@ -278,7 +278,7 @@ impl World {
     ) -> Result<()> {
         let used = handle.lock.unwrap_or(handle.open);
         let new_owner = handle.lock.is_none().then_some(handle.owner.as_bytes());
-        let request = LockRequest { used, new_owner, kind, range, is_reclaim };
+        let request = LockRequest { used, new_owner, kind, range, is_reclaim, needs_record: true };
         let stateid = self.grant(|state, now| state.lock(request, now))?.or(Err(Status::Denied))?;
         handle.lock = Some(Use { stateid, ..used });
         Ok(())

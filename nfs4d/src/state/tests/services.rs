@@ -3,7 +3,7 @@
 use fileset::FilesetId;
 
 use super::*;
-use crate::{Holder, ServiceId, Term};
+use crate::{Copies, Holder, ServiceId, Term};
 
 const SERVICE: ServiceId = ServiceId(50);
 const AT: (ServiceId, FilesetId) = (SERVICE, FilesetId(1));
@@ -65,23 +65,31 @@ fn a_holder_keeps_back_what_the_last_term_held_until_the_client_has_reclaimed() 
 fn clients_reclaim_when_another_location_serves_them_and_not_after_a_migration() {
     let w = &mut World::new();
     let peer = w.come_to(1);
-    let place = |holder, is_copied| Place { holder: Some(Holder(holder)), is_copied };
-    for place in [place(1, false), place(2, false), place(2, true)] {
+    let place = |holder, copies| Place { holder: Some(Holder(holder)), copies };
+    for place in [place(1, Copies::None), place(2, Copies::None), place(2, Copies::Writable)] {
         w.state.check_place(AT, place, w.now).unwrap();
     }
-    assert_fails(w.state.check_place(AT, place(3, true), w.now), Status::Delay);
+    for _ in 0..2 {
+        assert_fails(w.state.check_place(AT, place(3, Copies::Writable), w.now), Status::Delay);
+    }
+    assert!(w.state.is_spent(term(1)));
+
+    let next = w.come_to(2);
     assert_fails(w.renew(peer), Status::StaleClientid);
-    w.state.check_place(AT, place(3, true), w.now).unwrap();
+    w.state.check_place(AT, place(3, Copies::ReadOnly), w.now).unwrap();
+    assert_fails(w.state.check_place(AT, place(4, Copies::ReadOnly), w.now), Status::Delay);
+    assert_fails(w.renew(next), Status::StaleClientid);
+    assert!(!w.state.is_spent(term(2)));
 }
 
 #[test]
 fn a_lock_that_was_only_said_to_be_reclaimed_is_kept_for_the_real_reclaim() {
     let w = &mut World::new();
-    let (first, place) = (w.come_to(1), Place { holder: None, is_copied: false });
+    let (first, place) = (w.come_to(1), Place { holder: None, copies: Copies::None });
     w.done_reclaiming(first);
     w.hold(first, FILE, Range::ALL).unwrap();
     let second = w.come_to(2);
-    w.state.owe(AT, second.id, w.now).unwrap();
+    w.state.owe(AT, (Some(second.id), Ipv4Addr::LOCALHOST.into()), w.now).unwrap();
     w.done_reclaiming(second);
     assert_fails(w.state.check_place(AT, place, w.now), Status::Delay);
 
