@@ -152,6 +152,11 @@ impl View {
         self.locations.iter().copied().chain(self.witness)
     }
 
+    /// The members that can be counted on. One that joins is among them once its epoch has started.
+    pub fn current(&self) -> impl Iterator<Item = ServerId> {
+        self.members.intersection(&self.holders).copied()
+    }
+
     /// Whether the fileset could go on if these servers were lost now.
     pub fn survives(&self, lost: &Servers) -> bool {
         let members = self.voters.difference(lost).copied().collect();

@@ -7,8 +7,7 @@ use super::Reports;
 use crate::api::{Membership, Outlook};
 
 pub(super) fn membership(database: &Database, view: &View, outlook: Outlook) -> Membership {
-    let mut members =
-        Vec::from_iter(view.members.intersection(&view.voters).map(|&it| database.server_name(it)));
+    let mut members = Vec::from_iter(view.current().map(|it| database.server_name(it)));
     members.sort();
     let Outlook { tolerates, needs, summary, .. } = outlook;
     Membership {

@@ -297,9 +297,7 @@ impl Fileset {
 
     pub fn is_up_to_date(&self, location: &Location) -> bool {
         match &self.copies {
-            Some(Copies { view, .. }) => {
-                view.members.contains(&location.server) && view.voters.contains(&location.server)
-            }
+            Some(Copies { view, .. }) => view.current().any(|it| it == location.server),
             None => location.release == self.replica.as_ref().map(|replica| replica.release.id),
         }
     }

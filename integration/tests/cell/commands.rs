@@ -20,13 +20,13 @@ fn the_looking_commands_describe_the_cell() {
     admin.run("server set b site=east subnets=192.0.2.7/25,2001:db8::/32");
     let _client = cell["b"].wire_client();
 
-    let location =
-        json!({"server": "b", "state": "serving", "directory": dir, "pool": null, "problem": null});
+    let location = json!({"server": "b", "state": "serving", "directory": dir, "pool": null,
+                          "problem": null, "lag": null});
     let ann = json!({"name": "ann", "kind": "in_place", "paths": ["/home/staff/ann", "/people/ann"],
                      "locations": [location], "allow": ["192.0.2.0/24(ro)", "::1"], "junctions": [],
                      "quota_bytes": null, "used_bytes": null, "objects": null, "placement": [],
                      "snapshots": [], "origin": null, "redirect": "refer", "release": null,
-                     "replicas": []});
+                     "replicas": [], "consistency": null, "view": null});
     assert_eq!(admin.json("show ann"), ann);
     let table = "NAME                           KIND      SERVERS  PATHS\n\
                  ann                            in place  b        /home/staff/ann, /people/ann\n\

@@ -136,7 +136,7 @@ fn a_move_that_cannot_work_is_refused_beforehand() {
         ("migrate big b --from b", "big is not on b"),
         ("migrate data a", "data is on a already"),
         ("migrate filer b", "it has an entry .snapshot"),
-        ("place data b", "it is not a read-only replica"),
+        ("place big b", "it is served in place"),
         ("job cutover 1", "has ended"),
         ("server drain a --to a", "nowhere to move"),
         ("set data redirect=both", "write refer or forward"),

@@ -31,7 +31,9 @@ fn the_witness_never_lets_a_stale_copy_take_over() {
     assert_eq!(alone.decide(&Proposal::Unplace(A)), Err(Refusal::NoMajority));
     let rejoining = reform(&alone, &[A, B], true).unwrap();
     assert_eq!(reform(&rejoining, &[B], true), Err(Refusal::StaleCopies));
-    assert!(reform(&start(rejoining), &[B], true).is_ok());
+    assert!(rejoining.current().eq([A]));
+    let rejoined = start(rejoining);
+    assert!(rejoined.current().eq([A, B]) && reform(&rejoined, &[B], true).is_ok());
 }
 
 #[test]
