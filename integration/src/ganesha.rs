@@ -11,7 +11,7 @@ use crate::{Host, Process, Scratch, wait_until};
 
 /// Serves one directory, as `/export`, on the NFS port of a host.
 pub struct Ganesha {
-    _process: Process,
+    process: Process,
     scratch: Scratch,
 }
 
@@ -44,7 +44,11 @@ impl Ganesha {
             log.contains("NFS SERVER INITIALIZED")
                 && host.enter(|| TcpStream::connect((address, 2049)).is_ok())
         });
-        Self { _process: process, scratch }
+        Self { process, scratch }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id()
     }
 }
 

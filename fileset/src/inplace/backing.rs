@@ -26,6 +26,11 @@ impl FsType {
     const TMPFS: Self = Self(0x0102_1994);
     const XFS: Self = Self(0x5846_5342);
     const ZFS: Self = Self(0x2fc1_2fc1);
+
+    /// Whether it is known to take change times from this machine's clock.
+    pub(super) fn has_our_clock(self) -> bool {
+        [Self::BTRFS, Self::EXT, Self::F2FS, Self::TMPFS, Self::XFS, Self::ZFS].contains(&self)
+    }
 }
 
 pub(super) struct Backing {

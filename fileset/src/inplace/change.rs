@@ -58,6 +58,12 @@ impl Export {
         }
     }
 
+    /// Whether clients must be given a higher change value than the bare one in `attrs`.
+    pub(super) fn is_bumped(&self, attrs: &Attrs) -> bool {
+        let key = (self.key, attrs.object.id);
+        BUMPS.lock().get(&key).is_some_and(|bump| bump.value > attrs.change)
+    }
+
     /// Follows each of our updates of an object. Returns the attributes that result.
     pub(super) fn updated(&self, node: &Node) -> Result<Attrs> {
         let attrs = node.attrs_now().map_err(after_change)?;

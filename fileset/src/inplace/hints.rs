@@ -63,6 +63,12 @@ impl Hints {
         Some(hint)
     }
 
+    /// Looks only in memory.
+    pub(super) fn is_at(&self, id: ObjectId, parent: ObjectId, name: &Name) -> bool {
+        let is_whole = |hint: &Arc<Hint>| hint.is_at(parent, name) && hint.handle.is_some();
+        CACHED.lock().get(&(self.store, id)).is_some_and(is_whole)
+    }
+
     pub(super) fn put(&self, id: ObjectId, hint: Hint) {
         let key = (self.store, id);
         let is_same = |old: &Arc<Hint>| {

@@ -152,17 +152,10 @@ impl Export {
         for_handles: bool,
     ) -> Option<Entry> {
         let name = Name::new(name).ok()?;
-        let attrs = match self.tree.child(dir, &name) {
-            Err(Error::NotFound | Error::CrossDevice) => return None,
-            Ok(child) if self.ceded.is_root(&child) => return None,
-            child => child.and_then(|child| {
-                if for_handles {
-                    self.seen(dir.id(), &name, &child);
-                }
-                self.attrs_of(&child)
-            }),
-        };
-        Some(Entry { name, cookie, attrs })
+        match self.attrs_of_entry(dir, &name, for_handles) {
+            Err(Error::NotFound | Error::CrossDevice) => None,
+            attrs => Some(Entry { name, cookie, attrs }),
+        }
     }
 }
 

@@ -19,6 +19,7 @@ mod durability;
 mod entries;
 mod errno;
 mod generation;
+mod glance;
 mod hints;
 mod index;
 mod listing;

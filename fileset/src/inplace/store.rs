@@ -32,9 +32,11 @@ impl Store for InPlaceStore {
     }
 
     fn lookup(&self, dir: ObjectRef, name: &Name) -> Result<Attrs> {
-        let child = self.export.entry(&self.export.resolve_dir(dir)?, name)?;
-        self.export.seen(dir.id, name, &child);
-        self.export.attrs_of(&child)
+        let dir = self.export.resolve_dir(dir)?;
+        self.export.attrs_of_entry(&dir, name, true).map_err(|error| match error {
+            Error::CrossDevice => Error::Access,
+            other => other,
+        })
     }
 
     fn parent(&self, dir: ObjectRef) -> Result<Option<ObjectRef>> {

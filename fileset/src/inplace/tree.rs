@@ -6,14 +6,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags};
+use rustix::fs::{
+    self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxAttributes, StatxFlags,
+};
 use rustix::io::Errno;
 
 use super::backing::FsType;
 use super::generation::Method;
 use super::owner;
 use super::sys::KernelHandle;
-use crate::{Attrs, Change, Device, Error, Kind, Name, ObjectId, ObjectRef, Result, Timestamp};
+use crate::{
+    Attrs, Change, Device, Error, Kind, Name, ObjectGeneration, ObjectId, ObjectRef, Result,
+    Timestamp,
+};
 
 /// Objects are served down to this many names from the root. It also ends cycles in stale hints.
 pub(super) const DEPTH_MAX: usize = 4096;
@@ -96,6 +101,18 @@ impl Tree {
             return Err(Error::CrossDevice);
         }
         Ok(Node::new(fd, &stat, self.method, depth)?)
+    }
+
+    /// The attributes of an entry that is on this mount, but for its generation. Opens nothing.
+    pub(super) fn peek(&self, dir: &Node, name: &Name) -> Option<Attrs> {
+        let _true_modes = owner::no_loans();
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+        let stat = fs::statx(dir, name.as_bytes(), flags, StatxFlags::BASIC_STATS).ok()?;
+        let known_not_to_be = stat.stx_attributes_mask.difference(stat.stx_attributes);
+        let is_here = known_not_to_be.contains(StatxAttributes::MOUNT_ROOT)
+            && (stat.stx_dev_major, stat.stx_dev_minor) == self.device;
+        let object = ObjectRef { id: ObjectId(stat.stx_ino), generation: ObjectGeneration(0) };
+        (is_here && dir.depth < DEPTH_MAX).then(|| attrs(object, &stat))
     }
 
     fn log_mount(&self, dir: &Node, name: &Name) {

@@ -150,3 +150,23 @@ fn a_path_may_be_longer_than_the_kernel_takes() {
     store.restart_without_index();
     assert_eq!(patiently(|| store.parent(dirs[80])), Ok(Some(dirs[79])));
 }
+
+#[test]
+fn a_name_that_was_seen_at_rest_still_shows_each_direct_change() {
+    let store = Fixture::new();
+    let (root, mut seen) = (store.root(), Vec::new());
+    for _ in 0..3 {
+        // The new file is likely to get the inode of the last.
+        let file = store.planted("file");
+        std::thread::sleep(std::time::Duration::from_millis(30));
+        for _ in 0..2 {
+            assert_eq!(store.lookup(root, &name("file")), store.attrs(file));
+            assert_eq!(store.page(root, fileset::Cookie::START, 1)[0].attrs, store.attrs(file));
+        }
+        store.move_directly("file", "moved");
+        assert_eq!(store.lookup(root, &name("moved")), store.attrs(file));
+        fs::remove_file(store.path("moved")).unwrap();
+        assert!(!seen.contains(&file));
+        seen.push(file);
+    }
+}

@@ -6,6 +6,8 @@ use crate::{Encode, UNIT_BYTES, padding_bytes};
 
 /// Below this size a copy is cheaper than another entry in a vectored write.
 const SEGMENT_BYTES_MIN: usize = 2048;
+/// Most messages fit, so that their buffer never has to grow.
+const FIRST_BYTES: usize = 256;
 
 /// Builds a message as a run of segments. A large `Bytes` is shared, and the rest is copied.
 #[derive(Clone, Debug, Default)]
@@ -80,6 +82,9 @@ impl Encoder {
 
     #[inline]
     pub(crate) fn copy(&mut self, bytes: &[u8]) {
+        if self.tail.capacity() == 0 && !bytes.is_empty() {
+            self.tail.reserve(FIRST_BYTES);
+        }
         self.tail.extend_from_slice(bytes);
     }
 

@@ -16,6 +16,7 @@ use tracing::{debug, error, warn};
 use xdr_codec::Encoder;
 
 use crate::budget::{Budget, Grant, acquire, semaphore};
+use crate::crew::Crew;
 use crate::message::{self, Body, Message, Request};
 use crate::record::{self, FRAGMENT_BYTES_MAX};
 use crate::{Call, Connection, Limits, Program, REPLY_HEADER_BYTES, Rejection};
@@ -31,6 +32,8 @@ pub struct Service {
     call_budget: Budget,
     reply_budget: Budget,
     stopping: watch::Sender<bool>,
+    /// Without one, calls run on tokio's blocking threads.
+    crew: Option<Arc<Crew>>,
 }
 
 /// A record for the writer, and what it holds until it is written.
@@ -52,7 +55,12 @@ impl Service {
         limits.record_bytes = limits.record_bytes.min(FRAGMENT_BYTES_MAX);
         let budget = || Budget::new(limits.buffered_bytes / 2, limits.record_bytes);
         let (call_budget, reply_budget) = (budget(), budget());
-        Self { program, limits, call_budget, reply_budget, stopping: watch::Sender::new(false) }
+        let stopping = watch::Sender::new(false);
+        Self { program, limits, call_budget, reply_budget, stopping, crew: None }
+    }
+
+    pub(crate) fn with_crew(self, crew: Arc<Crew>) -> Self {
+        Self { crew: Some(crew), ..self }
     }
 
     /// Makes every connection stop reading, answer what it has started, and close.
@@ -127,14 +135,14 @@ impl Service {
                     // Only the program knows how large the reply will be, so allow for the largest.
                     let reply_grant = replies.grant(self.limits.record_bytes).await;
                     let (service, queue) = (Arc::clone(self), queue.clone());
-                    spawn_blocking(move || {
+                    let answer = move || {
                         let connection = call.connection.clone();
                         let reply = message::reply(xid, service.execute(call));
                         drop(record.grant);
-                        if !connection.is_muted() {
-                            drop(queue.send(Outgoing::new(reply, slot, Some(reply_grant))));
-                        }
-                    });
+                        (!connection.is_muted())
+                            .then(|| Outgoing::new(reply, slot, Some(reply_grant)))
+                    };
+                    self.offload(answer, queue);
                 }
                 Err(rejection) => {
                     debug!(peer = %connection.peer, "rejected a call: {rejection}");
@@ -147,6 +155,18 @@ impl Service {
             }
         }
         Ok(())
+    }
+
+    fn offload(
+        &self,
+        answer: impl FnOnce() -> Option<Outgoing> + Send + 'static,
+        queue: UnboundedSender<Outgoing>,
+    ) {
+        let deliver = move |reply: Option<Outgoing>| drop(reply.map(|reply| queue.send(reply)));
+        match &self.crew {
+            Some(crew) => crew.offload(answer, deliver),
+            None => drop(spawn_blocking(move || deliver(answer()))),
+        }
     }
 
     fn admit(

@@ -11,6 +11,7 @@ mod budget;
 mod client;
 mod connection;
 mod credential;
+mod crew;
 mod limits;
 mod message;
 mod program;

@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use crate::connection::Service;
+use crate::crew::Foreman;
 use crate::{Connection, Limits, Program};
 
 /// Every client reconnects at once after a restart. The kernel lowers this to its own limit.
@@ -88,7 +89,7 @@ impl Annex {
 }
 
 /// Serves `program` until `shutdown` is ready, and then until the calls in flight are answered or
-/// [`Limits::shutdown_wait`] has passed. It fails only if a listener cannot be set up.
+/// [`Limits::shutdown_wait`] has passed. It fails only if a listener or its first thread cannot be set up.
 pub async fn serve(
     Listeners { first, mut changes }: Listeners,
     program: Arc<dyn Program>,
@@ -96,8 +97,10 @@ pub async fn serve(
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<()> {
     let listeners = first.into_iter().map(register).collect::<io::Result<_>>()?;
-    let service = Arc::new(Service::new(program, limits));
-    let mut server = Server { listeners, service, connections: JoinSet::new(), warned: None };
+    let foreman = Foreman::hire()?;
+    let service = Arc::new(Service::new(program, limits).with_crew(foreman.0.clone()));
+    let mut server =
+        Server { listeners, service, connections: JoinSet::new(), foreman, warned: None };
     let mut shutdown = pin!(shutdown);
     loop {
         tokio::select! {
@@ -120,6 +123,7 @@ struct Server {
     listeners: Vec<TcpListener>,
     service: Arc<Service>,
     connections: JoinSet<()>,
+    foreman: Foreman,
     warned: Option<Instant>,
 }
 
@@ -164,16 +168,20 @@ impl Server {
         if self.connections.len() >= limit {
             return self.warn_seldom(&format!("refused {peer}: {limit} connections are the limit"));
         }
-        match configure(&stream).and_then(|()| stream.local_addr()) {
-            Ok(local) => {
-                let connection = Arc::new(Connection::new(peer, local));
-                if self.service.program.leaves_no_trace(connection.local.ip()) {
-                    drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
-                }
-                self.connections.spawn(Arc::clone(&self.service).run(stream, connection));
-            }
-            Err(error) => debug!(%peer, "lost a new connection: {error}"),
+        if let Err(error) = self.hand_to_crew(stream, peer) {
+            debug!(%peer, "lost a new connection: {error}");
         }
+    }
+
+    fn hand_to_crew(&mut self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
+        configure(&stream)?;
+        let connection = Arc::new(Connection::new(peer, stream.local_addr()?));
+        if self.service.program.leaves_no_trace(connection.local.ip()) {
+            drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
+        }
+        let serve = |socket| Arc::clone(&self.service).run(socket, connection);
+        self.connections.spawn(self.foreman.0.adopt(stream.into_std()?, serve)?.wait());
+        Ok(())
     }
 
     /// For trouble that repeats as fast as peers connect.

@@ -9,6 +9,7 @@ mod many_filesets;
 mod many_managed;
 mod replicated;
 mod report;
+mod speed;
 mod stopwatch;
 mod trees;
 
@@ -23,6 +24,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("andrew", andrew::run),
     ("big-directory", big_directory::run),
     ("copies", copies::run),
+    ("crowd", speed::crowd),
     ("failover", failover::stalls),
     ("failover-load", failover::load),
     ("failover-soak", failover::soak),
@@ -30,6 +32,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
     ("replicated", replicated::run),
+    ("speed", speed::run),
 ];
 
 fn main() -> ExitCode {

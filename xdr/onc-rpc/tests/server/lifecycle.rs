@@ -17,6 +17,40 @@ fn a_slow_call_does_not_hold_back_a_later_one() {
 }
 
 #[test]
+fn many_blocked_calls_do_not_hold_back_another_client() {
+    let server = Server::start();
+    let mut blocked = [(); 10].map(|()| server.client());
+    for client in &mut blocked {
+        (0..20).for_each(|_| _ = client.send(WAIT, Encoder::new()).unwrap());
+    }
+    (0..200).for_each(|_| drop(next(&server.started)));
+    assert_echoes(&mut server.client(), 4);
+    server.open_gate();
+    for client in &mut blocked {
+        assert!((0..20).all(|_| client.receive().unwrap().outcome.is_ok()));
+    }
+}
+
+#[test]
+fn no_call_is_lost_among_busy_connections() {
+    let server = Server::start();
+    std::thread::scope(|scope| {
+        for mut client in [(); 24].map(|()| server.client()) {
+            scope.spawn(move || {
+                for round in 0..100 {
+                    // Some of these bursts end exactly where a read buffer does.
+                    let (count, payload) = (1 + round % 8, vec![7; [4, 8148, 980][round % 3]]);
+                    (0..count).for_each(|_| _ = client.send(ECHO, raw(payload.clone())).unwrap());
+                    assert!(
+                        (0..count).all(|_| client.receive().unwrap().outcome.unwrap() == payload)
+                    );
+                }
+            });
+        }
+    });
+}
+
+#[test]
 fn a_peer_that_half_closes_gets_its_answers_even_after_half_a_record() {
     let server = Server::start();
     let mut client = server.client();

@@ -1,0 +1,138 @@
+//! Throughput beside NFS-Ganesha's, and beside that of bare TCP.
+
+mod bare;
+mod crowd;
+mod lean;
+mod pattern;
+mod rig;
+mod round;
+mod worker;
+
+use std::time::Duration;
+use std::{env, process, thread};
+
+use integration::Network;
+
+use crate::Report;
+use bare::Bare;
+pub(crate) use crowd::run as crowd;
+use rig::{Export, Glamour, HOMES, Rival};
+use round::Rounds;
+use worker::Worker;
+
+const ROUNDS: usize = 5;
+const ROUND: Duration = Duration::from_millis(400);
+/// For what a sync leaves the disk to do.
+const SETTLING: Duration = Duration::from_millis(200);
+
+struct Row {
+    name: &'static str,
+    step: fn(&mut Worker),
+    writes: bool,
+    /// Over Ganesha's throughput with 8 clients, in place and managed.
+    floors: [f64; 2],
+    /// With one client.
+    lone_floors: [f64; 2],
+}
+
+impl Row {
+    const fn reading(name: &'static str, step: fn(&mut Worker), floors: [f64; 2]) -> Self {
+        Self { name, step, writes: false, floors, lone_floors: [0.9; 2] }
+    }
+
+    const fn writing(name: &'static str, step: fn(&mut Worker), floors: [f64; 2]) -> Self {
+        Self { writes: true, ..Self::reading(name, step, floors) }
+    }
+}
+
+const ROWS: [Row; 8] = [
+    Row::reading("LOOKUP + GETATTR", Worker::look_up, [1.5, 1.5]),
+    Row::reading("OPEN, CLOSE", Worker::open_and_close, [1.5, 1.5]),
+    Row::reading("4 KiB random read", Worker::read_small, [1.5, 1.5]),
+    Row::reading("1 MiB read", Worker::read_large, [1.5, 1.5]),
+    Row::reading("list 500 entries", Worker::list, [1.0, 1.5]),
+    Row::writing("1 MiB write, COMMIT every 64", Worker::write_large, [1.0, 1.0]),
+    Row::writing("4 KiB FILE_SYNC write", Worker::write_small, [1.0, 1.0]),
+    Row {
+        lone_floors: [0.7, 0.9],
+        ..Row::writing("create, write, close", Worker::create, [0.8, 2.0])
+    },
+];
+
+struct Side<'a> {
+    export: &'a Export,
+    workers: Vec<Worker>,
+}
+
+pub(crate) fn run(report: &mut Report) {
+    let network = Network::new();
+    let (rival, glamour) = (Rival::start(&network), Glamour::start(&network));
+    let mut sides = [&rival.export, &glamour.in_place, &glamour.managed]
+        .map(|export| Side { export, workers: export.workers(HOMES) });
+    let wanted = env::var("ROWS").unwrap_or_default();
+    for row in ROWS.iter().filter(|row| row.name.contains(&wanted)) {
+        compare(report, row, &mut sides, (HOMES, row.floors));
+        compare(report, row, &mut sides, (1, row.lone_floors));
+    }
+    sides.iter_mut().flat_map(|side| &mut side.workers).for_each(Worker::verify);
+}
+
+fn compare(
+    report: &mut Report,
+    row: &Row,
+    sides: &mut [Side; 3],
+    (clients, floors): (usize, [f64; 2]),
+) {
+    let (mut results, mut limit) = <([Rounds; 3], Rounds)>::default();
+    let mut bare = bare_clients(row, &mut sides[1].workers[0], clients);
+    sides.iter_mut().for_each(|side| side.work(row, clients, ROUND / 4, &mut Rounds::default()));
+    for _ in 0..ROUNDS {
+        for (side, rounds) in sides.iter_mut().zip(&mut results) {
+            side.work(row, clients, ROUND, rounds);
+        }
+        limit.run((&mut bare, process::id()), ROUND / 2, |it| {
+            it.ask().expect("bare TCP failed");
+            true
+        });
+    }
+    println!("\n{}, {clients} at once: bare TCP does {:.0} a second", row.name, limit.rate());
+    for (side, rounds) in sides.iter().zip(&mut results) {
+        println!(
+            "  {:<9}{:>8.0} a second, {:>3.0}% of that; 99% within {:>6} µs; server CPU {:>6.1} µs each",
+            side.export.name,
+            rounds.rate(),
+            100.0 * rounds.over(&limit),
+            rounds.percentile_99_micros(),
+            rounds.processor_micros(),
+        );
+    }
+    for ((side, rounds), floor) in sides.iter().zip(&results).skip(1).zip(floors) {
+        let name = format!("  {} over Ganesha", side.export.name);
+        report.at_least(&name, rounds.over(&results[0]), "", floor);
+    }
+}
+
+/// They exchange as many bytes as one step does with Glamour.
+fn bare_clients(row: &Row, worker: &mut Worker, count: usize) -> Vec<Bare> {
+    (worker.count, worker.lean.exchanges) = (0, Some(Vec::new()));
+    (row.step)(worker);
+    let exchanges = worker.lean.exchanges.take().expect("they were being kept");
+    worker.commit();
+    (0..count).map(|_| Bare::connect(&exchanges).expect("cannot connect")).collect()
+}
+
+impl Side<'_> {
+    fn work(&mut self, row: &Row, clients: usize, length: Duration, rounds: &mut Rounds) {
+        if row.writes {
+            rustix::fs::sync();
+            thread::sleep(SETTLING);
+        }
+        // Those that are left out must keep their leases.
+        self.workers.iter_mut().for_each(Worker::look_up);
+        rounds.run((&mut self.workers[..clients], self.export.pid), length, |worker| {
+            (row.step)(worker);
+            worker.count += 1;
+            worker.is_committed()
+        });
+    }
+}
