@@ -81,6 +81,7 @@ pub(crate) fn build(cells: &[CellView], cells_changed: UnixTime) -> Tree {
         reach: Reach::Fixed,
         has_moved: false,
         copies: Copies::None,
+        may_delegate: false,
         gate: None,
         kin: Arc::default(),
     };
@@ -188,6 +189,7 @@ impl<'a> CellBuilder<'a> {
             reach: Reach::Fixed,
             has_moved: false,
             copies: Copies::None,
+            may_delegate: false,
             gate: None,
             kin: Arc::default(),
         };
@@ -205,6 +207,9 @@ impl<'a> CellBuilder<'a> {
         let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
         let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
         (fileset.kin, fileset.arbiter) = (kin, group.map(|(group, _)| group as _));
+        // Others write to a directory in place, and at other locations. A release cannot wait for a client.
+        fileset.may_delegate =
+            record.pool().is_some() && fileset.copies == Copies::None && !record.paused;
         (fileset.generation, fileset.junctions) =
             (record.generation, Junctions::new(record.layout_changed.0));
         if record.pool().is_some() && record.replica.is_none() {

@@ -1,5 +1,6 @@
 //! Running Debian's NFS-Ganesha, as another maker's server.
 
+use std::fmt::Display;
 use std::fs;
 use std::net::TcpStream;
 use std::path::Path;
@@ -19,14 +20,8 @@ impl Ganesha {
     #[track_caller]
     pub fn start(host: &Host, dir: &Path) -> Self {
         let scratch = Scratch::new();
-        let (dir, own, address) = (dir.display(), scratch.path().display(), host.ipv4());
-        let configuration = format!(
-            "NFS_CORE_PARAM {{ Protocols = 4; Bind_addr = {address}; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; }}
-             NFS_KRB5 {{ Active_krb5 = false; }}
-             NFSv4 {{ Graceless = true; RecoveryRoot = \"{own}\"; Only_Numeric_Owners = true; }}
-             EXPORT {{ Export_Id = 1; Path = \"{dir}\"; Pseudo = /export; Access_Type = RW; Squash = None;
-                       SecType = sys; FSAL {{ Name = VFS; }} }}\n"
-        );
+        let address = host.ipv4();
+        let configuration = Self::configuration(address, dir, scratch.path());
         fs::write(scratch.join("conf"), configuration).expect("cannot write");
         let mut command = host.command("/usr/bin/ganesha.nfsd");
         command
@@ -45,6 +40,18 @@ impl Ganesha {
                 && host.enter(|| TcpStream::connect((address, 2049)).is_ok())
         });
         Self { process, scratch }
+    }
+
+    /// Its recovery records go in `own`.
+    pub fn configuration(address: impl Display, dir: &Path, own: &Path) -> String {
+        let (dir, own) = (dir.display(), own.display());
+        format!(
+            "NFS_CORE_PARAM {{ Protocols = 4; Bind_addr = {address}; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; }}
+             NFS_KRB5 {{ Active_krb5 = false; }}
+             NFSv4 {{ Graceless = true; RecoveryRoot = \"{own}\"; Only_Numeric_Owners = true; }}
+             EXPORT {{ Export_Id = 1; Path = \"{dir}\"; Pseudo = /export; Access_Type = RW; Squash = None;
+                       SecType = sys; FSAL {{ Name = VFS; }} }}\n"
+        )
     }
 
     pub fn pid(&self) -> u32 {

@@ -54,6 +54,9 @@ pub struct Fileset {
     /// Clients may have followed it to this server.
     pub has_moved: bool,
     pub copies: Copies,
+    /// Nothing changes its files but requests to this server, unless
+    /// [`Server::recall_delegations`](crate::Server::recall_delegations) has succeeded first.
+    pub may_delegate: bool,
     /// `None` if it cannot change hands here.
     pub gate: Option<Arc<Gate>>,
     /// The filesets in which objects may have ended up that were once this one's.

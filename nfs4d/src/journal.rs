@@ -1,4 +1,4 @@
-//! The record on disk of which clients hold locks or deny-opens on which files.
+//! The record on disk of which clients hold locks, deny-opens or delegations on which files.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::state::{
 
 /// `ranges` is pairs of first and last byte, as big-endian 64-bit numbers. Other 64-bit numbers
 /// are stored as the signed ones with the same bits.
-const SCHEMA: [M<'static>; 2] = [M::up(
+const SCHEMA: [M<'static>; 3] = [M::up(
     "CREATE TABLE run (only INTEGER PRIMARY KEY CHECK (only = 1), lease_seconds INTEGER NOT NULL) STRICT;
      CREATE TABLE holds (
          space INTEGER NOT NULL, object INTEGER NOT NULL, generation INTEGER NOT NULL,
@@ -22,7 +22,8 @@ const SCHEMA: [M<'static>; 2] = [M::up(
          verifier BLOB NOT NULL, deny INTEGER NOT NULL, ranges BLOB NOT NULL,
          PRIMARY KEY (space, object, generation, service, sessions, client)
      ) STRICT, WITHOUT ROWID;",
-), M::up("ALTER TABLE holds ADD COLUMN relayed INTEGER NOT NULL DEFAULT 0;")];
+), M::up("ALTER TABLE holds ADD COLUMN relayed INTEGER NOT NULL DEFAULT 0;"),
+   M::up("ALTER TABLE holds ADD COLUMN delegated INTEGER NOT NULL DEFAULT 0;")];
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the lock journal {}: {cause}", path.display())]
@@ -135,9 +136,10 @@ fn put(transaction: &Transaction, key: &HoldKey, hold: Option<&Hold>) -> rusqlit
         hold.verifier,
         hold.deny,
         ranges,
-        hold.is_relayed
+        hold.is_relayed,
+        hold.delegated
     ];
-    let replace = "REPLACE INTO holds VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)";
+    let replace = "REPLACE INTO holds VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)";
     transaction.prepare_cached(replace)?.execute(row).map(drop)
 }
 
@@ -187,6 +189,7 @@ fn read_hold(row: &Row) -> rusqlite::Result<(HoldKey, Hold)> {
             verifier: row.get("verifier")?,
             deny: row.get("deny")?,
             ranges,
+            delegated: row.get("delegated")?,
             is_relayed: row.get("relayed")?,
         },
     ))
@@ -206,7 +209,7 @@ mod tests {
         let (service, owner) = (Arc::from(&b"s"[..]), Box::from(&b"'\0\xff"[..]));
         let client = Arc::new(ClientName { service, uses_sessions: true, owner });
         let key = HoldKey { file: FileKey { space: ObjectSpace(3), object }, client };
-        let mut hold = Hold { verifier: [7; 8], deny: 2, ..Hold::default() };
+        let mut hold = Hold { verifier: [7; 8], deny: 2, delegated: 3, ..Hold::default() };
         hold.ranges.insert(Range { first: 1, last: 2 }, ());
         hold.ranges.insert(Range { first: 9, last: u64::MAX }, ());
         // Each run gives what it found, and leaves `hold`.

@@ -1,5 +1,5 @@
-//! The NFSv4 server: COMPOUND, attributes, permissions, clients, sessions, opens and locks, for
-//! minor versions 0 (RFC 7530), 1 (RFC 8881) and 2 (RFC 7862, RFC 8276).
+//! The NFSv4 server: COMPOUND, attributes, permissions, clients, sessions, opens, locks and
+//! delegations, for minor versions 0 (RFC 7530), 1 (RFC 8881) and 2 (RFC 7862, RFC 8276).
 //!
 //! [`Server`] is an ONC RPC program. It reaches files through [`fileset::Store`] and everything
 //! else through [`Cell`], so it may not know how a fileset is stored, how servers agree on where it
@@ -17,7 +17,9 @@ mod attrs;
 mod caller;
 mod cell;
 mod compound;
+mod courier;
 mod crossings;
+mod delegations;
 mod forward;
 mod gate;
 mod handover;

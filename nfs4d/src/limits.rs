@@ -28,11 +28,19 @@ pub(crate) const CONNECTIONS_PER_SESSION: usize = 32;
 pub(crate) const SLOTS_PER_SESSION: u32 = 64;
 pub(crate) const SLOTS: usize = 1 << 18;
 pub(crate) const CACHED_REPLY_BYTES: u32 = 4096;
-/// Owners, opens, lock stateids and locked ranges, added up.
+/// Owners, opens, delegations, lock stateids and locked ranges, added up.
 pub(crate) const STATE_PER_CLIENT: usize = 500_000;
 pub(crate) const STATE: usize = 2_000_000;
 /// How long after its lease a silent client keeps what nobody else has asked for.
 pub(crate) const COURTESY: Duration = Duration::from_secs(3600);
+
+pub(crate) const DELEGATIONS_PER_CLIENT: usize = 16_384;
+pub(crate) const DELEGATIONS: usize = 1 << 18;
+pub(crate) const LOCK_WAITERS: usize = 16_384;
+/// Callbacks that wait their turn. A recall that finds no room is sent later.
+pub(crate) const ERRANDS_PER_CLIENT: usize = 4096;
+/// Callbacks under way at once, each on a thread.
+pub(crate) const COURIERS: usize = 64;
 
 /// Replies kept for 4.0 clients' retransmissions.
 pub(crate) const REPLAYS: usize = 8192;

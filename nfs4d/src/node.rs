@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fileset::{
     AttrChanges, Attrs, ChangeSpan, Handle, Kind, Name, ObjectId, ObjectRef, ObjectSpace, Store,
 };
-use nfs4_proto::{ChangeInfo, Stateid, Status};
+use nfs4_proto::{ChangeInfo, Filehandle, Stateid, Status};
 
 use crate::Fileset;
 use crate::caller::{Caller, EXECUTE};
@@ -84,6 +84,10 @@ impl Node {
             generation: self.fileset.generation_of(self.object),
             object: self.object,
         }
+    }
+
+    pub(crate) fn sealed_handle(&self) -> Filehandle {
+        Filehandle::copy_from_slice(self.handle().seal(&self.fileset.key).as_bytes())
     }
 
     pub(crate) fn file_key(&self) -> Result<FileKey> {

@@ -21,7 +21,7 @@ use crate::junction::covered_id;
 use crate::node::Node;
 use crate::ops::catalog;
 use crate::retries::Update;
-use crate::state::{ClientId, Origin, Principal, SlotUse};
+use crate::state::{ClientId, FileKey, Origin, Principal, SlotUse};
 use crate::status::{Result, require};
 use crate::survey::Survey;
 use crate::wire::Ticket;
@@ -79,7 +79,17 @@ pub(crate) struct Request<'a> {
     pub sent_to: Option<Holder>,
     /// When a holder first turned out not to have its fileset.
     pub disagreed_since: Option<Instant>,
+    /// The files that get no delegation until it ends.
+    pub intrusions: RefCell<Vec<FileKey>>,
     passes: RefCell<Vec<Pass>>,
+}
+
+impl Drop for Request<'_> {
+    fn drop(&mut self) {
+        for file in self.intrusions.take() {
+            self.server.with_state(|state, _| state.end_intrusion(file));
+        }
+    }
 }
 
 impl<'a> Request<'a> {
@@ -110,6 +120,7 @@ impl<'a> Request<'a> {
             alias_space: None,
             sent_to: None,
             disagreed_since: None,
+            intrusions: RefCell::default(),
             passes: RefCell::default(),
         }
     }

@@ -1,24 +1,30 @@
 //! The server as a whole: joins the state machine to its clock, its journal and RPC.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use nfs4_proto::{NFS_PROGRAM, NFS_VERSION, PROC_COMPOUND, PROC_NULL, Status};
 use onc_rpc::{Call, ConnectionId, Program, Refusal};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use xdr_codec::Encoder;
 
 use crate::admission::Admission;
 use crate::arbiter::Hearings;
+use crate::courier::BackChannels;
 use crate::crossings::Crossings;
+use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
 use crate::state::{Grant, State};
-use crate::status::Result;
+use crate::status::{Result, require};
 use crate::{Cell, ClientSummary, Incarnation, compound};
+
+/// After this long a request that a delegation is against gives up its thread, and gets DELAY.
+pub(crate) const RECALL_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -38,7 +44,14 @@ pub struct Server {
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
     pub(crate) hearings: Hearings,
+    pub(crate) this: Weak<Self>,
+    pub(crate) back_channels: BackChannels,
+    /// Taken before `state`, never after.
+    pub(crate) terms: Terms,
+    /// Spares each GETATTR a look at `state`.
+    pub(crate) has_write_delegations: AtomicBool,
     state: Mutex<State>,
+    delegation_ended: Condvar,
     /// Taken before `state`, never after.
     journal: Mutex<Journal>,
 }
@@ -50,10 +63,10 @@ impl Server {
     pub fn new(
         cell: Arc<dyn Cell>,
         settings: &Settings,
-    ) -> std::result::Result<Self, JournalError> {
+    ) -> std::result::Result<Arc<Self>, JournalError> {
         let (journal, previous) = Journal::open(&settings.journal, settings.lease)?;
         let state = State::new(settings.incarnation, settings.lease, previous, Instant::now());
-        Ok(Self {
+        Ok(Arc::new_cyclic(|this| Self {
             cell,
             lease: settings.lease,
             incarnation: settings.incarnation,
@@ -65,11 +78,17 @@ impl Server {
             hearings: Hearings::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),
-        })
+            this: this.clone(),
+            back_channels: BackChannels::default(),
+            terms: Terms::default(),
+            has_write_delegations: AtomicBool::new(false),
+            delegation_ended: Condvar::new(),
+        }))
     }
 
     /// Forgets what has timed out and brings the journal up to date. Blocks.
     pub fn tick(&self) {
+        self.review_delegations();
         self.with_state(State::tick);
         // A failure has been logged, and the changes wait for the next tick.
         let _ = self.write_journal();
@@ -92,7 +111,13 @@ impl Server {
 
     pub(crate) fn with_state<T>(&self, step: impl FnOnce(&mut State, Instant) -> T) -> T {
         let mut state = self.state.lock();
+        let before = (state.ended_delegations(), state.has_write_delegations());
         let result = step(&mut state, Instant::now());
+        if (state.ended_delegations(), state.has_write_delegations()) != before {
+            self.has_write_delegations.store(state.has_write_delegations(), SeqCst);
+            self.delegation_ended.notify_all();
+        }
+        while state.hire_courier() && self.start_courier(&mut state) {}
         // Letting go of a deleted file frees its blocks, which must not hold up everyone else.
         let released = state.take_released();
         drop(state);
@@ -100,15 +125,36 @@ impl Server {
         result
     }
 
-    /// Runs a step that grants nothing until the journal has recorded it.
+    /// Runs a step that grants nothing until the journal has recorded it, and no delegation is against it.
     pub(crate) fn grant<T>(
         &self,
+        step: impl FnMut(&mut State, Instant) -> Result<Grant<T>>,
+    ) -> Result<T> {
+        self.grant_within(RECALL_PATIENCE, step)
+    }
+
+    pub(crate) fn grant_within<T>(
+        &self,
+        patience: Duration,
         mut step: impl FnMut(&mut State, Instant) -> Result<Grant<T>>,
     ) -> Result<T> {
+        let mut deadline = None;
         loop {
-            match self.with_state(&mut step)? {
+            let (grant, ended) =
+                self.with_state(|state, now| (step(state, now), state.ended_delegations()));
+            match grant? {
                 Grant::Decided(outcome) => return Ok(outcome),
                 Grant::Unrecorded => self.write_journal()?,
+                Grant::Recalling => {
+                    let deadline = *deadline.get_or_insert_with(|| Instant::now() + patience);
+                    require(Instant::now() < deadline, Status::Delay)?;
+                    let is_same = |state: &mut State| state.ended_delegations() == ended;
+                    self.delegation_ended.wait_while_until(
+                        &mut self.state.lock(),
+                        is_same,
+                        deadline,
+                    );
+                }
             }
         }
     }
@@ -143,6 +189,7 @@ impl Program for Server {
     }
 
     fn disconnected(&self, connection: ConnectionId) {
+        self.back_channels.lock().remove(&connection);
         self.with_state(|state, _| state.unbind(connection));
     }
 }

@@ -1,6 +1,6 @@
 //! What a COMPOUND as a whole is for, as far as that bears on telling its client of a move.
 
-use nfs4_proto::{Attr, AttrSet, Locker, Op};
+use nfs4_proto::{Attr, AttrSet, Locker, Op, Stateid};
 
 use crate::state::ClientId;
 
@@ -16,6 +16,8 @@ pub(crate) struct Survey {
     pub can_be_told: bool,
     /// On 4.0, the client id that it names.
     pub named: Option<ClientId>,
+    /// The first stateid that it has, which on 4.0 may be all that shows its client.
+    pub presented: Option<Stateid>,
 }
 
 impl Survey {
@@ -27,6 +29,7 @@ impl Survey {
             survey.is_mounting |= !is_enquiry && asks_for(op, OF_MOUNTING);
             survey.can_be_told |= can_be_told(op);
             survey.named = survey.named.or(named_client(op).map(ClientId));
+            survey.presented = survey.presented.or(presented(op));
             follows_handle = matches!(op, Op::Putfh(_));
         }
         survey
@@ -44,6 +47,16 @@ pub(crate) fn is_enquiry(op: &Op) -> bool {
 
 pub(crate) fn can_be_told(op: &Op) -> bool {
     matches!(op, Op::Read(_) | Op::Write(_) | Op::Open(_))
+}
+
+fn presented(op: &Op) -> Option<Stateid> {
+    match op {
+        Op::Close(args) => Some(args.stateid),
+        Op::Delegreturn(stateid) => Some(*stateid),
+        Op::Setattr(args) => Some(args.stateid),
+        Op::Write(args) => Some(args.stateid),
+        _ => None,
+    }
 }
 
 fn named_client(op: &Op) -> Option<u64> {

@@ -185,6 +185,7 @@ const SHARE_READ = 1;
 const SHARE_WRITE = 2;
 const SHARE_BOTH = 3;
 const SHARE_WANT_MASK = 0xff00;
+const SHARE_WANT_READ_DELEG = 0x0100;
 const SHARE_WANT_NO_DELEG = 0x0400;
 const SHARE_WANT_CANCEL = 0x0500;
 const SHARE_WANT_SIGNAL_WHEN_AVAILABLE = 0x10000;
@@ -192,6 +193,7 @@ const SHARE_WANT_PUSH_WHEN_UNCONTENDED = 0x20000;
 
 const OPEN_RESULT_CONFIRM = 0x2;
 const OPEN_RESULT_POSIX_LOCKS = 0x4;
+const OPEN_RESULT_MAY_NOTIFY_LOCK = 0x20;
 
 enum create_mode { UNCHECKED = 0, GUARDED = 1, EXCLUSIVE = 2, EXCLUSIVE_WITH_ATTRS = 3 };
 struct verifier_and_attrs { verifier verifier; fattr attrs; };
@@ -237,8 +239,19 @@ union no_delegation switch (no_delegation_reason reason) {
     case RESOURCE: bool will_signal;
     default: void;
 };
+struct ace { unsigned int kind; unsigned int flags; unsigned int access; opaque who<>; };
+struct read_delegation { stateid stateid; bool recall; ace permissions; };
+enum limit_type { SIZE = 1, BLOCKS = 2 };
+struct block_limit { unsigned int blocks; unsigned int block_bytes; };
+union space_limit switch (limit_type type) {
+    case SIZE: unsigned hyper size;
+    case BLOCKS: block_limit blocks;
+};
+struct write_delegation { stateid stateid; bool recall; space_limit limit; ace permissions; };
 union open_delegation switch (delegation_type type) {
     case NONE: void;
+    case READ: read_delegation read;
+    case WRITE: write_delegation write;
     case NONE_BECAUSE: no_delegation why;
 };
 
@@ -464,6 +477,8 @@ struct sequence_args {
     unsigned int highest_slot;
     bool cache_this;
 };
+const SEQUENCE_CB_PATH_DOWN = 0x1;
+const SEQUENCE_RECALLABLE_STATE_REVOKED = 0x40;
 const SEQUENCE_LEASE_MOVED = 0x80;
 
 struct sequence_ok {
@@ -612,3 +627,42 @@ union op_result switch (opcode opcode) {
 /* Each header is followed by `count` values of `op` or `op_result`, to be decoded one at a time. */
 struct compound_header { opaque tag<>; unsigned int minor_version; unsigned int count; };
 struct compound_result_header { status status; opaque tag<>; unsigned int count; };
+
+/* ---- Callbacks: only those that we make. They use NFS's two procedure numbers. ---- */
+
+const CALLBACK_VERSION = 1;
+
+enum callback_opcode { GETATTR = 3, RECALL = 4, SEQUENCE = 11, NOTIFY_LOCK = 13, ILLEGAL = 10044 };
+
+struct callback_getattr_args { filehandle handle; bitmap attrs; };
+struct recall_args { stateid stateid; bool truncate; filehandle handle; };
+struct notify_lock_args { filehandle handle; state_owner owner; };
+/* A list of referring calls comes last, and ours is always empty. */
+struct callback_sequence_args { sequence_args sequence; unsigned int referring_count; };
+struct callback_sequence_ok {
+    session_id session;
+    unsigned int sequence;
+    unsigned int slot;
+    unsigned int highest_slot;
+    unsigned int target_highest_slot;
+};
+union callback_sequence_res switch (status status) { case OK: callback_sequence_ok ok; default: void; };
+
+union callback_op switch (callback_opcode opcode) {
+    case GETATTR: callback_getattr_args getattr;
+    case RECALL: recall_args recall;
+    case SEQUENCE: callback_sequence_args sequence;
+    case NOTIFY_LOCK: notify_lock_args notify_lock;
+};
+union callback_result switch (callback_opcode opcode) {
+    case GETATTR: getattr_res getattr;
+    case SEQUENCE: callback_sequence_res sequence;
+    default: status status;
+};
+struct callback_compound {
+    opaque tag<>;
+    unsigned int minor_version;
+    unsigned int ident;
+    callback_op ops<2>;
+};
+struct callback_reply { status status; opaque tag<>; callback_result results<2>; };

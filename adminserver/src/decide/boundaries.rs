@@ -112,6 +112,9 @@ impl Plan<'_> {
                 parent.name
             );
         }
+        if child.pool().is_some() {
+            self.step(location.server, Action::Recall(child.id))?;
+        }
         self.afterwards.push(Step {
             server: location.server,
             action: Action::Merge { child: child.id, place, force },

@@ -123,11 +123,12 @@ impl Plan<'_> {
             refuse!("{name} has a junction inside it; first run `glamour-admin {remedy}`");
         }
         if fileset.pool().is_some() && fileset.replica.is_none() && !force {
-            self.probed_manager(&fileset, "destroy").map_err(|halt| {
+            let server = self.probed_manager(&fileset, "destroy").map_err(|halt| {
                 halt.reworded(|reason| {
                     format!("{reason}. If its disk is lost for good, give --force")
                 })
             })?;
+            self.step(server, Action::Recall(fileset.id))?;
         }
         let stored = fileset
             .locations

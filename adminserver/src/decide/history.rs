@@ -100,6 +100,7 @@ impl Plan<'_> {
         self.manager(&fileset, "restore")?;
         let (snapshot, server) =
             (find_snapshot(&fileset, name)?.id, self.probed_manager(&fileset, "restore")?);
+        self.step(server, Action::Recall(fileset.id))?;
         self.afterwards
             .push(Step { server, action: Action::Restore { fileset: fileset.id, snapshot } });
         // The snapshot may be older than the directories that lead to its junctions.

@@ -146,6 +146,8 @@ pub enum Action {
     },
     /// Fails unless a managed fileset can be opened, so that a step which cannot be undone is not begun in vain.
     Probe(FilesetId),
+    /// Has clients return their delegations, before their handles go stale.
+    Recall(FilesetId),
     /// Refuses if the pool holds anything.
     ReleasePool(Label),
     Create {
@@ -268,6 +270,7 @@ impl fmt::Display for Action {
             Self::InspectExport(path) => write!(f, "check {path:?}"),
             Self::PreparePool(path) => write!(f, "prepare {path:?}"),
             Self::Probe(_) => write!(f, "open the fileset"),
+            Self::Recall(_) => write!(f, "recall delegations"),
             Self::MakeWay { path, .. } | Self::MakeParents { path, .. } => {
                 write!(f, "make way for a junction at {path}")
             }

@@ -33,6 +33,7 @@ use crate::{Hosting, Identity, Member, Metered, StateDir, Watched};
 
 /// For each part of a hand-over, which needs the cell to have a quorum.
 const HAND_OVER_TIME: Duration = Duration::from_secs(4);
+const LAST_RECALL_TIME: Duration = Duration::from_secs(2);
 
 pub struct Node {
     pub state: StateDir,
@@ -129,7 +130,7 @@ impl Node {
         &self,
         settings: &nfs4d::Settings,
     ) -> Result<(Arc<nfs4d::Server>, Metered), nfs4d::JournalError> {
-        let server = Arc::new(nfs4d::Server::new(self.namespace.clone(), settings)?);
+        let server = nfs4d::Server::new(self.namespace.clone(), settings)?;
         let server = self.nfs.get_or_init(|| server).clone();
         Ok((
             server.clone(),
@@ -158,6 +159,8 @@ impl Node {
         Vec::from_iter(self.hubs.read().values().cloned())
             .iter()
             .for_each(|hub| hub.leave_views(deadline));
+        // What is not returned would be kept from other clients after the restart.
+        self.nfs().map(|nfs| nfs.recall_delegations(None, LAST_RECALL_TIME));
     }
 
     pub(crate) fn hosting(&self) -> &Hosting {
@@ -198,6 +201,17 @@ impl Node {
     /// `None` unless the fileset is replicated, and this server has a part in that.
     pub(crate) fn group(&self, member: &Member, id: FilesetId) -> Option<Arc<Group>> {
         self.hub(member)?.group(id)
+    }
+
+    /// Returns whether clients have none left within `patience`. They get no more for a minute.
+    pub(crate) fn recall_delegations(
+        &self,
+        member: &Member,
+        id: FilesetId,
+        patience: Duration,
+    ) -> bool {
+        let space = self.held(member, id).and_then(|held| held.own_copy()).map(|it| it.space());
+        space.is_none() || self.await_nfs().recall_delegations(space, patience)
     }
 
     pub(crate) fn open_files(&self, fileset: FilesetId) -> usize {

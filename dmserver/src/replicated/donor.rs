@@ -135,6 +135,9 @@ impl Group {
 
     fn give(&self, gift: &Gift) -> Result<(Position, Ledger), Error> {
         let failed = |cause: &str| Error::Failed(cause.into());
+        if !self.hub.node().recall_delegations(&self.hub.member, self.id, NEGLECT) {
+            return Err(failed("clients have not returned their delegations yet"));
+        }
         if self.view().voters.len() == 1 && !self.announce_early_tenures() {
             return Err(failed("its locks are not on record yet"));
         }

@@ -11,6 +11,7 @@ use super::Worker;
 
 const BUSY_RETRY: Duration = Duration::from_millis(200);
 const FULL_RETRY: Duration = Duration::from_secs(2);
+const RECALL_RECHECK: Duration = Duration::from_secs(1);
 /// A job's record must stay small.
 const PROBLEMS: usize = 500;
 const PATHS_PER_PROBLEM: usize = 10;
@@ -71,6 +72,15 @@ impl Worker {
             database.filesets.get(&id).into_iter().flat_map(|fileset| &fileset.managed.placement);
         placement.try_for_each(|rule| self.node.use_pool(&self.member, &rule.pool).map(drop))?;
         self.storage(|storage| storage.describe(id)).map(drop)
+    }
+
+    /// It takes a lease at most.
+    pub(super) fn recall_delegations(&self, id: FilesetId) -> Result<(), String> {
+        while !self.node.recall_delegations(&self.member, id, RECALL_RECHECK) {
+            self.gauge.say("waiting for clients to return their delegations".into());
+            self.pause(Duration::ZERO)?;
+        }
+        Ok(())
     }
 
     pub(super) fn with_names(&self, message: String) -> String {

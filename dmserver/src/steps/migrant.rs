@@ -85,6 +85,7 @@ impl Migrant<'_> {
                 worker.job
             )));
         }
+        worker.recall_delegations(self.fileset.id).map_err(|_| Error::Cancelled)?;
         // Clients would wait for as long as there is nobody to decide.
         if let Err(cause) = worker.reporter.catch_up(&worker.member) {
             return Ok(Continue(format!("ready, and waiting for the cell: {cause}")));

@@ -188,6 +188,7 @@ impl Worker {
             }
             Action::MakeParents { fileset, path } => self.make_parents(*fileset, path),
             Action::Probe(id) => self.probe(*id),
+            Action::Recall(id) => self.recall_delegations(*id),
             Action::Create { id, creation } => self.create(*id, creation),
             Action::Configure(id) => self.configure(*id),
             Action::Destroy(id) => self.destroy(*id),

@@ -59,6 +59,7 @@ mod admission;
 mod adoption;
 mod boundaries;
 mod cells;
+mod delegations;
 mod failover;
 mod files;
 mod first_minute;

@@ -54,7 +54,7 @@ impl Server {
     fn run_whole(&self, original: Original, scope: Scope) -> Option<AnswerBody> {
         let call = call_of(original)?;
         let reply = compound::run(self, &call, Some(scope), None);
-        self.with_state(|state, _| state.unbind(call.connection.id));
+        onc_rpc::Program::disconnected(self, call.connection.id);
         Some(AnswerBody::Replied(reply.ok()?.into_bytes()))
     }
 

@@ -79,6 +79,7 @@ pub(crate) fn is_idempotent(opcode: Opcode) -> bool {
             | Opcode::Copy
             | Opcode::Create
             | Opcode::Deallocate
+            | Opcode::Delegreturn
             | Opcode::Link
             | Opcode::Lock
             | Opcode::Locku

@@ -47,7 +47,10 @@ pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
         std::thread::sleep(HOLD_RECHECK);
         is_held = request.server.with_state(|state, now| state.renewal_hold(id, now))?;
     }
-    Ok(())
+    match is_enquiry {
+        true => Ok(()),
+        false => request.server.with_state(|state, now| state.check_callback_path(id, now)),
+    }
 }
 
 pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<ExchangeIdOk> {

@@ -9,6 +9,7 @@ use crate::limits;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
+use crate::state::Intrusion;
 use crate::status::{self, OrStatus, Result, require};
 
 pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk> {
@@ -44,6 +45,7 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
         return unknown_change(dir);
     }
     check_new_name(dir, &name)?;
+    request.make_way(source, Intrusion::Alteration)?;
     let span = dir.store()?.link(source.object, dir.object, &name).or_status()?;
     request.note_outcome(None);
     dir.change_info(span)

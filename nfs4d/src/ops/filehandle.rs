@@ -32,7 +32,7 @@ pub(super) fn put_root(request: &mut Request) -> Result<()> {
 pub(super) fn get(request: &Request) -> Result<Bytes> {
     let node = request.current()?;
     require(!node.is_referral, Status::Moved)?;
-    Ok(Bytes::copy_from_slice(node.handle().seal(&node.fileset.key).as_bytes()))
+    Ok(node.sealed_handle())
 }
 
 pub(super) fn save(request: &mut Request) -> Result<()> {

@@ -6,6 +6,10 @@ use crate::attrs;
 use crate::request::Request;
 use crate::status::{Result, require};
 
+/// What the holder of a write delegation may know better.
+const OF_CONTENTS: AttrSet =
+    AttrSet::of(&[Attr::Change, Attr::Size, Attr::TimeMetadata, Attr::TimeModify]);
+
 pub(super) fn getattr(request: &Request, mask: &[u32]) -> Result<Fattr> {
     request.current()?;
     current_attrs(request, attrs::readable(mask, request.minor_version)?)
@@ -25,6 +29,9 @@ fn current_attrs(request: &Request, set: AttrSet) -> Result<Fattr> {
     match node.store() {
         Err(_) if set.contains(Attr::FsLocations) => {
             attrs::encode_absent(request, node, set, Status::Ok)
+        }
+        Ok(_) if !set.intersection(OF_CONTENTS).is_empty() && request.consult_writer(node)? => {
+            attrs::encode(request, &node.with_object(node.object), set)
         }
         _ => attrs::encode(request, node, set),
     }

@@ -5,7 +5,7 @@ use nfs4_proto::{SHARE_READ, SHARE_WRITE, Stateid, Status};
 use crate::caller::{READ, WRITE};
 use crate::node::Node;
 use crate::request::Request;
-use crate::state::{Use, is_bound_by_shares};
+use crate::state::{Intrusion, Share, Use, is_bound_by_shares, stands_for_no_state};
 use crate::status::{Result, require};
 
 pub(super) fn stateid_use(request: &Request, node: &Node, stateid: Stateid) -> Result<Use> {
@@ -48,7 +48,11 @@ fn check(
     }
     let attrs = regular_file(request, node)?;
     opener?;
-    node.caller.check_open_data(attrs, permission)
+    node.caller.check_open_data(attrs, permission)?;
+    if stands_for_no_state(used.stateid) {
+        request.make_way(node, Intrusion::Use(Share { access, deny: 0 }))?;
+    }
+    Ok(())
 }
 
 /// 4.0 has one error for all that is neither a file nor a directory (RFC 7530, 16.23.4).

@@ -2,7 +2,7 @@
 
 use nfs4_proto::{
     LockArgs, LockDenied, LockRes, LockType, Locker, LocktArgs, LocktRes, LockuArgs, NewLocker, Op,
-    OpResult, Opcode, StateOwner, Stateid, Status,
+    OpResult, Opcode, SHARE_READ, SHARE_WRITE, StateOwner, Stateid, Status,
 };
 
 use super::close::change_state;
@@ -10,7 +10,7 @@ use super::io;
 use super::turn::Sequenced;
 use crate::forward::ask_holders;
 use crate::request::Request;
-use crate::state::{ClientId, LockRequest, Range, State};
+use crate::state::{ClientId, Grant, Intrusion, LockKind, LockRequest, Range, State};
 use crate::status::{OrStatus, Result, require};
 use crate::{Lock, Ruling, Want};
 
@@ -62,13 +62,29 @@ fn take(
     };
     let (server, lock) = (request.server, Lock::new(wanted.range, wanted.kind));
     let want = if args.reclaim { Want::Reclaim(lock) } else { Want::Lock(lock) };
-    let grant = || server.grant(|state, now| state.lock(wanted, now));
     let (node, client) =
         (request.current()?, server.with_state(|state, _| state.client_of(wanted.used.stateid)));
+    let wait = |state: &mut State, now| {
+        if matches!(args.kind, LockType::ReadWait | LockType::WriteWait) {
+            state.await_lock(wanted, node.sealed_handle(), now);
+        }
+    };
+    let grant = || {
+        server.grant(|state, now| {
+            let outcome = state.lock(wanted, now)?;
+            if let Grant::Decided(Err(_)) = outcome {
+                wait(state, now);
+            }
+            Ok(outcome)
+        })
+    };
     let outcome = match server.arbitrate(node, client, (want, args.reclaim), grant)? {
         Ok(outcome) => outcome,
         Err(_) if args.reclaim => return Err(Status::ReclaimConflict),
-        Err(other) => Err(denial(other.unwrap_or(lock))),
+        Err(other) => {
+            server.with_state(wait);
+            Err(denial(other.unwrap_or(lock)))
+        }
     };
     let outcome = outcome.inspect(|&stateid| request.set_current_stateid(stateid));
     Ok(OpResult::Lock(outcome.map_or_else(LockRes::Denied, LockRes::Ok)))
@@ -79,6 +95,8 @@ pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
     io::regular_file(request, node)?;
     let (client, file) = (request.client(args.owner.client_id), node.file_key()?);
     let wanted = (args.kind.into(), range(args.offset, args.length)?);
+    let access = if wanted.0 == LockKind::Shared { SHARE_READ } else { SHARE_WRITE };
+    request.make_way(node, Intrusion::Question(access))?;
     request.server.relax(node);
     let denied = request.server.with_state(|state, now| {
         if request.minor_version == 0 {

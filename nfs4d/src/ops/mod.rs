@@ -6,6 +6,7 @@ mod client;
 mod close;
 mod copy;
 mod create;
+mod delegation;
 mod filehandle;
 mod getattr;
 mod io;
@@ -76,6 +77,7 @@ fn dispatch(request: &mut Request, op: Op) -> Result<OpResult> {
         Op::OpenConfirm(args) => close::confirm(request, args)?,
         Op::OpenDowngrade(args) => close::downgrade(request, args)?,
         Op::Close(args) => close::close(request, args)?,
+        Op::Delegreturn(stateid) => done(delegation::give_back(request, stateid)?),
         Op::Lock(args) => lock::lock(request, &args)?,
         Op::Lockt(args) => R::Lockt(lock::test(request, &args)?),
         Op::Locku(args) => lock::unlock(request, args)?,
@@ -106,9 +108,8 @@ fn dispatch(request: &mut Request, op: Op) -> Result<OpResult> {
         Op::BackchannelCtl(args) => done(session::set_callback(request, &args)?),
 
         Op::Sequence(_) => return Err(Status::SequencePos),
-        // No client has SSV state protection (RFC 8881, 18.47.3), and none has a delegation.
+        // No client has SSV state protection (RFC 8881, 18.47.3).
         Op::SetSsv(_) => return Err(Status::Inval),
-        Op::Delegreturn(_) => return request.current().and(Err(Status::BadStateid)),
         Op::Delegpurge(_) | Op::Openattr(_) | Op::Other(_) => return Err(Status::Notsupp),
     })
 }

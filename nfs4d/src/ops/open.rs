@@ -3,15 +3,16 @@
 
 use fileset::{AttrChanges, Attrs, Body, CreateVerifier, Kind, Name};
 use nfs4_proto::{
-    Attr, AttrSet, ChangeInfo, CreateHow, NoDelegation, NoDelegationReason, OPEN_RESULT_CONFIRM,
-    OPEN_RESULT_POSIX_LOCKS, OpResult, Opcode, OpenArgs, OpenClaim, OpenDelegation, OpenOk,
-    SHARE_READ, SHARE_WANT_CANCEL, SHARE_WANT_MASK, SHARE_WANT_NO_DELEG,
-    SHARE_WANT_PUSH_WHEN_UNCONTENDED, SHARE_WANT_SIGNAL_WHEN_AVAILABLE, SHARE_WRITE, Status,
+    Attr, AttrSet, ChangeInfo, CreateHow, DelegatedName, OPEN_RESULT_CONFIRM,
+    OPEN_RESULT_MAY_NOTIFY_LOCK, OPEN_RESULT_POSIX_LOCKS, OpResult, Opcode, OpenArgs, OpenClaim,
+    OpenDelegation, OpenOk, SHARE_READ, SHARE_WANT_CANCEL, SHARE_WANT_MASK,
+    SHARE_WANT_PUSH_WHEN_UNCONTENDED, SHARE_WANT_SIGNAL_WHEN_AVAILABLE, SHARE_WRITE, Stateid,
+    Status,
 };
 
 use super::create::check_new_name;
-use super::setattr;
 use super::turn::Sequenced;
+use super::{delegation, io, setattr};
 use crate::Want;
 use crate::attrs::{self, Wanted};
 use crate::caller::{READ, WRITE};
@@ -52,12 +53,22 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
         owner: &args.owner.name,
         share: share(request, args.share_access, args.share_deny)?,
         is_reclaim: matches!(args.claim, OpenClaim::Previous(_)),
+        is_delegated: claimed_delegation(args).is_some(),
         uid: request.current()?.caller.uid,
     };
     server.with_state(|state, now| state.check_opener(opener, now))?;
     let target = find_target(request, args)?;
     let (node, file) = (&target.node, target.node.file_key()?);
-    check_permission(&target, opener)?;
+    let checked_user = match claimed_delegation(args) {
+        Some(stateid) => {
+            let used = io::stateid_use(request, node, stateid)?;
+            server.with_state(|state, now| state.use_delegation(used, opener.share.access, now))?
+        }
+        None => None,
+    };
+    if checked_user != Some(opener.uid) {
+        check_permission(&target, opener)?;
+    }
     // Truncating is writing, even for an open that asks only to read.
     let Share { access, deny } = opener.share;
     let access = if target.truncate { access | SHARE_WRITE } else { access };
@@ -81,16 +92,31 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
     )?;
     let refusal = if opener.is_reclaim { Status::ReclaimConflict } else { Status::ShareDenied };
     let opened = opened.map_err(|_| refusal)?;
+    let delegation = match opened.needs_confirming {
+        true => OpenDelegation::None,
+        false => delegation::offer(request, args, (node, target.is_new)),
+    };
+    // A failover would leave its waiters asleep.
+    let can_wake = request.visit.is_none() && request.term.is_none() && opened.can_wake;
     request.current = Some(target.node);
     request.set_current_stateid(opened.stateid);
     Ok(OpenOk {
         stateid: opened.stateid,
         change: target.change,
         flags: OPEN_RESULT_POSIX_LOCKS
-            | if opened.needs_confirming { OPEN_RESULT_CONFIRM } else { 0 },
+            | if opened.needs_confirming { OPEN_RESULT_CONFIRM } else { 0 }
+            | if can_wake { OPEN_RESULT_MAY_NOTIFY_LOCK } else { 0 },
         attrs_set: target.attrs_set.to_words(),
-        delegation: no_delegation(args.share_access),
+        delegation,
     })
+}
+
+fn claimed_delegation(args: &OpenArgs) -> Option<Stateid> {
+    match args.claim {
+        OpenClaim::DelegateCurrent(DelegatedName { stateid, .. })
+        | OpenClaim::DelegateCurrentHandle(stateid) => Some(stateid),
+        _ => None,
+    }
 }
 
 /// From 4.1 on, the access field also says what delegation the client would like.
@@ -99,16 +125,6 @@ pub(super) fn share(request: &Request, access: u32, deny: u32) -> Result<Share> 
         SHARE_WANT_MASK | SHARE_WANT_SIGNAL_WHEN_AVAILABLE | SHARE_WANT_PUSH_WHEN_UNCONTENDED;
     require(access & SHARE_WANT_MASK <= SHARE_WANT_CANCEL, Status::Inval)?;
     Share::new(if request.minor_version == 0 { access } else { access & !WISHES }, deny)
-}
-
-/// A client that states a wish is owed a reason (RFC 8881, 18.16.3).
-fn no_delegation(access: u32) -> OpenDelegation {
-    OpenDelegation::NoneBecause(match access & SHARE_WANT_MASK {
-        0 => return OpenDelegation::None,
-        SHARE_WANT_NO_DELEG => NoDelegation::Other(NoDelegationReason::NotWanted),
-        SHARE_WANT_CANCEL => NoDelegation::Other(NoDelegationReason::Cancelled),
-        _ => NoDelegation::Other(NoDelegationReason::NotSupportedForType),
-    })
 }
 
 /// The file that an OPEN names.
@@ -142,14 +158,16 @@ fn find_target(request: &Request, args: &OpenArgs) -> Result<Target> {
             }
         }
         (OpenClaim::Previous(_), _) => Ok(by_handle()),
-        (OpenClaim::Handle, None) if has_sessions => Ok(by_handle()),
-        (OpenClaim::DelegateCurrent(_) | OpenClaim::DelegateCurrentHandle(_), _) => {
-            Err(Status::BadStateid)
+        (OpenClaim::Handle, None) | (OpenClaim::DelegateCurrentHandle(_), _) if has_sessions => {
+            Ok(by_handle())
+        }
+        (OpenClaim::DelegateCurrent(claim), _) => {
+            existing(current, current.find(&status::name(&claim.name)?)?)
         }
         (OpenClaim::DelegatePrevious(_) | OpenClaim::DelegatePreviousHandle, _) => {
             Err(Status::Notsupp)
         }
-        (OpenClaim::Handle, _) => Err(Status::Inval),
+        (OpenClaim::Handle | OpenClaim::DelegateCurrentHandle(_), _) => Err(Status::Inval),
     }
 }
 
@@ -258,7 +276,7 @@ fn check_permission(target: &Target, opener: OpenRequest) -> Result<()> {
     }
     let wanted = if opener.share.access & SHARE_READ != 0 { READ } else { 0 }
         | if writes { WRITE } else { 0 };
-    match (target.is_new, opener.is_reclaim) {
+    match (target.is_new, opener.is_reclaim || opener.is_delegated) {
         (true, _) => Ok(()),
         (false, true) => node.caller.check_open_data(attrs, wanted),
         (false, false) => node.caller.check_data(attrs, wanted),

@@ -7,7 +7,10 @@ use crate::caller::{EXECUTE, WRITE};
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
+use crate::state::Intrusion;
 use crate::status::{self, OrStatus, Result, require};
+
+const ATTEMPTS: usize = 3;
 
 pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     let dir = request.current()?;
@@ -17,7 +20,7 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     if request.earlier_outcome(dir)?.is_some() {
         return unknown_change(dir);
     }
-    let entry = removable(dir, &name)?.ok_or(Status::Noent)?;
+    let entry = removable(request, (dir, &name), Intrusion::Unlinking)?.ok_or(Status::Noent)?;
     check_no_junctions(dir, &entry)?;
     let span = store.remove(dir.object, &name).or_status()?;
     request.note_outcome(None);
@@ -34,10 +37,11 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     if request.earlier_outcome(to_dir)?.is_some() {
         return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
     }
-    let moved = removable(from_dir, &from)?.ok_or(Status::Noent)?;
+    let moved =
+        removable(request, (from_dir, &from), Intrusion::Alteration)?.ok_or(Status::Noent)?;
     to_dir.caller.check(to_dir.attrs()?, WRITE | EXECUTE)?;
-    if let Some(replaced) =
-        removable(to_dir, &to)?.filter(|replaced| replaced.object != moved.object)
+    if let Some(replaced) = removable(request, (to_dir, &to), Intrusion::Unlinking)?
+        .filter(|replaced| replaced.object != moved.object)
     {
         require(
             (moved.kind == Kind::Directory) == (replaced.kind == Kind::Directory),
@@ -58,13 +62,25 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
 }
 
 /// The entry, if there is one; an error if the caller may not take its name away.
-fn removable(dir: &Node, name: &Name) -> Result<Option<Attrs>> {
-    match dir.find(name)? {
-        Found::Nothing => Ok(None),
-        // Only the cell's administrators do that.
-        Found::Junction(_) => Err(Status::Access),
-        Found::Object(entry) => dir.caller.check_unlink(dir.attrs()?, &entry).map(|()| Some(entry)),
+fn removable(
+    request: &Request,
+    (dir, name): (&Node, &Name),
+    intrusion: Intrusion,
+) -> Result<Option<Attrs>> {
+    // After a wait for a delegation, the name may be another file's.
+    for _ in 0..ATTEMPTS {
+        let entry = match dir.find(name)? {
+            Found::Nothing => return Ok(None),
+            // Only the cell's administrators do that.
+            Found::Junction(_) => return Err(Status::Access),
+            Found::Object(entry) => entry,
+        };
+        dir.caller.check_unlink(dir.attrs()?, &entry)?;
+        if !request.make_way(&dir.with_object(entry.object), intrusion)? {
+            return Ok(Some(entry));
+        }
     }
+    Err(Status::Delay)
 }
 
 /// The store does not know of them, and would think the directory empty.

@@ -7,7 +7,7 @@ use nfs4_proto::{
     CallbackParameters, CompoundHeader, ConnectionBinding, CreateSessionArgs, CreateSessionOk,
     Direction, SEQUENCE_LEASE_MOVED, SequenceArgs, SessionId, Status,
 };
-use onc_rpc::REPLY_HEADER_BYTES;
+use onc_rpc::{ConnectionId, REPLY_HEADER_BYTES};
 
 use super::turn::digest;
 use crate::compound::{fingerprint, header_bytes};
@@ -50,6 +50,8 @@ pub(crate) fn sequence(
                 && state.is_notice_due(slot.client, header.count == 1, now)
             {
                 ok.flags |= SEQUENCE_LEASE_MOVED;
+            } else if request.scope.is_none() {
+                ok.flags |= state.delegation_flags(slot.client, now);
             }
         }
         Ok::<_, Status>(sequenced)
@@ -60,8 +62,15 @@ pub(crate) fn sequence(
     Ok(sequenced)
 }
 
+/// It may become a back channel.
+fn keep_connection(request: &Request) -> ConnectionId {
+    let connection = &request.call.connection;
+    request.server.back_channels.lock().insert(connection.id, connection.clone());
+    connection.id
+}
+
 pub(super) fn create(request: &Request, args: &CreateSessionArgs) -> Result<CreateSessionOk> {
-    let connection = request.call.connection.id;
+    let connection = keep_connection(request);
     request.server.with_state(|state, now| {
         let created = state.create_session(request.principal(), connection, args, now)?;
         state.session_id_told(&created.session, request.privileged_address());
@@ -81,11 +90,10 @@ pub(super) fn destroy(request: &Request, id: &SessionId) -> Result<()> {
 }
 
 pub(super) fn bind(request: &Request, args: ConnectionBinding) -> Result<ConnectionBinding> {
+    let connection = keep_connection(request);
     let direction =
         if args.direction == Direction::BackOrBoth { Direction::Both } else { args.direction };
-    request
-        .server
-        .with_state(|state, _| state.bind(&args.session, request.call.connection.id, direction))?;
+    request.server.with_state(|state, _| state.bind(&args.session, connection, direction))?;
     Ok(ConnectionBinding { session: args.session, direction, rdma: false })
 }
 

@@ -7,6 +7,7 @@ use super::io;
 use crate::attrs::{self, Wanted};
 use crate::node::Node;
 use crate::request::Request;
+use crate::state::Intrusion;
 use crate::status::{OrStatus, Result, require};
 
 pub(super) fn setattr(request: &Request, args: &SetattrArgs) -> Result<SetattrRes> {
@@ -17,7 +18,10 @@ pub(super) fn setattr(request: &Request, args: &SetattrArgs) -> Result<SetattrRe
         require(matches!(node.attrs()?.kind, Kind::File | Kind::Directory), Status::Inval)?;
         io::check_write(request, node, args.stateid)?;
     }
-    apply(node, changes)?;
+    // Vetted first, so that a refusal costs nobody a delegation.
+    node.caller.vet_changes(node.attrs()?, changes.clone())?;
+    let has_waited = request.make_way(node, Intrusion::Alteration)?;
+    apply(&if has_waited { node.with_object(node.object) } else { node.clone() }, changes)?;
     Ok(SetattrRes { status: Status::Ok, attrs_set: set.to_words() })
 }
 

@@ -7,6 +7,7 @@ use nfs4_proto::{ChangeInfo, ListxattrsArgs, ListxattrsOk, SetxattrArgs, Setxatt
 use crate::caller::READ;
 use crate::limits;
 use crate::request::Request;
+use crate::state::Intrusion;
 use crate::status::{OrStatus, Result, require};
 
 /// The cookie, the number of keys and the end flag.
@@ -25,6 +26,7 @@ pub(super) fn set(request: &Request, args: &SetxattrArgs) -> Result<ChangeInfo> 
     check_key(&args.key)?;
     require(args.value.len() <= limits::XATTR_VALUE_BYTES, Status::Xattr2big)?;
     node.caller.check_set_xattr(node.attrs()?)?;
+    request.make_way(node, Intrusion::Alteration)?;
     let mode = match args.how {
         SetxattrHow::Either => XattrMode::Either,
         SetxattrHow::Create => XattrMode::Create,
@@ -38,6 +40,7 @@ pub(super) fn remove(request: &Request, key: &[u8]) -> Result<ChangeInfo> {
     let store = node.writable_store()?;
     check_key(key)?;
     node.caller.check_set_xattr(node.attrs()?)?;
+    request.make_way(node, Intrusion::Alteration)?;
     node.change_info(store.remove_xattr(node.object, key).or_status()?)
 }
 

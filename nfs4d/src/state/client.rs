@@ -11,8 +11,10 @@ use std::time::{Duration, Instant};
 use fileset::FilesetId;
 use nfs4_proto::{ClientOwner, SessionId, Status, Verifier};
 
+use super::channel::Channel;
 use super::escort::Escort;
 use super::exchange::LastCreation;
+use super::ids::StateKey;
 use super::lease_moved::Notice;
 use super::owner::OwnerName;
 use super::setclientid::Callback;
@@ -85,7 +87,14 @@ pub(super) struct Client {
     pub lease: Duration,
     pub may_reclaim_until: Option<Instant>,
     pub reclaim_complete: bool,
+    /// When it last reclaimed anything, or got its id.
+    pub reclaimed: Instant,
     pub owners: HashMap<OwnerName, OwnerId>,
+    pub delegations: HashSet<StateKey>,
+    /// The delegations that it has lost and has not said so, and when it was first told.
+    pub revoked: HashSet<StateKey>,
+    pub told_of_revocation: Option<Instant>,
+    pub channel: Channel,
     pub stateids_issued: u32,
     /// How much it counts against [`limits::STATE_PER_CLIENT`].
     pub weight: usize,
@@ -186,6 +195,11 @@ impl State {
             may_reclaim_until: None,
             reclaim_complete: false,
             owners: HashMap::new(),
+            reclaimed: now,
+            delegations: HashSet::new(),
+            revoked: HashSet::new(),
+            told_of_revocation: None,
+            channel: Channel::default(),
             stateids_issued: 0,
             weight: 0,
             callback: None,
@@ -245,8 +259,11 @@ impl State {
         let (owners, sessions) =
             (Vec::from_iter(client.owners.values().copied()), client.sessions.clone());
         let name = client.name.clone();
-        let files =
+        let mut files =
             Vec::from_iter(owners.iter().flat_map(|owner| self.owners[owner].held.keys().copied()));
+        for key in client.delegations.clone() {
+            files.extend(self.remove_delegation(key).map(|it| it.file));
+        }
         owners.into_iter().for_each(|owner| self.remove_owner(owner));
         sessions.iter().for_each(|session| self.remove_session(session));
         let client = self.clients.remove(&id).expect("looked up above");
@@ -283,7 +300,9 @@ impl State {
     }
 
     pub(super) fn holds_state(&self, id: ClientId) -> bool {
-        self.clients[&id].owners.values().any(|owner| !self.owners[owner].held.is_empty())
+        let client = &self.clients[&id];
+        !client.delegations.is_empty()
+            || client.owners.values().any(|owner| !self.owners[owner].held.is_empty())
     }
 
     /// Finds a conflict with a live client, revoking the lapsed ones that are in the way.

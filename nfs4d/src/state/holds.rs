@@ -28,13 +28,23 @@ pub(crate) struct Hold {
     pub verifier: Verifier,
     pub deny: u32,
     pub ranges: RangeSet,
+    /// The access that a delegation keeps from others. Its holder may have any lock.
+    pub delegated: u32,
     /// It may have been taken through another server, which the client reclaims it through.
     pub is_relayed: bool,
 }
 
 impl Hold {
     pub(super) fn is_empty(&self) -> bool {
-        self.deny == 0 && self.ranges.is_empty()
+        self.excludes() == 0 && self.ranges.is_empty()
+    }
+
+    pub(super) fn excludes(&self) -> u32 {
+        self.deny | self.delegated
+    }
+
+    fn has_modes_of(&self, other: &Self) -> bool {
+        other.deny & !self.deny == 0 && other.delegated & !self.delegated == 0
     }
 }
 
@@ -50,7 +60,7 @@ pub(super) struct Holds {
     unsettled: HashMap<HoldKey, Instant>,
     /// Records that differ from the journal, and the version at which they last changed.
     unwritten: HashMap<FileKey, HashMap<Arc<ClientName>, u64>>,
-    /// Files on which the journal still shows a deny mode that has ended, with the version likewise.
+    /// Files on which the journal still shows a deny mode or delegation that has ended, with the version.
     lifted: HashMap<FileKey, u64>,
     version: u64,
 }
@@ -67,7 +77,7 @@ impl Holds {
     }
 
     fn set(&mut self, key: HoldKey, hold: Hold) {
-        let lifts = self.recorded.get(&key).is_some_and(|old| old.deny & !hold.deny != 0);
+        let lifts = self.recorded.get(&key).is_some_and(|old| !hold.has_modes_of(old));
         let changed = if hold.is_empty() {
             self.recorded.remove(&key).is_some()
         } else {
@@ -90,13 +100,13 @@ impl Holds {
 }
 
 impl State {
-    /// Makes the record cover a deny mode and a range. True once the journal has that and every
-    /// other change for the file, such as the end of a revoked client's hold.
+    /// Makes the record cover the deny mode and delegation of `modes`, and a range. True once the
+    /// journal has that and every other change for the file, such as the end of a revoked client's hold.
     pub(super) fn record_hold(
         &mut self,
         id: ClientId,
         file: FileKey,
-        deny: u32,
+        modes: &Hold,
         range: Option<Range>,
         now: Instant,
     ) -> bool {
@@ -107,9 +117,10 @@ impl State {
         // A record from before the client's own restart would be thrown away at ours.
         let is_current =
             |hold: &Hold| hold.verifier == client.verifier && hold.is_relayed >= client.is_relayed;
-        if !recorded.is_some_and(|h| is_current(h) && h.deny & deny == deny && covers(h)) {
+        if !recorded.is_some_and(|h| is_current(h) && h.has_modes_of(modes) && covers(h)) {
             let mut hold = recorded.cloned().unwrap_or_default();
-            (hold.verifier, hold.deny) = (client.verifier, hold.deny | deny);
+            (hold.verifier, hold.deny) = (client.verifier, hold.deny | modes.deny);
+            hold.delegated |= modes.delegated;
             hold.is_relayed |= client.is_relayed;
             if let Some(range) = range.filter(|_| !covers(&hold)) {
                 // A client that takes a second range is likely to take more.
@@ -129,6 +140,10 @@ impl State {
         } else {
             Grant::Decided(outcome)
         }
+    }
+
+    pub(super) fn has_lifted_holds(&self) -> bool {
+        !self.holds.lifted.is_empty()
     }
 
     /// The client has closed or narrowed an open whose deny mode was `deny`.
@@ -155,7 +170,12 @@ impl State {
     /// What the client holds on the file, with what it may still reclaim.
     pub(super) fn exact_hold(&self, file: FileKey, name: &Arc<ClientName>) -> Hold {
         let mut hold = self.reclaims.awaited(file, name).cloned().unwrap_or_default();
-        if let (Some(id), Some(state)) = (self.records(name).confirmed, self.files.get(&file)) {
+        let id = self.records(name).confirmed;
+        if let Some((_, offer)) = id.and_then(|id| self.delegation_of(id, file)) {
+            hold.verifier = self.clients[&offer.client].verifier;
+            hold.delegated |= offer.kind.excludes();
+        }
+        if let (Some(id), Some(state)) = (id, self.files.get(&file)) {
             hold.verifier = self.clients[&id].verifier;
             hold.is_relayed |= self.clients[&id].is_relayed;
             let opens = state

@@ -9,7 +9,7 @@ use super::ids::StateKey;
 use super::owner::{OwnerName, advances_seqid};
 use super::ranges::RangeMap;
 use super::stateid::Holder;
-use super::{ClientId, FileKey, Grant, OwnerId, Range, State, Use};
+use super::{ClientId, FileKey, Grant, Hold, OwnerId, Range, State, Use};
 use crate::status::{Result, require};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,15 +71,18 @@ impl State {
         } else if request.needs_record {
             self.check_lock_reclaim(client, file, range)?;
         }
-        if !self.record_hold(client, file, 0, Some(range), now) {
+        if !self.record_hold(client, file, &Hold::default(), Some(range), now) {
             return Ok(Grant::Unrecorded);
         }
         let owner = self.find_or_add_owner(client, name, now);
         let existing = self.owners[&owner].held.get(&file).copied();
         let key = existing.unwrap_or_else(|| self.add_lock_set(owner, open, file));
         let stateid = self.change_locks(key, |ranges| ranges.insert(range, kind))?;
+        if kind == LockKind::Shared && existing.is_some() {
+            self.wake_waiters(file);
+        }
         if is_reclaim {
-            self.reclaimed(client, file, 0, Some(range));
+            self.reclaimed(client, file, (0, Some(range)), now);
         } else {
             self.hold_may_shrink(client, file, now);
         }
@@ -146,6 +149,7 @@ impl State {
         }
         let stateid = self.change_locks(holder.key, |ranges| ranges.remove(range))?;
         self.hold_may_shrink(holder.client, holder.file, now);
+        self.wake_waiters(holder.file);
         Ok(stateid)
     }
 
@@ -214,5 +218,8 @@ impl State {
         self.files.get_mut(&file).map(|file| file.locks.remove(&key));
         self.reweigh(client, 1 + set.ranges.len(), 0);
         self.drop_held(owner, file);
+        if !set.ranges.is_empty() {
+            self.wake_waiters(file);
+        }
     }
 }

@@ -1,9 +1,12 @@
-//! What clients hold: client ids, sessions, opens and locks.
+//! What clients hold: client ids, sessions, opens, locks and delegations.
 //!
 //! This is a state machine. It does no I/O and reads no clock: `now` is an argument, and what must
-//! happen outside comes back as data ([`State::unwritten_holds`], [`State::take_released`]).
+//! happen outside comes back as data ([`State::unwritten_holds`], [`State::take_released`],
+//! [`State::begin_trip`]).
 
+mod channel;
 mod client;
+mod delegation;
 mod elsewhere;
 mod escort;
 mod exchange;
@@ -15,6 +18,7 @@ mod open;
 mod owner;
 mod parcel;
 mod ranges;
+mod recall;
 mod reclaim;
 mod services;
 mod session;
@@ -26,6 +30,7 @@ mod tenure;
 mod tests;
 mod visitors;
 mod vouching;
+mod waiters;
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -34,8 +39,10 @@ use fileset::FilesetId;
 use nfs4_proto::SessionId;
 use onc_rpc::ConnectionId;
 
+pub(crate) use channel::{Arrival, Route, Trip};
 pub use client::ClientSummary;
 pub(crate) use client::{ClientName, Origin, Principal, cell_wide_name};
+pub(crate) use delegation::{ASKED_OF_HOLDER, DelegationKind, Offer};
 pub(crate) use elsewhere::Relay;
 pub(crate) use escort::{Clearance, RENEWAL_INTERVAL};
 pub(crate) use holds::{Hold, HoldBatch, HoldKey};
@@ -45,10 +52,11 @@ pub(crate) use lock::{LockKind, LockRequest};
 pub(crate) use open::{OpenRequest, Share};
 pub(crate) use owner::{Replay, Turn, TurnRequest};
 pub(crate) use ranges::{Range, RangeSet};
+pub(crate) use recall::Intrusion;
 pub(crate) use reclaim::PreviousRun;
 pub(crate) use services::Place;
 pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
-pub(crate) use stateid::{Use, is_bound_by_shares};
+pub(crate) use stateid::{Use, is_bound_by_shares, stands_for_no_state};
 pub(crate) use tenure::merged;
 
 use ids::{IdSource, StateKey};
@@ -62,6 +70,8 @@ pub(crate) enum Grant<T> {
     Decided(T),
     /// Nothing was granted. Write the journal and ask again.
     Unrecorded,
+    /// Nothing was granted. Ask again when a delegation has ended.
+    Recalling,
 }
 
 pub(crate) struct State {
@@ -79,6 +89,9 @@ pub(crate) struct State {
     closed: HashMap<StateKey, OwnerId>,
     locks: HashMap<StateKey, lock::LockSet>,
     files: HashMap<FileKey, FileState>,
+    delegations: delegation::Delegations,
+    couriers: channel::Couriers,
+    waiters: waiters::Waiters,
     holds: holds::Holds,
     reclaims: reclaim::Reclaims,
     services: services::Services,
@@ -129,6 +142,9 @@ impl State {
             closed: HashMap::new(),
             locks: HashMap::new(),
             files: HashMap::new(),
+            delegations: delegation::Delegations::default(),
+            couriers: channel::Couriers::default(),
+            waiters: waiters::Waiters::default(),
             holds: holds::Holds::new(previous.iter().flat_map(|run| run.holds.iter().cloned())),
             reclaims: reclaim::Reclaims::new(previous, lease, now),
             services: services::Services::default(),
@@ -150,6 +166,8 @@ impl State {
         self.forget_silent_clients(now);
         self.forget_idle_owners(now);
         self.give_up_on_absent_holders(now);
+        self.tend_recalls(now);
+        self.wake_long_sleepers(now);
         self.settle_quiet_holds(now);
         self.tend_notices(now);
         self.released.extend(self.parked.extract_if(.., |(end, _)| now > *end).map(|(_, it)| it));

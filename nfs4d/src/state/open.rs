@@ -8,7 +8,7 @@ use nfs4_proto::{SHARE_BOTH, SHARE_READ, SHARE_WRITE, Stateid, Status};
 use super::ids::StateKey;
 use super::owner::OwnerName;
 use super::stateid::Holder;
-use super::{ClientId, FileKey, Grant, OwnerId, Retainer, State, Use};
+use super::{ClientId, FileKey, Grant, Hold, Intrusion, OwnerId, Retainer, State, Use};
 use crate::status::{Result, require};
 
 /// Each field is a sum of `SHARE_READ` and `SHARE_WRITE`.
@@ -76,6 +76,8 @@ pub(crate) struct OpenRequest<'a> {
     pub owner: &'a [u8],
     pub share: Share,
     pub is_reclaim: bool,
+    /// The client has made the open already, under a delegation.
+    pub is_delegated: bool,
     pub uid: u32,
 }
 
@@ -83,6 +85,8 @@ pub(crate) struct OpenRequest<'a> {
 pub(crate) struct Opened {
     pub stateid: Stateid,
     pub needs_confirming: bool,
+    /// The client would be told when a lock that it waits for is free.
+    pub can_wake: bool,
 }
 
 impl State {
@@ -111,7 +115,13 @@ impl State {
         } else {
             self.check_awaited_share(file, Some(client), share, now)?;
         }
-        Ok(self.once_lifted(file, ()))
+        let opening = (Some(client), Intrusion::Use(share));
+        let has_own = self.delegation_of(client, file).is_some();
+        match (is_reclaim, request.is_delegated) {
+            (true, _) | (_, true) if has_own => Ok(self.once_lifted(file, ())),
+            (true, _) => Ok(self.recall_for(file, opening, now)),
+            (false, _) => self.clear_way(file, opening, now),
+        }
     }
 
     pub(crate) fn open(
@@ -123,14 +133,18 @@ impl State {
     ) -> Result<Grant<Opened>> {
         let OpenRequest { client, share, .. } = request;
         let checked = self.check_open(request, file, now)?;
-        let is_recorded = share.deny == 0 || self.record_hold(client, file, share.deny, None, now);
+        if checked == Grant::Recalling {
+            return Ok(Grant::Recalling);
+        }
+        let hold = Hold { deny: share.deny, ..Hold::default() };
+        let is_recorded = share.deny == 0 || self.record_hold(client, file, &hold, None, now);
         if checked == Grant::Unrecorded || !is_recorded {
             return Ok(Grant::Unrecorded);
         }
         let owner = self.find_or_add_owner(client, OwnerName::Open(request.owner.into()), now);
         if request.is_reclaim {
             self.owner_mut(owner).confirmed = true;
-            self.reclaimed(client, file, share.deny, None);
+            self.reclaimed(client, file, (share.deny, None), now);
         }
         let existing = self.owners[&owner].held.get(&file).copied();
         let key = existing.unwrap_or_else(|| self.add_open(owner, file, retain()));
@@ -142,7 +156,8 @@ impl State {
         open.writer = (share.access & SHARE_WRITE != 0).then_some(request.uid).or(open.writer);
         let widened = open.share.union(share);
         let stateid = self.set_share(key, widened)?;
-        Ok(Grant::Decided(Opened { stateid, needs_confirming: !self.owners[&owner].confirmed }))
+        let (needs_confirming, can_wake) = (!self.owners[&owner].confirmed, self.can_wake(client));
+        Ok(Grant::Decided(Opened { stateid, needs_confirming, can_wake }))
     }
 
     fn add_open(&mut self, owner: OwnerId, file: FileKey, retainer: Retainer) -> StateKey {

@@ -15,6 +15,10 @@ use super::{ClientId, ClientName, FileKey, Hold, HoldKey, OwnerId, Range, Share,
 use crate::limits;
 use crate::status::{Result, require};
 
+/// 4.0 has no RECLAIM_COMPLETE. A client that is back and has reclaimed nothing for so long has
+/// dropped the delegations that it did not ask for.
+const RECLAIM_PAUSE: Duration = Duration::from_secs(5);
+
 /// What the journal held at the start.
 pub(crate) struct PreviousRun {
     pub lease: Duration,
@@ -166,7 +170,13 @@ impl State {
     /// To this one client, it is as if we had restarted.
     pub(crate) fn start_over(&mut self, id: ClientId, now: Instant) {
         let Some(client) = self.clients.get(&id) else { return };
-        for owner in Vec::from_iter(client.owners.values().copied()) {
+        let (name, owners) = (client.name.clone(), Vec::from_iter(client.owners.values().copied()));
+        for file in
+            Vec::from_iter(client.delegations.iter().map(|it| self.delegations.all[it].file))
+        {
+            self.await_hold(file, &name, self.exact_hold(file, &name), now);
+        }
+        for owner in owners {
             self.await_owner(owner, now);
         }
         self.begin_reclaim_period(now);
@@ -225,7 +235,7 @@ impl State {
         let mut awaited = self.reclaims.of_file(file);
         let is_denied = awaited.any(|(name, hold)| name != own && hold.deny & access != 0);
         require(!is_denied, Status::ReclaimConflict)?;
-        let on_record = deny == 0 || self.exact_hold(file, own).deny & deny == deny;
+        let on_record = deny == 0 || self.exact_hold(file, own).excludes() & deny == deny;
         require(on_record, Status::ReclaimBad)
     }
 
@@ -239,7 +249,8 @@ impl State {
         let is_awaited =
             self.reclaims.awaited(file, name).is_some_and(|hold| hold.ranges.covers(range));
         // Several of a client's owners may have shared a range that one has already reclaimed.
-        require(is_awaited || self.exact_hold(file, name).ranges.covers(range), Status::ReclaimBad)
+        let allows = |hold: Hold| hold.delegated != 0 || hold.ranges.covers(range);
+        require(is_awaited || allows(self.exact_hold(file, name)), Status::ReclaimBad)
     }
 
     /// What has been reclaimed protects itself, and need not be kept back any longer.
@@ -247,9 +258,10 @@ impl State {
         &mut self,
         id: ClientId,
         file: FileKey,
-        deny: u32,
-        range: Option<Range>,
+        (deny, range): (u32, Option<Range>),
+        now: Instant,
     ) {
+        self.client_mut(id).reclaimed = now;
         let name = &self.clients[&id].name;
         let Some(hold) = self.reclaims.by_file.get_mut(&file).and_then(|holds| holds.get_mut(name))
         else {
@@ -260,6 +272,41 @@ impl State {
         if hold.is_empty() {
             self.reclaims.remove(file, name);
         }
+    }
+
+    pub(super) fn stop_awaiting_delegation(&mut self, file: FileKey, name: &Arc<ClientName>) {
+        let Some(hold) = self.reclaims.awaited(file, name) else { return };
+        let rest = Hold { delegated: 0, ..hold.clone() };
+        self.reclaims.remove(file, name);
+        if !rest.is_empty() {
+            self.reclaims.insert(file, name.clone(), rest);
+        }
+        self.settle_hold(file, name);
+    }
+
+    /// Fails while another client may still trust a delegation from before the restart.
+    pub(super) fn check_awaited_delegations(
+        &mut self,
+        file: FileKey,
+        asker: Option<ClientId>,
+        access: u32,
+        now: Instant,
+    ) -> Result<()> {
+        let holds = self.reclaims.of_file(file).filter(|(_, hold)| hold.delegated & access != 0);
+        for name in Vec::from_iter(holds.map(|(name, _)| name.clone())) {
+            let id = self.records(&name).confirmed;
+            let back = id.map(|id| &self.clients[&id]).filter(|client| !client.is_visitor);
+            let is_done = back.is_some_and(|client| match name.uses_sessions {
+                true => client.reclaim_complete,
+                false => now >= client.reclaimed + RECLAIM_PAUSE,
+            });
+            if is_done || !self.reclaims.in_period(now) {
+                self.stop_awaiting_delegation(file, &name);
+            } else {
+                require(id.is_some() && id == asker, Status::Grace)?;
+            }
+        }
+        Ok(())
     }
 
     /// A holder has the file open, so a new deny mode may conflict with any hold.

@@ -5,13 +5,13 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use nfs4_proto::{
-    CallbackParameters, ChannelAttrs, CreateSessionArgs, CreateSessionOk, Direction,
-    SESSION_BACK_CHANNEL, SESSION_PERSIST, SESSION_RDMA, SequenceArgs, SequenceOk, SessionId,
-    Status,
+    CallbackParameters, CallbackSecurity, ChannelAttrs, CreateSessionArgs, CreateSessionOk,
+    Direction, SESSION_BACK_CHANNEL, SESSION_PERSIST, SESSION_RDMA, SequenceArgs, SequenceOk,
+    SessionId, Status,
 };
-use onc_rpc::ConnectionId;
+use onc_rpc::{ConnectionId, Credential, SysCredential};
 
-use super::{ClientId, State};
+use super::{ClientId, Route, State};
 use crate::limits;
 use crate::status::{Result, require};
 
@@ -25,8 +25,11 @@ pub(super) struct Session {
     slots: Vec<Slot>,
     /// The most recently bound comes last.
     connections: Vec<(ConnectionId, Direction)>,
-    /// With the connections that are bound for it, all that a back channel needs.
-    callback_program: u32,
+    /// The program to call back, and as whom. `None` if it takes nothing that we can send.
+    callee: Option<(u32, Credential)>,
+    /// The number that our next call carries, if the back channel can carry one.
+    back_sequence: Option<u32>,
+    pub had_back_channel: bool,
     /// The address whose kernel alone knows its id.
     pub told_to: Option<IpAddr>,
     /// Once its end has been asked for, when it was last in use.
@@ -86,6 +89,17 @@ impl Session {
             self.connections.remove(0);
         }
         self.connections.push((connection, direction));
+        self.had_back_channel |= direction != Direction::Fore;
+    }
+
+    pub(super) fn route_back(&self, id: SessionId) -> Option<(u32, Route)> {
+        let (connection, _) = *self.connections.iter().rfind(|it| it.1 != Direction::Fore)?;
+        let ((program, credential), sequence) = (self.callee.clone()?, self.back_sequence?);
+        Some((program, Route::Session { id, connection, sequence, credential }))
+    }
+
+    pub(super) fn advance_back_slot(&mut self) {
+        self.back_sequence = self.back_sequence.map(|it| it.wrapping_add(1));
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -95,6 +109,18 @@ impl Session {
     fn is_bound(&self, connection: ConnectionId) -> bool {
         self.connections.iter().any(|&(bound, _)| bound == connection)
     }
+}
+
+fn callee(callback: &CallbackParameters) -> Option<(u32, Credential)> {
+    let credential = callback.security.iter().find_map(|security| match security {
+        CallbackSecurity::None => Some(Credential::None),
+        CallbackSecurity::Sys(sys) => {
+            let (groups, machine) = (sys.groups.clone(), sys.machine.to_vec());
+            Some(Credential::Sys(SysCredential { uid: sys.uid, gid: sys.gid, groups, machine }))
+        }
+        CallbackSecurity::Gss(_) => None,
+    });
+    credential.map(|credential| (callback.program_number, credential))
 }
 
 fn negotiate(wanted: &ChannelAttrs, free_slots: usize) -> ChannelAttrs {
@@ -147,7 +173,9 @@ impl State {
                 connection,
                 if flags == 0 { Direction::Fore } else { Direction::Both },
             )],
-            callback_program: args.callback.program_number,
+            callee: callee(&args.callback),
+            back_sequence: (args.back.slots > 0 && args.back.operations >= 2).then_some(1),
+            had_back_channel: flags != 0,
             told_to: None,
             ending: None,
         };
@@ -195,7 +223,12 @@ impl State {
         connection: ConnectionId,
         direction: Direction,
     ) -> Result<()> {
-        self.session_mut(id)?.bind(connection, direction);
+        let session = self.session_mut(id)?;
+        session.bind(connection, direction);
+        if direction != Direction::Fore {
+            let client = session.client;
+            self.client_mut(client).channel.down_since = None;
+        }
         Ok(())
     }
 
@@ -211,7 +244,7 @@ impl State {
         id: &SessionId,
         callback: &CallbackParameters,
     ) -> Result<()> {
-        self.session_mut(id)?.callback_program = callback.program_number;
+        self.session_mut(id)?.callee = callee(callback);
         Ok(())
     }
 

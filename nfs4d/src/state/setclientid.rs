@@ -1,5 +1,6 @@
 //! How a 4.0 client gets its id (RFC 7530, 16.33.5 and 16.34.5).
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -7,7 +8,7 @@ use nfs4_proto::{
     ClientConfirmation, NetAddress, SetclientidArgs, SetclientidRes, Status, Verifier,
 };
 
-use super::{ClientId, Origin, Principal, State};
+use super::{ClientId, Origin, Principal, Route, State};
 use crate::status::{Result, require};
 
 /// More than any universal address needs.
@@ -17,6 +18,22 @@ const ADDRESS_BYTES: usize = 128;
 pub(super) struct Callback {
     confirmation: Verifier,
     address: NetAddress,
+    program: u32,
+    ident: u32,
+}
+
+impl Callback {
+    /// With the program to call. We connect only to the host that asked, so that nobody can aim us at another.
+    pub(super) fn route(&self, host: IpAddr) -> Option<(u32, Route)> {
+        let (rest, low) = str::from_utf8(&self.address.address).ok()?.rsplit_once('.')?;
+        let (named, high) = rest.rsplit_once('.')?;
+        let port = u16::from_be_bytes([high.parse().ok()?, low.parse().ok()?]);
+        let is_usable = named.parse::<IpAddr>().ok()?.to_canonical() == host
+            && self.address.netid.starts_with(b"tcp")
+            && port != 0;
+        let to = SocketAddr::new(host, port);
+        is_usable.then_some((self.program, Route::Address { to, ident: self.ident }))
+    }
 }
 
 impl State {
@@ -60,7 +77,9 @@ impl State {
             self.client_mut(id).origin.address = from;
         }
         let verifier = self.ids.token();
-        self.client_mut(id).proposed_callback = Some(Callback { confirmation: verifier, address });
+        let (program, ident) = (args.callback_program, args.callback_ident);
+        self.client_mut(id).proposed_callback =
+            Some(Callback { confirmation: verifier, address, program, ident });
         Ok(SetclientidRes::Ok(ClientConfirmation { client_id: id.0, verifier }))
     }
 
@@ -85,6 +104,9 @@ impl State {
             self.confirm_client(id, now);
         }
         self.settle_visitor(id, now);
+        if is_new {
+            self.probe(id, now);
+        }
         Ok(())
     }
 }

@@ -31,6 +31,10 @@ pub(crate) struct Use {
     pub file: FileKey,
 }
 
+pub(crate) fn stands_for_no_state(stateid: Stateid) -> bool {
+    stateid == ANONYMOUS || stateid == READ_BYPASS
+}
+
 /// Whether I/O with the stateid stands for no open, and may be denied as one would.
 pub(crate) fn is_bound_by_shares(stateid: Stateid, access: u32) -> bool {
     stateid == ANONYMOUS || stateid == READ_BYPASS && access != SHARE_READ
@@ -54,16 +58,21 @@ impl Holder {
 }
 
 impl State {
-    pub(super) fn add_holder(&mut self, owner: OwnerId, file: FileKey) -> Holder {
-        let client = self.owners[&owner].client;
-        let key = loop {
+    pub(super) fn new_key(&mut self, client: ClientId) -> StateKey {
+        loop {
             let issued = &mut self.client_mut(client).stateids_issued;
             *issued = issued.wrapping_add(1);
             let key = StateKey::new(client, *issued);
-            if !self.opens.contains_key(&key) && !self.locks.contains_key(&key) {
-                break key;
+            let is_taken = self.opens.contains_key(&key) || self.locks.contains_key(&key);
+            if !is_taken && !self.delegations.all.contains_key(&key) {
+                return key;
             }
-        };
+        }
+    }
+
+    pub(super) fn add_holder(&mut self, owner: OwnerId, file: FileKey) -> Holder {
+        let client = self.owners[&owner].client;
+        let key = self.new_key(client);
         self.owner_mut(owner).held.insert(file, key);
         self.reweigh(client, 0, 1);
         Holder { key, client, owner, file, seqid: 0 }
@@ -72,10 +81,10 @@ impl State {
     pub(super) fn holder(&self, session_client: Option<ClientId>, key: StateKey) -> Result<Holder> {
         let open = self.opens.get(&key).map(|open| open.holder);
         let Some(holder) = open.or_else(|| self.locks.get(&key).map(|set| set.holder)) else {
-            return Err(if session_client.is_some() {
-                Status::BadStateid
-            } else {
-                self.why_unknown(key)
+            return Err(match session_client {
+                Some(id) if self.is_revoked(id, key) => Status::DelegRevoked,
+                Some(_) => Status::BadStateid,
+                None => self.why_unknown(key),
             });
         };
         let expected = self.clients[&holder.client].name.uses_sessions.then_some(holder.client);
@@ -130,6 +139,9 @@ impl State {
             self.check_awaited_share(used.file, None, share, now)?;
             return Ok(self.once_lifted(used.file, None));
         }
+        if self.delegations.all.contains_key(&StateKey(used.stateid.other)) {
+            return self.use_delegation(used, access, now).map(Grant::Decided);
+        }
         let holder = self.validate(used, now)?;
         let open = &self.opens[&self.locks.get(&holder.key).map_or(holder.key, |set| set.open)];
         if open.share.access & access != 0 {
@@ -143,12 +155,19 @@ impl State {
     }
 
     pub(crate) fn test_stateid(&self, client: ClientId, stateid: Stateid) -> Result<()> {
+        if let Some(found) = self.find_delegation(Some(client), stateid) {
+            return found.map(drop);
+        }
         self.holder(Some(client), StateKey(stateid.other))?.check_seqid(stateid.seqid, true)
     }
 
     pub(crate) fn free_stateid(&mut self, client: ClientId, stateid: Stateid) -> Result<()> {
-        self.test_stateid(client, stateid)?;
         let key = StateKey(stateid.other);
+        if self.is_revoked(client, key) {
+            self.acknowledge_revocation(key);
+            return Ok(());
+        }
+        self.test_stateid(client, stateid)?;
         require(self.locks.get(&key).is_some_and(|set| set.ranges.is_empty()), Status::LocksHeld)?;
         self.remove_lock_set(key);
         Ok(())

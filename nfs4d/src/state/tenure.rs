@@ -28,7 +28,8 @@ impl State {
     pub(crate) fn client_of(&self, stateid: Stateid) -> Option<ClientId> {
         let key = StateKey(stateid.other);
         let open = self.opens.get(&key).map(|open| open.holder);
-        open.or_else(|| self.locks.get(&key).map(|set| set.holder)).map(|holder| holder.client)
+        let holder = open.or_else(|| self.locks.get(&key).map(|set| set.holder));
+        holder.map(|it| it.client).or_else(|| self.delegations.all.get(&key).map(|it| it.client))
     }
 
     /// Ends what no longer counts on a file that has an arbiter. Another server cannot revoke what has

@@ -37,14 +37,18 @@ pub struct Service {
 }
 
 /// A record for the writer, and what it holds until it is written.
-struct Outgoing {
+pub(crate) struct Outgoing {
     segments: Vec<Bytes>,
-    _slot: OwnedSemaphorePermit,
+    _slot: Option<OwnedSemaphorePermit>,
     _grant: Option<Grant>,
 }
 
 impl Outgoing {
-    fn new(message: Encoder, slot: OwnedSemaphorePermit, mut grant: Option<Grant>) -> Self {
+    pub(crate) fn new(
+        message: Encoder,
+        slot: Option<OwnedSemaphorePermit>,
+        mut grant: Option<Grant>,
+    ) -> Self {
         grant.iter_mut().for_each(|grant| grant.shrink_to(message.len()));
         Self { segments: record::frame(message).into_segments(), _slot: slot, _grant: grant }
     }
@@ -76,6 +80,7 @@ impl Service {
     ) {
         // The slots bound this queue. It closes when the reader and every call are done with it.
         let (sender, mut queue) = mpsc::unbounded_channel();
+        connection.reverse.open(&sender);
         let (reader, mut writer) = tokio::io::split(stream);
         let mut reader = BufReader::new(reader);
         let mut is_reset = connection.is_reset.subscribe();
@@ -84,6 +89,7 @@ impl Service {
             never = self.read_until_stopped(&mut reader, &connection, sender) => never,
             written = self.write_queue(&mut writer, &mut queue) => written,
         };
+        connection.reverse.close();
         let close = async {
             match written {
                 Ok(()) if connection.is_muted() => {}
@@ -127,9 +133,14 @@ impl Service {
             let record_bytes = record.bytes.len();
             let Message { xid, body } = Message::decode(record.bytes)
                 .map_err(|error| record::invalid(format!("a record is not RPC: {error}")))?;
-            // We make no calls of our own, so a reply answers nothing.
-            let Body::Call(request) = body else { continue };
-            let slot = acquire(&slots, 1).await;
+            let request = match body {
+                Body::Call(request) => request,
+                Body::Reply(outcome) => {
+                    connection.reverse.deliver(xid, outcome);
+                    continue;
+                }
+            };
+            let slot = Some(acquire(&slots, 1).await);
             match request.and_then(|request| self.admit(request, connection, xid, record_bytes)) {
                 Ok(call) => {
                     // Only the program knows how large the reply will be, so allow for the largest.

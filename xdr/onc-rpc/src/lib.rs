@@ -16,6 +16,7 @@ mod limits;
 mod message;
 mod program;
 mod record;
+mod reverse;
 mod server;
 
 pub use client::{Client, ClientError, Reply};

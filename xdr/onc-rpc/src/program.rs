@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use xdr_codec::Encoder;
 
 use crate::Credential;
+use crate::reverse::Reverse;
 
 /// One version of an RPC program.
 pub trait Program: Send + Sync + 'static {
@@ -68,14 +69,15 @@ pub struct Connection {
     pub local: SocketAddr,
     is_muted: AtomicBool,
     pub(crate) is_reset: watch::Sender<bool>,
+    pub(crate) reverse: Reverse,
 }
 
 impl Connection {
     pub fn new(peer: SocketAddr, local: SocketAddr) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let id = ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
-        let (is_muted, is_reset) = Default::default();
-        Self { id, peer: canonical(peer), local: canonical(local), is_muted, is_reset }
+        let (is_muted, is_reset, reverse) = Default::default();
+        Self { id, peer: canonical(peer), local: canonical(local), is_muted, is_reset, reverse }
     }
 
     /// No call that returns from now on is answered. The peer is told nothing.

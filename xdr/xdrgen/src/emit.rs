@@ -43,6 +43,7 @@ fn enum_conversions(Enum { name, labels }: &Enum) -> String {
         "impl TryFrom<u32> for {name} {{
     type Error = {ERROR};
 
+    #[inline]
     fn try_from(value: u32) -> {RESULT}<Self, {ERROR}> {{
         match value {{
 {arms}            _ => Err({ERROR}::BadDiscriminant {{ type_name: {name:?}, value }}),

@@ -5,6 +5,7 @@ mod big_directory;
 mod copies;
 mod failover;
 mod hand_over;
+mod linux;
 mod many_filesets;
 mod many_managed;
 mod replicated;
@@ -29,6 +30,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("failover-load", failover::load),
     ("failover-soak", failover::soak),
     ("hand-over", hand_over::run),
+    ("linux", linux::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
     ("replicated", replicated::run),

@@ -1,6 +1,7 @@
 //! The state machine in virtual time, with a map in place of the journal.
 
 mod clients;
+mod delegations;
 mod escort;
 mod leases;
 mod limits;
@@ -20,9 +21,9 @@ use std::time::{Duration, Instant};
 
 use fileset::{ObjectGeneration, ObjectId, ObjectRef, ObjectSpace};
 use nfs4_proto::{
-    CallbackParameters, ChannelAttrs, ClientConfirmation, ClientOwner, CreateSessionArgs,
-    CreateSessionOk, NetAddress, SHARE_BOTH, SHARE_READ, SHARE_WRITE, SetclientidArgs,
-    SetclientidRes, Stateid, Status,
+    CallbackParameters, CallbackSecurity, ChannelAttrs, ClientConfirmation, ClientOwner,
+    CreateSessionArgs, CreateSessionOk, NetAddress, SESSION_BACK_CHANNEL, SHARE_BOTH, SHARE_READ,
+    SHARE_WRITE, SetclientidArgs, SetclientidRes, Stateid, Status,
 };
 use onc_rpc::ConnectionId;
 
@@ -90,7 +91,14 @@ impl Peer {
     }
 
     fn opener(self, owner: &str, share: Share) -> OpenRequest<'_> {
-        OpenRequest { client: self.id, owner: owner.as_bytes(), share, is_reclaim: false, uid: 0 }
+        OpenRequest {
+            client: self.id,
+            owner: owner.as_bytes(),
+            share,
+            is_reclaim: false,
+            is_delegated: false,
+            uid: 0,
+        }
     }
 }
 
@@ -150,12 +158,14 @@ impl World {
     }
 
     fn grant<T>(&mut self, step: impl Fn(&mut State, Instant) -> Result<Grant<T>>) -> Result<T> {
-        if let Grant::Decided(outcome) = step(&mut self.state, self.now)? {
-            return Ok(outcome);
+        match step(&mut self.state, self.now)? {
+            Grant::Decided(outcome) => return Ok(outcome),
+            Grant::Recalling => return Err(Status::Delay),
+            Grant::Unrecorded => self.write_journal(),
         }
-        self.write_journal();
         match step(&mut self.state, self.now)? {
             Grant::Decided(outcome) => Ok(outcome),
+            Grant::Recalling => Err(Status::Delay),
             Grant::Unrecorded => panic!("one write of the journal was not enough"),
         }
     }
@@ -165,7 +175,7 @@ impl World {
         principal: Principal,
         owner: ClientOwner,
     ) -> Result<ClientConfirmation> {
-        let callback_address = NetAddress { netid: "tcp".into(), address: "127.0.0.1.0.0".into() };
+        let callback_address = NetAddress { netid: "tcp".into(), address: "127.0.0.1.4.0".into() };
         let args =
             SetclientidArgs { owner, callback_program: 1, callback_address, callback_ident: 0 };
         match self.state.set_client_id(origin(0, principal), &args, self.now)? {
@@ -188,11 +198,12 @@ impl World {
         sequence: u32,
         fore: ChannelAttrs,
     ) -> Result<CreateSessionOk> {
-        let callback = CallbackParameters { program_number: 1, security: Vec::new() };
+        let callback =
+            CallbackParameters { program_number: 1, security: vec![CallbackSecurity::None] };
         let args = CreateSessionArgs {
             client_id: id.0,
             sequence,
-            flags: 0,
+            flags: SESSION_BACK_CHANNEL,
             fore,
             back: CHANNEL,
             callback,
@@ -322,6 +333,9 @@ impl World {
             &self.state;
         assert_eq!([clients.len(), names.len(), sessions.len(), owners.len()], [0; 4]);
         assert_eq!([opens.len(), closed.len(), locks.len(), files.len()], [0; 4]);
+        let delegations = &self.state.delegations;
+        assert!(delegations.all.is_empty() && delegations.by_file.is_empty());
+        assert!(delegations.recalls.is_empty() && delegations.bereft.is_empty());
         assert_eq!((self.state.weight, self.state.slot_count), (0, 0));
         assert!(self.state.holds.is_empty() && self.state.reclaims.is_empty());
         assert_eq!(self.journal, HashMap::new());

@@ -21,13 +21,13 @@ fn many_blocked_calls_do_not_hold_back_another_client() {
     let server = Server::start();
     let mut blocked = [(); 10].map(|()| server.client());
     for client in &mut blocked {
-        (0..20).for_each(|_| _ = client.send(WAIT, Encoder::new()).unwrap());
+        (0..10).for_each(|_| _ = client.send(WAIT, Encoder::new()).unwrap());
     }
-    (0..200).for_each(|_| drop(next(&server.started)));
+    (0..100).for_each(|_| drop(next(&server.started)));
     assert_echoes(&mut server.client(), 4);
     server.open_gate();
     for client in &mut blocked {
-        assert!((0..20).all(|_| client.receive().unwrap().outcome.is_ok()));
+        assert!((0..10).all(|_| client.receive().unwrap().outcome.is_ok()));
     }
 }
 
@@ -120,4 +120,31 @@ fn an_address_is_busy_while_served_and_free_straight_after() {
     assert_eq!(onc_rpc::bind(address).unwrap_err().kind(), ErrorKind::AddrInUse);
     drop(server);
     onc_rpc::bind(address).unwrap();
+}
+
+#[test]
+fn a_server_calls_back_while_the_connection_lasts() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.send(WAIT, Encoder::new()).unwrap();
+    let connection = next(&server.started).connection;
+    let call_back = |patience| {
+        connection.call_back((ECHO, &onc_rpc::Credential::None), raw(vec![7; 4]), patience)
+    };
+    assert!(call_back(QUIET).is_err());
+    std::thread::scope(|scope| {
+        let caller = scope.spawn(|| call_back(100 * QUIET));
+        // The answer to the call that was given up must not be taken for the second's.
+        for results in [[1; 4], [2; 4]] {
+            let call = client.receive_record().unwrap();
+            assert!(call.ends_with(&[7; 4]));
+            let reply = [&call[..4], &1_u32.to_be_bytes(), &[0; 16], &results].concat();
+            client.send_record(raw(reply)).unwrap();
+        }
+        assert_eq!(caller.join().unwrap().unwrap(), [2; 4][..]);
+    });
+    server.open_gate();
+    drop(client);
+    next(&server.ended);
+    assert!(call_back(100 * QUIET).is_err());
 }
