@@ -241,12 +241,12 @@ impl Cell {
         match &view.failure {
             Some(failure) => format!("this server cannot update its copy of the cell's database: {failure}"),
             None if self.lacks_majority(view) => format!(
-                "the cell has no quorum: no answer from {} ({} of {voters} voters). Files are still served, but nothing can be \
+                "the cell has no quorum: no answer from {} ({} of {voters} voters). What needs no other server is still served, but nothing can be \
                  changed until a majority is back. If they are lost for good, run `glamour-admin cell recover`",
                 silent.join(", "),
                 silent.len(),
             ),
-            None => "the cell has no quorum: its voters have not agreed on a leader. Files are still served. Check that the servers can reach each other's peer ports".into(),
+            None => "the cell has no quorum: its voters have not agreed on a leader. What needs no other server is still served. Check that the servers can reach each other's peer ports".into(),
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use celldb::snapshots_dir;
 use fileset::archive::{self, ArchiveError, Summary};
-use fileset::{FilesetId, Store};
+use fileset::{FilesetId, ObjectSpace, Store};
 use parking_lot::Mutex;
 use peer::{Blob, Message};
 use serde::{Deserialize, Serialize};
@@ -136,7 +136,9 @@ impl Node {
             }
             OpenStream::Load { fileset } => {
                 let (store, member) = (self.store(member, fileset)?, member.clone());
-                let mut input = Inlet { pieces: receiver, piece: io::Cursor::default() };
+                let nfs = self.nfs().ok_or("the server is starting; try again")?.clone();
+                let (piece, space) = (io::Cursor::default(), store.space());
+                let mut input = Inlet { pieces: receiver, piece, nfs, space };
                 self.streams
                     .add(Pipe::ToLoad(sender), move || load(&member, fileset, &*store, &mut input))
             }
@@ -244,12 +246,16 @@ impl Write for Outlet {
 struct Inlet {
     pieces: Receiver<Vec<u8>>,
     piece: io::Cursor<Vec<u8>>,
+    /// Each piece may replace files in `space`, so their delegations are recalled first.
+    nfs: Arc<nfs4d::Server>,
+    space: ObjectSpace,
 }
 
 impl Read for Inlet {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.piece.position() == self.piece.get_ref().len() as u64 {
             let Ok(piece) = self.pieces.recv() else { return Ok(0) };
+            while !self.nfs.recall_delegations(Some(self.space), PATIENCE) {}
             self.piece = io::Cursor::new(piece);
         }
         self.piece.read(buffer)

@@ -55,6 +55,17 @@ pub(super) fn forget_holder(db: &mut Draft, gone: ServerId) {
     }
 }
 
+/// For a server that has failed to hold the address. Each return to it would be an outage.
+pub(super) fn forget_home(db: &mut Draft, ip: IpAddr, failed: ServerId) {
+    let Some(address) = db.addresses.get(&ip).filter(|it| it.home == failed).cloned() else {
+        return;
+    };
+    let heir = || db.heirs(&address, address.guardians.iter().copied()).first().copied();
+    if let Some(home) = Some(address.holder).filter(|&it| it != failed).or_else(heir) {
+        db.put(Record::Address(ServiceAddress { home, ..address }));
+    }
+}
+
 impl Plan<'_> {
     pub(super) fn add_address(&mut self, cidr: Cidr, on: &Label) -> Result<()> {
         let (ip, server) = (cidr.0.addr(), self.open_server(on)?.id);

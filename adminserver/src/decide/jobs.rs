@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::boundaries::{absorb, set_free};
 use super::migration::settle;
 use super::replicas::forget_leaving;
-use super::{Halt, Plan, Result, copies, forget_server, refuse};
+use super::{Halt, Plan, Result, addresses, copies, forget_server, refuse};
 
 const JOBS_KEPT: usize = 1000;
 const JOBS_RUNNING: usize = 256;
@@ -134,6 +134,7 @@ fn conclude(
         (&Action::Settle(id), true) => settle(db, id, step.server),
         (Action::Join(join), true) => return copies::replace(db, join),
         (&Action::Withdraw(id), _) => forget_leaving(db, id, step.server),
+        (&Action::AwaitAddress(ip), false) => addresses::forget_home(db, ip, step.server),
         (Action::Leave, _) => forget_server(db, step.server, now),
         (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
         (&Action::Split { child, .. }, false) | (&Action::Merge { child, .. }, true) => {

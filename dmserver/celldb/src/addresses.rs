@@ -61,9 +61,14 @@ impl FromStr for Cidr {
                         && [net.network(), net.broadcast()].contains(&net.addr())
             }
             IpNet::V6(net) => {
-                net.addr().is_unicast_link_local() || net.addr().to_ipv4_mapped().is_some()
+                net.addr().is_unicast_link_local()
+                    || net.addr().to_ipv4_mapped().is_some()
+                    || net.prefix_len() < 127 && net.addr() == net.network()
             }
         };
+        if net.prefix_len() == 0 {
+            return Err(refuse("give the prefix length of its network, as in /24"));
+        }
         if is_special || net.addr().is_unspecified() || net.addr().is_multicast() {
             return Err(refuse("give one host's address, which clients can reach"));
         }

@@ -178,8 +178,8 @@ impl Node {
     }
 
     /// `None` while the server is starting.
-    pub(crate) fn nfs(&self) -> Option<&nfs4d::Server> {
-        self.nfs.get().map(|nfs| &**nfs)
+    pub(crate) fn nfs(&self) -> Option<&Arc<nfs4d::Server>> {
+        self.nfs.get()
     }
 
     pub(crate) fn await_nfs(&self) -> &nfs4d::Server {

@@ -8,6 +8,7 @@ use celldb::Change;
 use super::Worker;
 
 const RECHECK: Duration = Duration::from_millis(100);
+const REMAINS: &str = "The cell keeps the address, at another server if one can hold it; see `glamour-admin address list`";
 
 impl Worker {
     pub(super) fn check_address(&self, address: IpAddr, is_new: bool) -> Result<(), String> {
@@ -53,7 +54,7 @@ impl Worker {
         };
         while !watch
             .await_serving(address, RECHECK)
-            .map_err(|cause| format!("cannot hold {address}: {cause}"))?
+            .map_err(|cause| format!("cannot hold {address}: {cause}. {REMAINS}"))?
         {
             if !is_ours() {
                 return Err(format!(

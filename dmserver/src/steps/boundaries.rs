@@ -1,6 +1,7 @@
 //! The steps that put a junction into a fileset, or take one out.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use celldb::{Outcome, Place, snapshots_dir};
 use fileset::{
@@ -95,6 +96,8 @@ impl Worker {
         root: ObjectRef,
         child: FilesetId,
     ) -> Result<(), String> {
+        // Those granted through the parent would not follow the rules of the child.
+        self.node.recall_delegations(&self.member, parent, Duration::ZERO);
         let result = self.storage(|storage| storage.promote(parent, root, child));
         if self.node.storage.store(child).is_some() { Ok(()) } else { result }
     }

@@ -130,6 +130,10 @@ impl Worker {
     /// Reports until the cell has moved on from this step.
     fn conclude(&self, outcome: &Outcome) {
         while self.is_still_wanted() {
+            if let Action::Recall(id) = self.step.action {
+                // Without a quorum, the change may begin much later.
+                self.node.recall_delegations(&self.member, id, Duration::ZERO);
+            }
             if let Err(cause) = self.reporter.report(&self.member, self.job, &self.step, outcome) {
                 tracing::debug!("cannot report on job {}: {cause}", self.job);
             }

@@ -340,3 +340,17 @@ fn a_write_that_waits_at_a_paused_location_never_undoes_a_newer_one() {
     admin.run("check home");
     assert_eq!(crate::get(&mut judge, &root, "f").unwrap(), b"newer");
 }
+
+#[test]
+fn a_server_whose_command_fails_is_not_the_home_of_the_address() {
+    let mut cell = with_address("a");
+    cell["c"].daemon.set_args(["--address-command", "/bin/false"]);
+    cell["c"].daemon.restart();
+    cell.wait_until_healthy();
+    cell["a"].admin().refused(&format!("address move {ADDRESS} c"), "The cell keeps the address");
+    cell.holder_of(ADDRESS, "c");
+    assert_ne!(cell["a"].admin().json("address list")[0]["home"], "c");
+    for odd in ["192.0.2.52/0", "2001:db8::/64"] {
+        assert_eq!(cell["a"].admin().attempt(&format!("address add {odd}")).status.code(), Some(2));
+    }
+}

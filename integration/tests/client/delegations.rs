@@ -73,7 +73,13 @@ fn rereading_asks_nothing_and_each_change_is_seen_at_once(version: Version) {
         refused denied as 1000 cat hidden
         refused 'No such file' cat removed"#,
     );
-    rig.on_client("cat newest 2>/dev/null || echo new >newest");
+    let archive = rig.dir.join("old.tar");
+    std::fs::write(&archive, rig.daemon.admin().attempt("dump data@old").stdout).unwrap();
+    let inode = rig.on_client("cat first first >/dev/null; echo new >newest; stat -c %i first");
+    let mut load = rig.daemon.admin().command("load data --yes");
+    assert!(load.stdin(std::fs::File::open(archive).unwrap()).status().unwrap().success());
+    assert_ne!(rig.on_client("stat -c %i - <first"), inode);
+
     second.run("cat /mnt/newest /mnt/newest");
     rig.admin("restore data@old --yes");
     second.run("refused '' cat /mnt/newest");

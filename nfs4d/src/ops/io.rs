@@ -50,7 +50,9 @@ fn check(
     opener?;
     node.caller.check_open_data(attrs, permission)?;
     if stands_for_no_state(used.stateid) {
-        request.make_way(node, Intrusion::Use(Share { access, deny: 0 }))?;
+        let has_waited = request.make_way(node, Intrusion::Use(Share { access, deny: 0 }))?;
+        // The size that a reader has seen may be from before the holder's last writes.
+        require(!has_waited || access != SHARE_READ, Status::Delay)?;
     }
     Ok(())
 }

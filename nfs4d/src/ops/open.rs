@@ -19,7 +19,7 @@ use crate::caller::{READ, WRITE};
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
-use crate::state::{ClientId, OpenRequest, Share};
+use crate::state::{ClientId, Intrusion, OpenRequest, Share};
 use crate::status::{self, OrStatus, Result, require};
 
 /// How often a name may appear or vanish under one OPEN before the client is told to try later.
@@ -80,6 +80,7 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
             if target.truncate {
                 let truncator = OpenRequest { share: Share { access, deny }, ..opener };
                 server.grant(|state, now| state.check_open(truncator, file, now))?;
+                request.make_way(node, Intrusion::Use(truncator.share))?;
                 setattr::apply(
                     node,
                     AttrChanges { size_bytes: Some(0), ..AttrChanges::default() },

@@ -1,6 +1,6 @@
 //! REMOVE and RENAME: the operations that take names away.
 
-use fileset::{Attrs, Kind, Name};
+use fileset::{Attrs, Kind, Name, ObjectRef};
 use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
 
 use crate::caller::{EXECUTE, WRITE};
@@ -20,8 +20,11 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     if request.earlier_outcome(dir)?.is_some() {
         return unknown_change(dir);
     }
-    let entry = removable(request, (dir, &name), Intrusion::Unlinking)?.ok_or(Status::Noent)?;
-    check_no_junctions(dir, &entry)?;
+    make_way((request, dir), || {
+        let entry = removable(dir, &name)?.ok_or(Status::Noent)?;
+        check_no_junctions(dir, &entry)?;
+        Ok([Some((entry.object, Intrusion::Unlinking)), None])
+    })?;
     let span = store.remove(dir.object, &name).or_status()?;
     request.note_outcome(None);
     dir.change_info(span)
@@ -37,17 +40,30 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     if request.earlier_outcome(to_dir)?.is_some() {
         return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
     }
-    let moved =
-        removable(request, (from_dir, &from), Intrusion::Alteration)?.ok_or(Status::Noent)?;
+    make_way((request, to_dir), || {
+        let (moved, replaced) = check_rename((from_dir, &from), (to_dir, &to))?;
+        Ok([Some((moved, Intrusion::Alteration)), replaced.map(|it| (it, Intrusion::Unlinking))])
+    })?;
+    let (source, target) =
+        store.rename((from_dir.object, &from), (to_dir.object, &to)).or_status()?;
+    request.note_outcome(None);
+    Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
+}
+
+/// Returns what would be moved, and what replaced.
+fn check_rename(
+    (from_dir, from): (&Node, &Name),
+    (to_dir, to): (&Node, &Name),
+) -> Result<(ObjectRef, Option<ObjectRef>)> {
+    let moved = removable(from_dir, from)?.ok_or(Status::Noent)?;
     to_dir.caller.check(to_dir.attrs()?, WRITE | EXECUTE)?;
-    if let Some(replaced) = removable(request, (to_dir, &to), Intrusion::Unlinking)?
-        .filter(|replaced| replaced.object != moved.object)
-    {
+    let replaced = removable(to_dir, to)?.filter(|replaced| replaced.object != moved.object);
+    if let Some(replaced) = &replaced {
         require(
             (moved.kind == Kind::Directory) == (replaced.kind == Kind::Directory),
             Status::Exist,
         )?;
-        check_no_junctions(to_dir, &replaced)?;
+        check_no_junctions(to_dir, replaced)?;
     }
     // That would rename the junctions below it.
     require(!from_dir.fileset.junctions.lie_under(moved.object), Status::Access)?;
@@ -55,29 +71,32 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     if moved.kind == Kind::Directory && from_dir.object != to_dir.object {
         from_dir.caller.check(&moved, WRITE)?;
     }
-    let (source, target) =
-        store.rename((from_dir.object, &from), (to_dir.object, &to)).or_status()?;
-    request.note_outcome(None);
-    Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
+    Ok((moved.object, replaced.map(|it| it.object)))
 }
 
 /// The entry, if there is one; an error if the caller may not take its name away.
-fn removable(
-    request: &Request,
-    (dir, name): (&Node, &Name),
-    intrusion: Intrusion,
-) -> Result<Option<Attrs>> {
-    // After a wait for a delegation, the name may be another file's.
+fn removable(dir: &Node, name: &Name) -> Result<Option<Attrs>> {
+    match dir.find(name)? {
+        Found::Nothing => Ok(None),
+        // Only the cell's administrators do that.
+        Found::Junction(_) => Err(Status::Access),
+        Found::Object(entry) => dir.caller.check_unlink(dir.attrs()?, &entry).map(|()| Some(entry)),
+    }
+}
+
+/// Has `check` find the objects of `dir`'s fileset that are in question, and recalls their delegations.
+/// After a wait it checks again, since the names may be other files' by then.
+fn make_way(
+    (request, dir): (&Request, &Node),
+    check: impl Fn() -> Result<[Option<(ObjectRef, Intrusion)>; 2]>,
+) -> Result<()> {
     for _ in 0..ATTEMPTS {
-        let entry = match dir.find(name)? {
-            Found::Nothing => return Ok(None),
-            // Only the cell's administrators do that.
-            Found::Junction(_) => return Err(Status::Access),
-            Found::Object(entry) => entry,
-        };
-        dir.caller.check_unlink(dir.attrs()?, &entry)?;
-        if !request.make_way(&dir.with_object(entry.object), intrusion)? {
-            return Ok(Some(entry));
+        let mut has_waited = false;
+        for (object, intrusion) in check()?.into_iter().flatten() {
+            has_waited |= request.make_way(&dir.with_object(object), intrusion)?;
+        }
+        if !has_waited {
+            return Ok(());
         }
     }
     Err(Status::Delay)

@@ -129,9 +129,15 @@ impl State {
         let Some(state) = self.files.get(&file).filter(|_| is_free) else { return false };
         let mut opens = state.opens.iter().map(|key| &self.opens[key]);
         match offer.kind {
-            DelegationKind::Write => state.opens.len() == 1 && !by_file.contains_key(&file),
+            DelegationKind::Write => {
+                state.opens.len() == 1
+                    && opens.all(|open| open.holder.client == offer.client)
+                    && !by_file.contains_key(&file)
+            }
             DelegationKind::Read => {
-                state.opens.len() <= OPENS_COMPARED
+                // An exclusive lock outlasts a downgrade of its open.
+                state.locks.is_empty()
+                    && state.opens.len() <= OPENS_COMPARED
                     && self.writing_delegate(file).is_none()
                     && self.delegation_of(offer.client, file).is_none()
                     && opens.all(|open| {

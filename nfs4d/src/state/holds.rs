@@ -76,8 +76,12 @@ impl Holds {
         }
     }
 
-    fn set(&mut self, key: HoldKey, hold: Hold) {
-        let lifts = self.recorded.get(&key).is_some_and(|old| !hold.has_modes_of(old));
+    /// A delegation that was given up willingly is never reclaimed, so nobody need wait for its record to go.
+    fn set(&mut self, key: HoldKey, hold: Hold, is_willing: bool) {
+        let lifts = self.recorded.get(&key).is_some_and(|old| match is_willing {
+            true => old.deny & !hold.deny != 0,
+            false => !hold.has_modes_of(old),
+        });
         let changed = if hold.is_empty() {
             self.recorded.remove(&key).is_some()
         } else {
@@ -126,7 +130,7 @@ impl State {
                 // A client that takes a second range is likely to take more.
                 hold.ranges.insert(if hold.ranges.is_empty() { range } else { Range::ALL }, ());
             }
-            self.holds.set(key.clone(), hold);
+            self.holds.set(key.clone(), hold, true);
         }
         self.holds.unsettled.insert(key, now);
         !self.holds.unwritten.contains_key(&file)
@@ -142,8 +146,8 @@ impl State {
         }
     }
 
-    pub(super) fn has_lifted_holds(&self) -> bool {
-        !self.holds.lifted.is_empty()
+    pub(super) fn has_lifted_holds(&self, is_chosen: impl Fn(&FileKey) -> bool) -> bool {
+        self.holds.lifted.keys().any(is_chosen)
     }
 
     /// The client has closed or narrowed an open whose deny mode was `deny`.
@@ -196,13 +200,17 @@ impl State {
 
     /// Shrinks a record to the truth.
     pub(super) fn settle_hold(&mut self, file: FileKey, name: &Arc<ClientName>) {
+        self.settle(file, name, false);
+    }
+
+    fn settle(&mut self, file: FileKey, name: &Arc<ClientName>, is_willing: bool) {
         let mut hold = self.exact_hold(file, name);
         if hold.ranges.len() > RECORDED_RANGES {
             hold.ranges.insert(Range::ALL, ());
         }
         let key = HoldKey { file, client: name.clone() };
         self.holds.unsettled.remove(&key);
-        self.holds.set(key, hold);
+        self.holds.set(key, hold, is_willing);
     }
 
     pub(super) fn settle_quiet_holds(&mut self, now: Instant) {
@@ -216,7 +224,7 @@ impl State {
     fn settle_holds(&mut self, is_due: impl Fn(Instant) -> bool) {
         let due = self.holds.unsettled.iter().filter(|&(_, &touched)| is_due(touched));
         for key in Vec::from_iter(due.map(|(key, _)| key.clone())) {
-            self.settle_hold(key.file, &key.client);
+            self.settle(key.file, &key.client, true);
         }
     }
 

@@ -129,7 +129,7 @@ impl State {
         for file in Vec::from_iter(self.reclaims.files().filter(|it| Some(it.space) == space)) {
             self.check_awaited_delegations(file, None, SHARE_BOTH, now)?;
         }
-        Ok(match self.has_lifted_holds() {
+        Ok(match self.has_lifted_holds(is_within) {
             _ if !are_back => Grant::Recalling,
             true => Grant::Unrecorded,
             false => Grant::Decided(()),

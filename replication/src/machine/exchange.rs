@@ -55,6 +55,10 @@ impl<P: Payload> Machine<P> {
             self.owed.remove(&from);
         }
         let peer = self.peers.get_mut(&from).ok_or(BadMessage::Stranger(from))?;
+        if message.epoch > self.view.epoch {
+            // One that has been unplaced may be gone by the time that we hear of that epoch.
+            peer.now.promised_until = Time(0);
+        }
         peer.due |= self.now >= peer.heard_until;
         peer.heard_until = self.now.plus(self.config.silence_ms);
         peer.hears_us = message.hears_you;

@@ -16,6 +16,7 @@ pub(crate) enum AddressCommand {
     /// Add an address for clients to mount, which a survivor takes over when its server is lost
     #[command(after_help = examples!("address add 192.0.2.50/24 --on a", "address add 2001:db8::50/64"))]
     Add {
+        /// The address, with the prefix length of its network [default: /32 or /128]
         cidr: Cidr,
         #[command(flatten)]
         on: On,

@@ -16,7 +16,10 @@ impl Session {
 
     /// Also says what a read/write fileset survives afterwards.
     pub(crate) fn relocate(&self, name: &Label, change: Change) -> Result<(), Failure> {
-        self.copy(change)?;
+        self.copy(change).and_then(|()| self.show_prospects(name))
+    }
+
+    fn show_prospects(&self, name: &Label) -> Result<(), Failure> {
         if self.options.no_wait || self.options.json {
             return Ok(());
         }
@@ -35,10 +38,16 @@ impl Session {
         limit: Option<u64>,
     ) -> Result<(), Failure> {
         let is_there = |it: &&FilesetView| it.locations.iter().any(|at| at.server == name.as_str());
-        self.ask(List {})?.iter().filter(is_there).for_each(warn_if_in_place);
+        let before = self.ask(List {})?;
+        let held = Vec::from_iter(before.iter().filter(is_there));
+        held.iter().copied().for_each(warn_if_in_place);
         let change = Change::Drain { name, to, limit_bytes_per_second: limit };
-        self.run_job_shown_as(change, |_| "it holds nothing, and no client depends on it\n".into())
-            .map(drop)
+        self.run_job_shown_as(change, |_| {
+            "it holds nothing, and no client depends on it\n".into()
+        })?;
+        // There may have been no server left to take a location.
+        let mut replicated = held.iter().filter(|it| it.view.is_some());
+        replicated.try_for_each(|it| self.show_prospects(&it.name.parse()?))
     }
 
     pub(crate) fn cut_over(&self, id: JobId) -> Result<(), Failure> {

@@ -118,9 +118,20 @@ pub(crate) fn stalls(report: &mut Report) {
         planned.push(writers.longest_stall());
         eprintln!("move to {next}: {:.3} s", planned[planned.len() - 1]);
     }
+    let mut unplacings = Vec::new();
+    for name in cell.names().into_iter().cycle().take(ROUNDS / 4) {
+        // These are the two changes that `server drain` makes.
+        let (admin, heir) = (cell["a"].admin(), if name == "a" { "b" } else { "a" });
+        admin.run(&format!("address move {ADDRESS} {heir}"));
+        admin.run(&format!("unplace home {name}"));
+        unplacings.push(writers.longest_stall());
+        admin.run(&format!("place home {name}"));
+        returns.push(writers.longest_stall());
+    }
     for (name, stalls, limit) in [
         ("unplanned", unplanned, 3.0),
         ("planned", planned, 1.0),
+        ("as in a drain", unplacings, 1.0),
         ("at a server's return", returns, 1.0),
     ] {
         report.at_most(

@@ -257,3 +257,24 @@ fn a_waiter_is_woken_once_by_an_unlock_or_by_time() {
         assert_eq!((*to, &args.owner.name[..]), (b.id, &b"waiter"[..]));
     }
 }
+
+#[test]
+fn nobody_waits_for_the_journal_after_a_return() {
+    let mut world = World::new();
+    let [a, b] = ["a", "b"].map(|name| world.join_callable(name, 1));
+    let used = world.delegated(a, FILE, READ).unwrap();
+    world.state.return_delegation(used, world.now).unwrap();
+    world.state.tick(world.now + SECOND);
+    let cleared = world.state.clear_way(FILE, (Some(b.id), Intrusion::Unlinking), world.now);
+    assert_eq!(cleared, Ok(Grant::Decided(())));
+}
+
+#[test]
+fn a_lock_that_outlasts_its_access_keeps_readers_undelegated() {
+    let mut world = World::new();
+    let [a, b] = ["a", "b"].map(|name| world.join_callable(name, 1));
+    world.open(b, FILE, READ).unwrap();
+    let holder = world.hold(b, FILE, Range::ALL).unwrap();
+    world.state.downgrade(holder.open, READ, world.now).unwrap();
+    assert!(world.delegated(a, FILE, READ).is_none());
+}
