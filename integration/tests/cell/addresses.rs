@@ -4,9 +4,9 @@ use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use integration::wire::{Client, Open, WHOLE_FILE, connect_from};
+use integration::wire::{COMPOUND, Client, Open, WHOLE_FILE, connect_from, fattr};
 use integration::{Cell, Fault, Host, Network, Scratch, output_of, wait_until};
-use nfs4_proto::{Op, Status};
+use nfs4_proto::{CreateArgs, CreateType, Op, Status};
 
 use crate::{listing, locations};
 
@@ -353,4 +353,24 @@ fn a_server_whose_command_fails_is_not_the_home_of_the_address() {
     for odd in ["192.0.2.52/0", "2001:db8::/64"] {
         assert_eq!(cell["a"].admin().attempt(&format!("address add {odd}")).status.code(), Some(2));
     }
+}
+
+#[test]
+fn a_request_that_is_sent_again_while_it_runs_waits_for_its_outcome() {
+    let mut cell = Cell::new(2);
+    cell.replicate("home", "a b");
+    let mut client = cell["a"].wire_client();
+    let home = client.lookup_path("/example/home").unwrap();
+    let create = CreateArgs { kind: CreateType::Directory, name: "d".into(), attrs: fattr(&[]) };
+    let ops =
+        [Op::Sequence(client.session.unwrap().next(true)), Op::Putfh(home), Op::Create(create)];
+    let args = client.encode(&ops);
+    cell.inflict(Fault::Pause, "b");
+    for _ in 0..2 {
+        client.rpc.send(COMPOUND, args.clone()).unwrap();
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    cell.repair(Fault::Pause, "b");
+    let [first, second] = [(); 2].map(|()| client.rpc.receive().unwrap().outcome.unwrap());
+    assert_eq!(first, second);
 }

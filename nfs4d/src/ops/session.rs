@@ -19,7 +19,8 @@ use crate::status::{Result, require};
 const ARGS_BYTES: usize = 36;
 const RESULT_BYTES: usize = 44;
 const STRAGGLERS_PATIENCE: Duration = Duration::from_secs(20);
-const STRAGGLERS_RECHECK: Duration = Duration::from_millis(50);
+const BUSY_SLOT_PATIENCE: Duration = Duration::from_secs(10);
+const RECHECK: Duration = Duration::from_millis(50);
 
 pub(crate) fn sequence(
     request: &mut Request,
@@ -39,27 +40,39 @@ pub(crate) fn sequence(
         // Another request, or another user, must not be given this reply (RFC 8881, 2.10.6.1.3.1).
         digest: digest(&(request.principal(), fingerprint(rest))),
     };
-    let sequenced = request.server.with_state(|state, now| {
-        let mut sequenced = state.sequence(&wanted, now)?;
+    // DELAY means that the first sending is still running. Linux would take 15 s to ask again.
+    let (mut sequenced, mut asked) = (take_slot(request, &wanted), None);
+    while sequenced == Err(Status::Delay)
+        && asked.get_or_insert_with(Instant::now).elapsed() < BUSY_SLOT_PATIENCE
+    {
+        thread::sleep(RECHECK);
+        sequenced = take_slot(request, &wanted);
+    }
+    let sequenced = sequenced?;
+    if let Sequenced::Fresh(_, slot) = &sequenced {
+        request.slot = Some(slot.clone());
+    }
+    Ok(sequenced)
+}
+
+fn take_slot(request: &Request, wanted: &SequenceRequest) -> Result<Sequenced> {
+    request.server.with_state(|state, now| {
+        let mut sequenced = state.sequence(wanted, now)?;
         if let Sequenced::Fresh(ok, slot) = &mut sequenced {
             // Linux gives up on a migration if the flag comes with the locations.
             if request.survey.is_enquiry {
                 state.probed(slot.client, now);
             } else if request.scope.is_none()
                 && !state.is_ending(&slot.session)
-                && state.is_notice_due(slot.client, header.count == 1, now)
+                && state.is_notice_due(slot.client, wanted.operations == 1, now)
             {
                 ok.flags |= SEQUENCE_LEASE_MOVED;
             } else if request.scope.is_none() {
                 ok.flags |= state.delegation_flags(slot.client, now);
             }
         }
-        Ok::<_, Status>(sequenced)
-    })?;
-    if let Sequenced::Fresh(_, slot) = &sequenced {
-        request.slot = Some(slot.clone());
-    }
-    Ok(sequenced)
+        Ok(sequenced)
+    })
 }
 
 /// It may become a back channel.
@@ -84,7 +97,7 @@ pub(super) fn destroy(request: &Request, id: &SessionId) -> Result<()> {
     let asked = Instant::now();
     let has_stragglers = || request.server.with_state(|state, now| state.has_stragglers(id, now));
     while !is_own && asked.elapsed() < STRAGGLERS_PATIENCE && has_stragglers() {
-        thread::sleep(STRAGGLERS_RECHECK);
+        thread::sleep(RECHECK);
     }
     request.server.with_state(|state, _| state.destroy_session(id, request.call.connection.id))
 }
