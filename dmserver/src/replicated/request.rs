@@ -274,7 +274,7 @@ impl Group {
         Ok(())
     }
 
-    /// When it returns, this location and every member have all that any of them had when it began.
+    /// When it returns, this location has all that any member had when it began.
     pub(super) fn survey(&self, until: Instant) -> Result<()> {
         let turn = Turn::ask(self, Intent::Survey, Via::Client).ok_or(Error::Busy)?;
         let answer = turn.answer(until).filter(|(answer, _)| *answer == Answer::Surveyed);

@@ -6,31 +6,7 @@ use integration::{Cell, Guest, Kernel, Python, Scratch, Version, wait_until};
 
 use crate::rig::{Rig, Setup, Store, allowing, is_locked, opener, wait_until_mounted_from};
 
-macro_rules! on_4_0_and_later {
-    ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            use integration::Version;
-
-            #[test]
-            fn v4_0() {
-                super::$test(Version::V4_0);
-            }
-
-            #[test]
-            fn v4_1() {
-                super::$test(Version::V4_1);
-            }
-
-            #[cfg(feature = "full")]
-            #[test]
-            fn v4_2() {
-                super::$test(Version::V4_2);
-            }
-        }
-    )+};
-}
-
-on_4_0_and_later!(
+on_every_version!(
     rereading_asks_nothing_and_each_change_is_seen_at_once,
     a_lock_that_the_server_never_saw_holds,
     a_lock_that_the_server_never_saw_goes_along,

@@ -105,7 +105,9 @@ impl<P: Payload> Machine<P> {
     pub(super) fn answer_pull(&self, to: ServerId, position: Position, message: &mut Message<P>) {
         // Until the holders are equal, nobody can tell whether another copy has too much.
         let settled = self.view.started || self.equals_holders();
-        if self.phase != Phase::Reported || !settled && !self.view.holders.contains(&to) {
+        // A holder that is left out pulls once it knows of the start, which may be before we do.
+        let takes_part = self.view.holders.contains(&to) && self.view.members.contains(&to);
+        if self.phase != Phase::Reported || !settled && !takes_part {
             return;
         }
         let leads_on = |(origin, _)| self.leads_on(origin, position.get(origin), settled);

@@ -24,6 +24,7 @@ pub(super) struct Job {
     work: Work,
     begun_ms: u64,
     intent: Intent,
+    /// At the server where it is now.
     surveyed: bool,
     seen: Vec<(Key, Vec<Write>)>,
     /// What it found was not what it had asked for.
@@ -177,7 +178,7 @@ impl Sim {
             self.jobs.remove(&id);
             return;
         }
-        self.jobs.entry(id).and_modify(|job| job.at = to);
+        self.jobs.entry(id).and_modify(|job| (job.at, job.surveyed) = (to, false));
         let delay_ms = self.delay_ms(from, to);
         self.schedule_task(delay_ms, to, Task::Client(id, step));
     }

@@ -118,6 +118,12 @@ fn random_faults_break_no_promise() {
     assert!(failed.is_empty(), "replay one with REPLICATION_SEEDS=SEED..SEED+1: {failed:?}");
 }
 
+/// In this run it has an update that was never agreed, and pulls from a member that is behind on the view.
+#[test]
+fn a_holder_that_was_left_out_does_not_keep_what_the_others_lack() {
+    assert!(run(3837, None).copies > 0);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let trace = |seed| -> (Vec<Observation>, u64) {
