@@ -320,7 +320,8 @@ impl Group {
             self.served_at_ms.store(now.0, SeqCst);
         }
         let due = machine.view().servers().filter(|&to| machine.has_message(now, to));
-        due.filter(|_| self.speaks(core)).for_each(|to| self.hub.link(to).kick(self.id));
+        // One that has been unplaced speaks too, or the others would wait out its lease.
+        due.filter(|_| core.ended.is_none()).for_each(|to| self.hub.link(to).kick(self.id));
         payloads
     }
 

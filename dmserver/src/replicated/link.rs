@@ -104,7 +104,7 @@ impl Link {
     fn add(&self, group: &Group, next: Next, bundle: &mut Bundle) -> u64 {
         let mut core = group.core.lock();
         let message =
-            group.speaks(&core).then(|| next(&mut core.machine, now(), self.to)).flatten();
+            core.ended.is_none().then(|| next(&mut core.machine, now(), self.to)).flatten();
         let bytes = message.iter().flat_map(|it| &it.entries).map(Entry::size_bytes).sum();
         bundle.extend(message.map(|message| (group.id, group.founded, message)));
         bytes
