@@ -216,8 +216,12 @@ impl Server {
             (Want::Share { deny: 0, .. }, _) => arbiter.test(file.object, party.as_ref(), want),
             _ => {
                 self.settle_parties(arbiter, file);
-                let held = self.with_state(|state, _| state.tenure(file, party.as_ref()));
-                arbiter.reserve(file.object, party.as_ref(), &held, want)
+                let held = self.with_state(|state, _| {
+                    // A client that must reclaim since we looked would seem to hold nothing.
+                    let is_same = client.and_then(|id| state.party(id)) == party;
+                    is_same.then(|| state.tenure(file, party.as_ref()))
+                });
+                arbiter.reserve(file.object, party.as_ref(), &held.ok_or(Status::Delay)?, want)
             }
         };
         let outcome = match ruling.or_status()? {
@@ -272,15 +276,17 @@ impl Server {
 
     fn settle_parties(&self, arbiter: &dyn Arbiter, file: FileKey) -> bool {
         let mut parties = HashSet::<Party>::from_iter(arbiter.parties(file.object));
-        self.with_state(|state, now| {
-            parties.extend(state.parties_to(file));
-            parties.retain(|party| !state.is_reclaimable(file, party, now));
-        });
+        parties.extend(self.with_state(|state, _| state.parties_to(file)));
         parties.iter().all(|party| self.settle_party(arbiter, file, Some(party)))
     }
 
     fn settle_party(&self, arbiter: &dyn Arbiter, file: FileKey, party: Option<&Party>) -> bool {
-        let held = self.with_state(|state, _| state.tenure(file, party));
+        // In one step: if the address moved in between, the client would seem to have let go.
+        let held = self.with_state(|state, now| {
+            let is_kept = party.is_some_and(|party| state.is_reclaimable(file, party, now));
+            (!is_kept).then(|| state.tenure(file, party))
+        });
+        let Some(held) = held else { return true };
         match arbiter.settle(file.object, party, &held) {
             Ok(Ruling::Lost) => {
                 self.with_state(|state, _| state.lose_tenure(file, party));
