@@ -24,14 +24,14 @@ macro_rules! on_every_version {
     )+};
 }
 
-/// As `on_every_version!`, for functions that take a `Setup`, in place and managed.
+/// As `on_every_version!`, for functions that take a `Setup`, in place and managed. CI has each
+/// version and each store, and the full tier each pair.
 macro_rules! on_every_setup {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
-            setups!($test: v4_0 V4_0 InPlace, v4_1 V4_1 InPlace, v4_2 V4_2 InPlace);
-            setups!($test: managed_v4_0 V4_0 Managed, managed_v4_2 V4_2 Managed);
+            setups!($test: v4_0 V4_0 InPlace, v4_1 V4_1 InPlace, managed_v4_2 V4_2 Managed);
             #[cfg(feature = "full")]
-            setups!($test: managed_v4_1 V4_1 Managed);
+            setups!($test: v4_2 V4_2 InPlace, managed_v4_0 V4_0 Managed, managed_v4_1 V4_1 Managed);
         }
     )+};
 }

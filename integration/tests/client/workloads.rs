@@ -84,7 +84,13 @@ fn pass_client_cases(rig: &Rig) {
     assert_eq!(run_workload(&rig.client, "/mnt", "client-cases.sh", ""), "10 passed, 0 failed");
 }
 
-on_both_stores!(faults_known_from_other_servers_are_absent, linux_6_1_unpacks_reads_and_locks);
+on_both_stores!(linux_6_1_unpacks_reads_and_locks);
+
+mod faults_known_from_other_servers_are_absent {
+    setups!(faults_known_from_other_servers_are_absent: managed V4_2 Managed);
+    #[cfg(feature = "full")]
+    setups!(faults_known_from_other_servers_are_absent: in_place V4_2 InPlace);
+}
 
 fn faults_known_from_other_servers_are_absent(setup: Setup) {
     pass_client_cases(&Rig::new(setup));
@@ -102,9 +108,10 @@ fn linux_6_1_unpacks_reads_and_locks(setup: Setup) {
     unpack_and_compare(&rig, &source_archive());
     // Unlike 6.12, it has no use for READ_PLUS.
     assert!(rig.client.successes("/mnt", "READ") > 0);
-    let (mut holder, mut other) = (opener(&rig.client, "/mnt/f"), opener(&rig.client, "/mnt/f"));
+    // The file is new, and so has no delegation that would keep the lock from the server.
+    let mut holder = opener(&rig.client, "/mnt/f");
     holder.run("lock(f)");
-    assert_eq!(other.errno("lock(f)"), "EAGAIN");
+    assert_eq!(opener(&rig.client, "/mnt/f").errno("lock(f)"), "EAGAIN");
     assert!(rig.client.successes("/mnt", "LOCK") > 0);
 }
 
