@@ -55,8 +55,30 @@ impl Watch {
         };
         post.next_proposal = Instant::now() + if proposal.is_some() { RETRY } else { rest };
         let (address, term) = (post.record().ip(), post.record().term);
-        post.is_proposing =
-            proposal.is_some_and(|it| self.spawn(move |watch| watch.propose((address, term), it)));
+        let is_second_best =
+            proposal.is_some() && !is_holding && self.rank(post, database) != Some(0);
+        post.is_proposing = proposal.is_some_and(|it| {
+            self.spawn(move |watch| {
+                if is_second_best {
+                    watch.give_way();
+                }
+                watch.propose((address, term), it)
+            })
+        });
+    }
+
+    /// A better guardian may have spent its turn waiting for Raft to elect a leader.
+    fn give_way(&self) {
+        // Without a leader, the proposal fails too and is made again.
+        let _ = self.reporter().catch_up(&self.member);
+        std::thread::sleep(Duration::from_millis(2 * TURN_MS));
+    }
+
+    /// How many of the guardians that could take over are better than this one.
+    fn rank(&self, post: &Post, database: &Database) -> Option<usize> {
+        let (me, record) = (self.member.id, post.record());
+        let able = record.guardians.iter().copied().filter(|&it| it == me || post.is_able(it));
+        database.heirs(record, able).iter().position(|&it| it == me)
     }
 
     fn propose(&self, (address, term): (IpAddr, u64), proposal: Reassignment) {
@@ -67,12 +89,10 @@ impl Watch {
     }
 
     fn take_over(&self, post: &Post, database: &Database) -> Option<Reassignment> {
-        let (me, record) = (self.member.id, post.record());
         if post.obstacle.is_some() || !post.lease.is_missed_by_majority(now()) {
             return None;
         }
-        let able = record.guardians.iter().copied().filter(|&it| it == me || post.is_able(it));
-        let rank = database.heirs(record, able).iter().position(|&it| it == me)?;
+        let (me, rank) = (self.member.id, self.rank(post, database)?);
         (post.lease.missed_ms(now())? >= rank as u64 * TURN_MS).then_some(Reassignment::Holder(me))
     }
 
