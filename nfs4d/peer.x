@@ -188,3 +188,6 @@ struct receipt { unsigned int incarnation; file declined<>; };
 
 struct placed_crossing { unsigned hyper within; packed_crossing crossing; };
 struct legacy { placed_crossing crossings<>; };
+
+struct bequest { unsigned hyper key; unsigned hyper ticket; unsigned int age_ms; };
+struct will { bequest bequests<>; };

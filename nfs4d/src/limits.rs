@@ -51,3 +51,5 @@ pub(crate) const HELD_RENEWALS: usize = 32;
 
 /// Updates sent to service addresses, whose outcomes or tickets are kept for a retry.
 pub(crate) const TICKETS: usize = 16_384;
+/// Of those tickets, how many go with a service address that is handed over.
+pub(crate) const BEQUESTS: usize = 4096;

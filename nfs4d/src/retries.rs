@@ -3,9 +3,9 @@
 //! The request has a **ticket**, which any server derives alike from a retransmission, and which is
 //! recorded with the update. But the new holder turns the retransmission away, since it knows
 //! neither session nor client id, and the client then makes a new request. So a ticket that was
-//! turned away is kept, for the host's next request for the same update.
+//! turned away is kept, for the host's next request for the same update. If the address moves on
+//! before that comes, the holder leaves the ticket to the next in its **will**.
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use fileset::{FilesetId, ObjectRef};
@@ -17,27 +17,29 @@ use parking_lot::Mutex;
 use crate::node::Node;
 use crate::request::Request;
 use crate::status::{OrStatus, Result};
-use crate::wire::Ticket;
+use crate::wire::{Bequest, Ticket, Will};
 use crate::{Term, limits};
 
 /// Twice Linux's longest pause between tries.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// With the term, since the retry may have gone to another holder, and the next like it is then new.
-type Gist = (Term, IpAddr, u64);
+type Key = (Term, u64);
 
 /// The one update in a COMPOUND that would fail if it were made twice.
 #[derive(Clone, Copy)]
 pub(crate) struct Update {
+    term: Term,
     /// Equal in all of a host's requests for it.
-    gist: Gist,
+    gist: u64,
     /// Equal only in a retransmission.
     ticket: u64,
     position: u32,
 }
 
 pub(crate) struct Retries {
-    turned_away: Mutex<LruCache<Gist, (u64, Instant)>>,
+    /// By gist, the tickets that were turned away. By ticket, those that a request has taken over.
+    kept: Mutex<LruCache<Key, (u64, Instant)>>,
     /// The object that each ticket's update has made, if any.
     done: Mutex<LruCache<u64, Option<ObjectRef>>>,
 }
@@ -75,8 +77,8 @@ impl Update {
             Op::Putfh(bytes) | Op::Lookup(bytes) => Some(&bytes[..]),
             _ => None,
         });
-        let gist = digest(&Vec::from_iter(path.chain(names).chain([&opcode[..]])));
-        let peer = call.connection.peer;
+        let (peer, host) = (call.connection.peer, call.connection.peer.ip().to_string());
+        let gist = digest(&Vec::from_iter(path.chain(names).chain([&opcode[..], host.as_bytes()])));
         let sending = match ops.clone().next() {
             Some(Op::Sequence(it)) => {
                 [&it.session[..], &it.slot.to_be_bytes(), &it.sequence.to_be_bytes()].concat()
@@ -84,38 +86,57 @@ impl Update {
             // Linux connects again from the same port.
             _ => format!("{peer} {}", call.xid).into_bytes(),
         };
-        Some(Self {
-            gist: (term, peer.ip(), gist),
-            ticket: digest(&[&gist.to_be_bytes(), &sending]),
-            position,
-        })
+        Some(Self { term, gist, ticket: digest(&[&gist.to_be_bytes(), &sending]), position })
     }
 }
 
 impl Retries {
     pub(crate) fn new() -> Self {
         Self {
-            turned_away: LruCache::new(limits::TICKETS).into(),
+            kept: LruCache::new(limits::TICKETS).into(),
             done: LruCache::new(limits::TICKETS).into(),
         }
     }
 
     pub(crate) fn ticket_for(&self, update: Update, may_be_repeat: bool) -> Ticket {
-        match self.turned_away.lock().remove(&update.gist) {
-            Some((id, since)) if since.elapsed() < PATIENCE => {
-                Ticket { id, own: update.ticket, may_be_repeat: true }
-            }
-            _ => Ticket { id: update.ticket, own: update.ticket, may_be_repeat },
+        let (kept, own) = (self.kept.lock(), update.ticket);
+        let find = |key| kept.peek(&(update.term, key)).filter(|it| it.1.elapsed() < PATIENCE);
+        match find(own).or_else(|| find(update.gist)) {
+            Some(&(id, _)) => Ticket { id, own, may_be_repeat: true },
+            None => Ticket { id: own, own, may_be_repeat },
         }
     }
 
     /// For a COMPOUND that has ended with `status` after so many operations.
     pub(crate) fn conclude(&self, update: Update, ticket: Ticket, status: Status, count: u32) {
         use Status::{Badsession, Delay, Grace, StaleClientid};
+        let (mut kept, entry) = (self.kept.lock(), (ticket.id, Instant::now()));
         if count <= update.position + 1
             && matches!(status, Badsession | StaleClientid | Delay | Grace)
         {
-            self.turned_away.lock().insert(update.gist, (ticket.id, Instant::now()));
+            kept.insert((update.term, update.gist), entry);
+        } else if kept.remove(&(update.term, update.gist)).is_some() {
+            // This answer may be lost as well.
+            kept.insert((update.term, ticket.own), entry);
+        }
+    }
+
+    pub(crate) fn will(&self, term: Term) -> Will {
+        let kept = self.kept.lock();
+        let live = kept.iter().rev().filter(|(key, it)| key.0 == term && it.1.elapsed() < PATIENCE);
+        let bequests = live.take(limits::BEQUESTS).map(|(&(_, key), &(ticket, since))| Bequest {
+            key,
+            ticket,
+            age_ms: since.elapsed().as_millis() as u32,
+        });
+        Will { bequests: bequests.collect() }
+    }
+
+    pub(crate) fn inherit(&self, term: Term, will: Will) {
+        let (mut kept, now) = (self.kept.lock(), Instant::now());
+        for Bequest { key, ticket, age_ms } in will.bequests {
+            let since = now.checked_sub(Duration::from_millis(age_ms.into())).unwrap_or(now);
+            kept.insert((term, key), (ticket, since));
         }
     }
 }

@@ -84,6 +84,16 @@ impl Server {
         }
     }
 
+    /// The retries that are still awaited, once no more answers can leave in the term. Unlike the
+    /// legacy, it holds only for the very next term.
+    pub fn will(&self, term: Term) -> Bytes {
+        wire::seal(&self.retries.will(term))
+    }
+
+    pub fn execute_will(&self, next: Term, will: Bytes) {
+        wire::open(will).into_iter().for_each(|will| self.retries.inherit(next, will));
+    }
+
     pub(crate) fn place_of(&self, fileset: &Fileset) -> Place {
         let is_away = fileset.store.is_none() || fileset.copies == Copies::Behind;
         Place {

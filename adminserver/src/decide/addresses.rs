@@ -24,11 +24,7 @@ pub(crate) fn reassign(
     let is_member =
         |id| database.servers.get(&id).is_some_and(|it| it.standing == Standing::Member);
     let decide = |old: &ServiceAddress| match proposal {
-        Reassignment::Holder(holder) => is_member(holder).then(|| ServiceAddress {
-            holder,
-            term: database.next_term(),
-            ..old.clone()
-        }),
+        Reassignment::Holder(holder) => is_member(holder).then(|| old.held_by(holder, database)),
         Reassignment::Guardians { from, to } => {
             let is_one_step = from.symmetric_difference(&to).count() == 1 && !to.is_empty();
             (from == old.guardians && is_one_step)
@@ -47,7 +43,7 @@ pub(super) fn forget_holder(db: &mut Draft, gone: ServerId) {
         address.guardians.remove(&gone);
         let heir = db.heirs(&address, db.members().map(|it| it.id)).first().copied();
         if let Some(heir) = heir.filter(|_| address.holder == gone) {
-            (address.holder, address.term) = (heir, db.next_term());
+            address = address.held_by(heir, db);
         }
         address.home = if address.home == gone { address.holder } else { address.home };
         address.guardians.extend(address.guardians.is_empty().then_some(address.holder));
@@ -90,6 +86,7 @@ impl Plan<'_> {
             home: server,
             holder: server,
             term: self.db.next_term(),
+            last_term: None,
             guardians: [].into(),
         };
         address.guardians = self.db.wanted_guardians(&address);
@@ -100,8 +97,8 @@ impl Plan<'_> {
     pub(super) fn move_address(&mut self, ip: IpAddr, to: &Label) -> Result<()> {
         let (old, server) = (self.address(ip)?, self.open_server(to)?.id);
         self.step(server, Action::CheckAddress { address: ip, is_new: false })?;
-        let term = if old.holder == server { old.term } else { self.db.next_term() };
-        self.assign(ServiceAddress { home: server, holder: server, term, ..old });
+        let moved = if old.holder == server { old } else { old.held_by(server, &self.db) };
+        self.assign(ServiceAddress { home: server, ..moved });
         Ok(())
     }
 

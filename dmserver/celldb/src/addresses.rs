@@ -25,6 +25,8 @@ pub struct ServiceAddress {
     pub holder: ServerId,
     /// Grows with each holder, also if the address is removed and added again.
     pub term: u64,
+    /// The one before, with no other in between.
+    pub last_term: Option<u64>,
     /// A majority of them grants the holder's lease, and one of them takes over.
     pub guardians: BTreeSet<ServerId>,
 }
@@ -91,6 +93,11 @@ impl ServiceAddress {
 
     pub fn current_term(&self) -> Term {
         Term { service: self.id, number: self.term }
+    }
+
+    /// In a new term.
+    pub fn held_by(&self, holder: ServerId, database: &Database) -> Self {
+        Self { holder, term: database.next_term(), last_term: Some(self.term), ..self.clone() }
     }
 
     pub fn is_majority(&self, counts: impl Fn(ServerId) -> bool) -> bool {

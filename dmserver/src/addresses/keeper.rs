@@ -76,9 +76,9 @@ impl Keeper<'_> {
         let result = self.watch.node().hosting().raise(cidr, &|| self.door.is_open());
         let result = result.and_then(|presence| self.hold(&presence));
         self.door.shut();
-        let peers = self.door.peers();
+        let will = Blob(self.watch.node().await_nfs().will(self.term).into());
+        self.leave_estate(Some(will));
         self.with_post(|post| {
-            post.estate.iter_mut().for_each(|estate| estate.peers.extend(&peers));
             (post.kept_for, post.is_up) = (None, false);
             match result {
                 Ok(()) if post.record().term == self.term.number && post.claim(now()).is_some() => {
@@ -99,10 +99,14 @@ impl Keeper<'_> {
         let nfs = self.watch.node().await_nfs();
         nfs.learn_term(self.term);
         self.inherited.extend(self.door.peers());
-        if let Some(estate) = self.with_post(|post| post.estate.clone()) {
-            nfs.inherit(self.term.service, estate.legacy.0.into());
-            self.inherited.extend(estate.peers);
+        let (estate, last) = self.with_post(|post| (post.estate.clone(), post.record().last_term));
+        let Some(Estate { edition, peers, legacy, will }) = estate else { return };
+        self.legacy.0 = legacy.clone();
+        nfs.inherit(self.term.service, legacy.0.into());
+        if let Some(will) = will.filter(|_| last == Some(edition.0)) {
+            nfs.execute_will(self.term, will.0.into());
         }
+        self.inherited.extend(peers);
     }
 
     fn hold(&mut self, presence: &Presence) -> Result<(), String> {
@@ -159,13 +163,21 @@ impl Keeper<'_> {
         if known != Some(versions.1) {
             self.legacy = (Blob(nfs.legacy(self.term.service).into()), Some(Instant::now()));
         }
-        let peers = self.door.peers().into_iter().chain(self.inherited.iter().copied()).collect();
+        self.leave_estate(None);
+        self.tell_others();
+    }
+
+    fn leave_estate(&self, will: Option<Blob>) {
+        let peers = &BTreeSet::from_iter(self.door.peers()) | &self.inherited;
         self.with_post(|post| {
             let last = post.estate.as_ref().map(|it| it.edition).unwrap_or_default();
+            if last.0 > self.term.number {
+                // A later holder has been at work while this one was away.
+                return post.estate.iter_mut().for_each(|it| it.peers.extend(&peers));
+            }
             let edition =
                 (self.term.number, fileset::Timestamp::now().as_nanos()).max((last.0, last.1 + 1));
-            post.estate = Some(Estate { edition, peers, legacy: self.legacy.0.clone() });
+            post.estate = Some(Estate { edition, peers, legacy: self.legacy.0.clone(), will });
         });
-        self.tell_others();
     }
 }

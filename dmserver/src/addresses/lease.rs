@@ -133,6 +133,11 @@ impl Lease {
         self.has_heard_holder
     }
 
+    /// Whether the term is new, and its holder is yet to get its first lease.
+    pub(super) fn awaits_holder(&self, now: Time) -> bool {
+        !self.has_heard_holder && self.missed_ms(now).is_none()
+    }
+
     /// For how long the holder has been missed.
     pub(super) fn missed_ms(&self, now: Time) -> Option<u64> {
         now.0.checked_sub(self.missed_at.0)

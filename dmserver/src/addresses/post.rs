@@ -22,6 +22,8 @@ pub(super) struct Estate {
     pub peers: BTreeSet<SocketAddr>,
     /// The NFS server's.
     pub legacy: Blob,
+    /// Likewise, once the holder has let go.
+    pub will: Option<Blob>,
 }
 
 pub(super) struct Post {

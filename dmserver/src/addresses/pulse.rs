@@ -105,8 +105,10 @@ impl Watch {
 
     fn word(&self, post: &Post, peer: ServerId, now: Time) -> Option<Word> {
         let (record, claim) = (post.record(), post.claim(now));
-        let is_news = |it: &&Estate| {
-            claim.is_some_and(|it| it.is_established) && post.lodged.get(&peer) != Some(&it.edition)
+        // A will goes with the word that its maker has let go, so whoever grants the next lease has it.
+        let is_news = |it: &&Estate| match claim {
+            Some(claim) => claim.is_established && post.lodged.get(&peer) != Some(&it.edition),
+            None => it.will.is_some() && post.lease.awaits_holder(now),
         };
         record.circle().is_superset(&[self.member.id, peer].into()).then(|| Word {
             address: record.ip(),

@@ -175,6 +175,31 @@ fn an_update_that_is_sent_again_after_a_move_has_its_first_outcome() {
     }
 }
 
+#[test]
+fn so_has_one_whose_address_moves_on_before_each_retry() {
+    let cell = with_address("a");
+    let (admin, host) = (cell["a"].admin(), cell.network.host("client"));
+    let root = cell["a"].wire_client().lookup_path("/example/home").unwrap();
+    let mut client = Client::new(connect(&host, 700), 1);
+    let move_to = |client: &mut Client, server: &str| {
+        admin.run(&format!("address move {ADDRESS} {server}"));
+        reconnect(client, &host, 700);
+    };
+    client.establish().unwrap();
+    client.mkdir(&root, "dir").unwrap();
+    move_to(&mut client, "b");
+    assert_eq!(client.resend().ok(), Err(Status::Badsession));
+    move_to(&mut client, "c");
+    move_to(&mut client, "a");
+    client.establish().unwrap();
+    let made = client.mkdir(&root, "dir");
+    assert!(made.is_ok(), "{made:?}");
+
+    move_to(&mut client, "b");
+    client.establish().unwrap();
+    assert_eq!(client.mkdir(&root, "dir").err(), Some(Status::Exist));
+}
+
 fn exclusive_open(client: &Client, dir: &nfs4_proto::Filehandle) -> Vec<Op> {
     let owner = nfs4_proto::StateOwner { client_id: client.client_id, name: "owner".into() };
     let (Open { access, deny, create }, claim) =
