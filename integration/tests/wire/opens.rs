@@ -112,3 +112,14 @@ fn a_lock_needs_a_range_that_exists() {
         assert_eq!(client.lock(&mut file, Lock::write(u64::MAX, u64::MAX)), Ok(()));
     });
 }
+
+#[test]
+fn no_attributes_go_with_the_return_of_a_lost_delegation() {
+    on_every_version(|_, client, root| {
+        let file = client.open(root, "file", Open::READ).unwrap();
+        let (look, give_back) = (Op::Getattr(vec![1 << 3]), Op::Delegreturn(file.stateid));
+        let reply = client.on(&file.handle, [look.clone(), give_back.clone()]);
+        assert_eq!(reply.status_of(Opcode::Getattr), Some(Status::Access));
+        assert_eq!(client.on(&file.handle, [give_back, look]).ok(), Err(Status::BadStateid));
+    });
+}

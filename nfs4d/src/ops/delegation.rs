@@ -4,7 +4,7 @@ use bytes::Bytes;
 use nfs4_proto::{
     Ace, DelegationType, NoDelegation, NoDelegationReason, OpenArgs, OpenClaim, OpenDelegation,
     ReadDelegation, SHARE_BOTH, SHARE_WANT_CANCEL, SHARE_WANT_MASK, SHARE_WANT_NO_DELEG,
-    SHARE_WANT_READ_DELEG, SHARE_WRITE, SpaceLimit, Stateid, WriteDelegation,
+    SHARE_WANT_READ_DELEG, SHARE_WRITE, SpaceLimit, Stateid, Status, WriteDelegation,
 };
 
 use super::io;
@@ -111,6 +111,15 @@ fn refusal(access: u32, was_tried: bool) -> OpenDelegation {
         _ if was_tried => NoDelegation::Contention(false),
         _ => NoDelegation::Other(NoDelegationReason::NotSupportedForType),
     })
+}
+
+/// Linux takes the attributes that it gets just before DELEGRETURN for those of what it has cached, even
+/// if the delegation turns out to be lost. It would then never see others' changes. On ACCESS it
+/// returns the delegation without asking for them.
+pub(super) fn check_last_look(request: &Request, stateid: Stateid) -> Result<()> {
+    let used = io::stateid_use(request, request.current()?, stateid)?;
+    let checked = request.server.with_state(|state, now| state.use_delegation(used, 0, now));
+    checked.map(drop).map_err(|_| Status::Access)
 }
 
 pub(super) fn give_back(request: &Request, stateid: Stateid) -> Result<()> {

@@ -39,6 +39,15 @@ pub(crate) fn execute(request: &mut Request, op: Op) -> Result<OpResult> {
     result
 }
 
+/// As [`execute`], with a look at the operation that follows.
+pub(crate) fn execute_before(request: &mut Request, op: Op, next: Option<&Op>) -> Result<OpResult> {
+    let result = execute(request, op)?;
+    if let (OpResult::Getattr(_), Some(&Op::Delegreturn(stateid))) = (&result, next) {
+        delegation::check_last_look(request, stateid)?;
+    }
+    Ok(result)
+}
+
 fn dispatch(request: &mut Request, op: Op) -> Result<OpResult> {
     fn ok<T, R: From<Result<T>>>(value: T) -> R {
         Ok(value).into()
