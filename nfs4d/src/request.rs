@@ -56,6 +56,8 @@ pub(crate) struct Request<'a> {
     pub saved: Option<Node>,
     /// Set by SEQUENCE.
     pub slot: Option<SlotUse>,
+    /// SEQUENCE tells the client that it has lost a delegation.
+    pub is_bereft: bool,
     /// The running operation is the COMPOUND's last.
     pub is_last: bool,
     /// This operation or the next asks which flavours to use, so the one in use must not be refused
@@ -107,6 +109,7 @@ impl<'a> Request<'a> {
             current: None,
             saved: None,
             slot: None,
+            is_bereft: false,
             is_last: false,
             negotiating: false,
             room_bytes: 0,

@@ -11,7 +11,7 @@ use super::io;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::state::{DelegationKind, Offer};
-use crate::status::{self, Result};
+use crate::status::{self, Result, require};
 
 /// It spares nobody an ACCESS.
 const NO_PERMISSIONS: Ace = Ace { kind: 0, flags: 0, access: 0, who: Bytes::new() };
@@ -120,6 +120,14 @@ pub(super) fn check_last_look(request: &Request, stateid: Stateid) -> Result<()>
     let used = io::stateid_use(request, request.current()?, stateid)?;
     let checked = request.server.with_state(|state, now| state.use_delegation(used, 0, now));
     checked.map(drop).map_err(|_| Status::Access)
+}
+
+/// It does the same with any attributes that arrive while it still believes in the delegation.
+pub(super) fn check_aware(request: &Request) -> Result<()> {
+    let Some(both) = request.session_client().zip(request.current()?.file_key().ok()) else {
+        return Ok(());
+    };
+    require(!request.server.with_state(|state, now| state.is_unaware(both, now)), Status::Delay)
 }
 
 pub(super) fn give_back(request: &Request, stateid: Stateid) -> Result<()> {

@@ -42,8 +42,12 @@ pub(crate) fn execute(request: &mut Request, op: Op) -> Result<OpResult> {
 /// As [`execute`], with a look at the operation that follows.
 pub(crate) fn execute_before(request: &mut Request, op: Op, next: Option<&Op>) -> Result<OpResult> {
     let result = execute(request, op)?;
-    if let (OpResult::Getattr(_), Some(&Op::Delegreturn(stateid))) = (&result, next) {
-        delegation::check_last_look(request, stateid)?;
+    match (&result, next) {
+        (OpResult::Getattr(_), Some(&Op::Delegreturn(stateid))) => {
+            delegation::check_last_look(request, stateid)?
+        }
+        (OpResult::Getattr(_), _) if request.is_bereft => delegation::check_aware(request)?,
+        _ => {}
     }
     Ok(result)
 }

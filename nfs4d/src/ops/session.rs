@@ -49,7 +49,8 @@ pub(crate) fn sequence(
         sequenced = take_slot(request, &wanted);
     }
     let sequenced = sequenced?;
-    if let Sequenced::Fresh(_, slot) = &sequenced {
+    if let Sequenced::Fresh(ok, slot) = &sequenced {
+        request.is_bereft = ok.flags & nfs4_proto::SEQUENCE_RECALLABLE_STATE_REVOKED != 0;
         request.slot = Some(slot.clone());
     }
     Ok(sequenced)

@@ -92,7 +92,7 @@ pub(super) struct Client {
     pub owners: HashMap<OwnerName, OwnerId>,
     pub delegations: HashSet<StateKey>,
     /// The delegations that it has lost and has not said so, and when it was first told.
-    pub revoked: HashSet<StateKey>,
+    pub revoked: HashMap<StateKey, FileKey>,
     pub told_of_revocation: Option<Instant>,
     pub channel: Channel,
     pub stateids_issued: u32,
@@ -197,7 +197,7 @@ impl State {
             owners: HashMap::new(),
             reclaimed: now,
             delegations: HashSet::new(),
-            revoked: HashSet::new(),
+            revoked: HashMap::new(),
             told_of_revocation: None,
             channel: Channel::default(),
             stateids_issued: 0,

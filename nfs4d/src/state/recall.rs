@@ -19,6 +19,8 @@ use crate::status::{Result, require};
 const CONTENTION: Duration = Duration::from_secs(30);
 /// For the change that a fileset's delegations were recalled for to begin.
 const EMBARGO: Duration = Duration::from_secs(60);
+/// Linux takes up to a few seconds to find out which of its delegations is revoked.
+const TIME_TO_NOTICE: Duration = Duration::from_secs(10);
 
 pub(super) struct Recall {
     began: Instant,
@@ -185,7 +187,7 @@ impl State {
                 "the client at {address} loses a delegation that it has not returned; it was last heard {silent} s ago"
             );
         }
-        client.revoked.insert(key);
+        client.revoked.insert(key, file);
         client.told_of_revocation = None;
         let name = client.name.clone();
         self.delegations.bereft.insert(id);
@@ -193,7 +195,15 @@ impl State {
     }
 
     pub(super) fn is_revoked(&self, id: ClientId, key: StateKey) -> bool {
-        self.clients.get(&id).is_some_and(|client| client.revoked.contains(&key))
+        self.clients.get(&id).is_some_and(|client| client.revoked.contains_key(&key))
+    }
+
+    /// Whether the client may still believe in a delegation of the file that it has lost.
+    pub(crate) fn is_unaware(&self, (id, file): (ClientId, FileKey), now: Instant) -> bool {
+        self.clients.get(&id).is_some_and(|client| {
+            client.told_of_revocation.is_none_or(|told| now < told + TIME_TO_NOTICE)
+                && client.revoked.values().any(|&it| it == file)
+        })
     }
 
     pub(super) fn acknowledge_revocation(&mut self, key: StateKey) {

@@ -163,7 +163,10 @@ fn one_that_is_not_returned_is_revoked_after_a_lease_and_its_holder_is_told() {
             assert_fails(world.io(used, SHARE_READ), Status::DelegRevoked);
             let flags = world.state.delegation_flags(a.id, world.now);
             assert_eq!(flags, SEQUENCE_RECALLABLE_STATE_REVOKED);
+            let is_unaware = |file| world.state.is_unaware((a.id, file), world.now);
+            assert_eq!([FILE, OTHER_FILE].map(is_unaware), [true, false]);
             world.state.free_stateid(a.id, used.stateid).unwrap();
+            assert!(!world.state.is_unaware((a.id, FILE), world.now));
             assert_eq!(world.state.delegation_flags(a.id, world.now), 0);
         }
     });
