@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::listing::LISTINGS;
-use super::{Export, StoreKey, descriptors};
+use super::{Export, StoreKey, descriptors, shortcut};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// Between turns of long work, which must leave most of a processor to the callers.
@@ -49,6 +49,7 @@ fn run() {
     loop {
         let end = Instant::now() + PERIOD;
         descriptors::close_idle();
+        shortcut::close_old();
         LISTINGS.drop_idle();
         let mut busy = Vec::from_iter(STORES.lock().values().cloned());
         busy.iter().for_each(|slot| slot.lock().iter().for_each(|export| tidy(export)));

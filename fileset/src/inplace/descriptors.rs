@@ -16,7 +16,7 @@ use super::{Export, StoreKey, owner};
 use crate::{ObjectRef, Result};
 
 /// Also how long a file that was deleted directly can keep its space.
-const IDLE_MAX: Duration = Duration::from_secs(5);
+pub(super) const IDLE_MAX: Duration = Duration::from_secs(5);
 
 static OPEN_MAX: LazyLock<usize> = LazyLock::new(|| share_of_limit(8).min(256));
 /// The least recently used is first.
@@ -57,6 +57,13 @@ pub(super) fn cached(store: StoreKey, file: ObjectRef, access: Access) -> Option
     let kept = open.to_back(&(store, file, access))?;
     kept.used = Instant::now();
     Some(kept.file.clone())
+}
+
+/// The file by way of one of its descriptors. This does not count as a use.
+pub(super) fn node(store: StoreKey, file: ObjectRef) -> Option<Node> {
+    let open = OPEN.lock();
+    let kept = [Access::Read, Access::Write].into_iter().find_map(|it| open.get(&(store, file, it)));
+    kept.map(|kept| kept.file.node.clone())
 }
 
 /// Returns the descriptor to use, which is another if another thread was first.

@@ -18,7 +18,7 @@ use super::errno::after_change;
 use super::stripes::Stripes;
 use super::tree::Node;
 use super::{Export, owner};
-use crate::{Error, Kind, ObjectId, Result, Stability, WriteVerifier};
+use crate::{Error, Kind, Result, Stability, WriteVerifier};
 
 /// Read from the start of an object's sync until any failure has been recorded.
 static SYNCING: LazyLock<Stripes<RwLock<()>>> = LazyLock::new(Stripes::default);
@@ -48,8 +48,7 @@ impl Disk {
 
 /// A file or directory that is open for I/O. Dropping it syncs any unstable writes.
 pub(super) struct OpenFile {
-    fd: OwnedFd,
-    id: ObjectId,
+    pub(super) node: Node,
     disk: Arc<Disk>,
     unstable: AtomicBool,
     failures: AtomicU64,
@@ -65,11 +64,11 @@ impl OpenFile {
     }
 
     fn sync(&self, stability: Stability) -> Result<()> {
-        let gate = SYNCING.of(self.id);
+        let gate = SYNCING.of(self.node.id());
         let syncing = gate.read();
         self.unstable.store(false, SeqCst);
         let sync = if stability == Stability::Data { fs::fdatasync } else { fs::fsync };
-        let result = rustix::io::retry_on_intr(|| sync(&self.fd)).map_err(|errno| {
+        let result = rustix::io::retry_on_intr(|| sync(&self.node)).map_err(|errno| {
             self.failures.fetch_add(1, SeqCst);
             self.disk.failed(errno)
         });
@@ -82,13 +81,13 @@ impl OpenFile {
 
 impl AsFd for OpenFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+        self.node.as_fd()
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if self.has_unstable_writes() && !fs::fstat(&self.fd).is_ok_and(|stat| stat.st_nlink == 0) {
+        if self.has_unstable_writes() && !fs::fstat(&self.node).is_ok_and(|stat| stat.st_nlink == 0) {
             // A failure reaches the writers through the verifier.
             let _ = self.sync(Stability::Data);
         }
@@ -131,8 +130,8 @@ impl Saver<'_> {
 
 impl Export {
     pub(super) fn open_file(&self, node: &Node, fd: OwnedFd) -> Arc<OpenFile> {
-        let (id, disk) = (node.id(), self.disk.clone());
-        Arc::new(OpenFile { fd, id, disk, unstable: false.into(), failures: 0.into() })
+        let (node, disk) = (node.held_by(fd), self.disk.clone());
+        Arc::new(OpenFile { node, disk, unstable: false.into(), failures: 0.into() })
     }
 
     pub(super) fn saver(&self, node: &Node) -> Result<Saver<'_>> {

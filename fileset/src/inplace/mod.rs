@@ -31,6 +31,7 @@ mod retained;
 mod scan;
 mod set_attrs;
 mod shelf;
+mod shortcut;
 mod snapshot;
 mod store;
 mod stripes;

@@ -77,6 +77,7 @@ impl Drop for InPlaceStore {
     fn drop(&mut self) {
         chores::withdraw(self.export.key);
         descriptors::close_store(self.export.key);
+        super::shortcut::close_store(self.export.key);
         self.export.hints.flush();
     }
 }

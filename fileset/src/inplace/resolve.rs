@@ -21,12 +21,15 @@ impl Export {
     }
 
     pub(super) fn find(&self, object: ObjectRef) -> Result<Node> {
-        let node = match self.follow_hints(object.id)? {
-            Some(node) => node,
-            None => self.search(object)?,
-        };
+        let node = self.shortcut(object).map_or_else(|| self.open_anew(object), Ok)?;
         // Another generation has the inode, so the one that was asked for is gone.
         if node.attrs.object == object { Ok(node) } else { Err(Error::Stale) }
+    }
+
+    fn open_anew(&self, object: ObjectRef) -> Result<Node> {
+        let node = self.follow_hints(object.id)?.map_or_else(|| self.search(object), Ok)?;
+        self.hold_if_directory(&node);
+        Ok(node)
     }
 
     pub(super) fn resolve_dir(&self, dir: ObjectRef) -> Result<Node> {

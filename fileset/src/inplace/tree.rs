@@ -36,7 +36,7 @@ pub(super) struct Tree {
     mounts_logged: Mutex<HashSet<(ObjectId, Name)>>,
 }
 
-/// An object, held by a descriptor that allows no I/O. While it is held its inode is not reused.
+/// An object, held by a descriptor that need allow no I/O. While it is held its inode is not reused.
 #[derive(Clone)]
 pub(super) struct Node {
     fd: Arc<OwnedFd>,
@@ -115,6 +115,13 @@ impl Tree {
         (is_here && dir.depth < DEPTH_MAX).then(|| attrs(object, &stat))
     }
 
+    /// `held` as it is now, if it has that name.
+    pub(super) fn confirm(&self, dir: &Node, name: &Name, held: Node) -> Option<Node> {
+        let attrs = self.peek(dir, name).filter(|it| it.object.id == held.id())?;
+        let attrs = Attrs { object: held.attrs.object, ..attrs };
+        Some(Node { attrs, depth: dir.depth + 1, ..held })
+    }
+
     fn log_mount(&self, dir: &Node, name: &Name) {
         let mut logged = self.mounts_logged.lock();
         if logged.len() < MOUNTS_LOGGED_MAX && logged.insert((dir.id(), name.clone())) {
@@ -132,6 +139,11 @@ impl Node {
         let (generation, handle) = method.apply(fd.as_fd(), stat)?;
         let attrs = attrs(ObjectRef { id: ObjectId(stat.stx_ino), generation }, stat);
         Ok(Self { fd: Arc::new(fd), attrs, handle, depth })
+    }
+
+    /// `fd` is another descriptor of the same object.
+    pub(super) fn held_by(&self, fd: OwnedFd) -> Self {
+        Self { fd: Arc::new(fd), ..self.clone() }
     }
 
     pub(super) fn id(&self) -> ObjectId {

@@ -5,21 +5,17 @@
 //! go on while the older one is applied to the database. They exist from a family's first change
 //! until it is closed: finding them means that there was a crash.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::frame::{Record, log_paths};
+use super::log_file::LogFile;
 use super::pool::Pool;
-use super::{Health, OrFailed, create_file, remove_file, step, sync_dir};
+use super::{Health, remove_file, step, sync_dir};
 use crate::managed::format::update::{Sequence, Update};
 use crate::{Error, Result};
-
-/// Zeros are written this far ahead, so that most syncs change none of the file's metadata.
-const GROWTH_BYTES: u64 = 256 << 10;
 
 pub(crate) struct Log {
     dir: PathBuf,
@@ -29,12 +25,6 @@ pub(crate) struct Log {
     files: OnceLock<[LogFile; 2]>,
     tail: Mutex<Tail>,
     synced: Condvar,
-}
-
-struct LogFile {
-    file: File,
-    path: PathBuf,
-    length_bytes: Mutex<u64>,
 }
 
 #[derive(Default)]
@@ -78,9 +68,7 @@ impl Log {
 
     /// Must come before the first append, and before anything that a crash could leave half done.
     pub(crate) fn start(&self) -> Result<()> {
-        let [first, second] = log_paths(&self.dir).map(|path| -> Result<_> {
-            Ok(LogFile { file: create_file(&path)?, path, length_bytes: Mutex::new(0) })
-        });
+        let [first, second] = log_paths(&self.dir).map(LogFile::create);
         let files = [first?, second?];
         sync_dir(&self.dir)?;
         self.files.get_or_init(|| files);
@@ -170,35 +158,14 @@ impl Log {
         let files = self.files.get().expect("records are appended only to a started log");
         for piece in pieces {
             let log = &files[piece.file];
-            match log.write(piece) {
-                Err(Error::NoSpace) => self.pool.dig_deep().and_then(|()| log.write(piece))?,
+            let write = || log.write(&piece.bytes, piece.offset);
+            match write() {
+                Err(Error::NoSpace) => self.pool.dig_deep().and_then(|()| write())?,
                 other => other?,
             }
             step("log written");
-            log.file.sync_data().or_failed("sync", &log.path)?;
+            log.sync()?;
             step("log synced");
-        }
-        Ok(())
-    }
-}
-
-impl LogFile {
-    fn write(&self, piece: &Piece) -> Result<()> {
-        let write = |bytes, at| self.file.write_all_at(bytes, at).or_failed("write", &self.path);
-        write(&piece.bytes, piece.offset)?;
-        let end = piece.offset + piece.bytes.len() as u64;
-        let mut length_bytes = self.length_bytes.lock();
-        if end > *length_bytes {
-            static ZEROS: [u8; 4096] = [0; 4096];
-            // A page at a time: one large write may get a large folio, which every later record
-            // in it would have to write out again.
-            let (mut at, goal) = (end, end.next_multiple_of(GROWTH_BYTES));
-            while at < goal {
-                let zeros = &ZEROS[at as usize % ZEROS.len()..];
-                write(zeros, at)?;
-                at += zeros.len() as u64;
-            }
-            *length_bytes = goal;
         }
         Ok(())
     }

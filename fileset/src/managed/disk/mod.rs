@@ -7,6 +7,7 @@ pub(super) mod database;
 pub(super) mod frame;
 pub(super) mod lock;
 pub(super) mod log;
+mod log_file;
 pub(super) mod pool;
 pub(super) mod segments;
 pub(super) mod versions;

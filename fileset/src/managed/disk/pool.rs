@@ -9,6 +9,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
@@ -21,6 +22,8 @@ const BALLAST: &str = "ballast";
 const BLOCKS_SUFFIX: &str = ".blocks";
 const MARGIN_MIN_BYTES: u64 = 2 << 20;
 const MARGIN_MAX_BYTES: u64 = 32 << 20;
+/// No disk fills so much in so little time.
+const AMPLE: (u64, Duration) = (4 << 30, Duration::from_millis(20));
 
 /// Names the directories of one fileset with its snapshots, forks and promoted subtrees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +38,8 @@ pub(crate) struct Pool {
     /// An estimate of the room that updates in memory will need when they are written.
     pub owed_bytes: AtomicU64,
     has_ballast: Mutex<bool>,
+    /// Until when it is taken to have room, without a look.
+    ample_until: Mutex<Option<Instant>>,
 }
 
 /// A server's pools, by name.
@@ -69,7 +74,7 @@ impl Pool {
         };
         let has_ballast = Mutex::new(ballast_bytes >= margin_bytes);
         let (name, owed_bytes) = (name.into(), AtomicU64::new(0));
-        Ok(Self { name, dir, margin_bytes, punches, owed_bytes, has_ballast })
+        Ok(Self { name, dir, margin_bytes, punches, owed_bytes, has_ballast, ample_until: None.into() })
     }
 
     pub(crate) fn family_dir(&self, family: FamilyId) -> PathBuf {
@@ -117,6 +122,18 @@ impl Pool {
     pub(crate) fn available_bytes(&self) -> Result<u64> {
         let margins = if *self.has_ballast.lock() { 1 } else { 2 };
         Ok(self.room_bytes()?.saturating_sub(margins * self.margin_bytes))
+    }
+
+    /// Whether it has its ballast and plenty to spare. Mostly this needs no system call.
+    pub(crate) fn has_ample_room(&self, bytes: u64) -> bool {
+        let (now, known) = (Instant::now(), *self.ample_until.lock());
+        if known.is_none_or(|until| now >= until) {
+            if !*self.has_ballast.lock() || !self.room_bytes().is_ok_and(|room| room > AMPLE.0) {
+                return false;
+            }
+            *self.ample_until.lock() = Some(now + AMPLE.1);
+        }
+        bytes < AMPLE.0 / 64
     }
 
     /// Whether the pool can take this much more. The ballast is put back first.

@@ -92,6 +92,11 @@ impl<'a, 'f> Draft<'a, 'f> {
         })
     }
 
+    /// Spares the database a search for an id that has just been drawn.
+    pub(crate) fn note_unused(&mut self, id: ObjectId) {
+        self.changes.insert(Key::inode(id), None);
+    }
+
     pub(crate) fn check_quota(&self, more_bytes: u64) -> Result<()> {
         let used_bytes = self.totals.used_bytes.saturating_add(more_bytes);
         let is_over = self.view.lens.member.quota_bytes.is_some_and(|quota| used_bytes > quota);

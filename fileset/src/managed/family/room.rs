@@ -69,6 +69,8 @@ impl Family {
     pub(crate) fn require_room(&self, pool: &Pool, need: Need) -> Result<()> {
         // The last quarter of the margin is for destroying snapshots, which is never refused.
         let has_room = || match need {
+            Need::Growth(bytes) if pool.has_ample_room(bytes) => Ok(true),
+            Need::Upkeep if pool.has_ample_room(0) => Ok(true),
             Need::Growth(bytes) => pool.can_grow(bytes),
             Need::Upkeep => Ok(pool.room_bytes()? >= pool.margin_bytes / 4),
         };

@@ -27,6 +27,7 @@ impl Call<'_> {
             }
             let inode = Arc::new(new_inode(draft, &dir, name, new)?);
             let id = inode.id();
+            draft.note_unused(id);
             draft.edit(Edit::Inode { inode })?;
             if let Body::Symlink(target) = &new.body {
                 draft.edit(Edit::Inline { object: id, bytes: Bytes::copy_from_slice(target) })?;

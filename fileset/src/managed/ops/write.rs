@@ -1,7 +1,7 @@
 //! Writing file data. No block is ever overwritten: new contents go to a new address.
 //!
-//! A small write travels in its log record, so one sync makes it stable. The whole blocks of a
-//! large write go to their segment alone, before the writer's lock is taken.
+//! A small write travels in its log record too, so one sync makes it stable. Whole blocks go to their
+//! segment before the writer's lock is taken.
 
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ pub(crate) fn pool_for(view: View, file: &Inode, end: u64) -> PoolIndex {
     view.shape.catalog.pool_for_data(&view.lens.member, file.pool, file.size_bytes.max(end))
 }
 
-/// Some bytes for a file, with their whole blocks already in a segment if they are many.
+/// Some bytes for a file, perhaps with their whole blocks already in a segment.
 pub(crate) struct Payload<'a> {
     offset: u64,
     data: &'a [u8],
@@ -62,8 +62,12 @@ impl<'a> Payload<'a> {
         let (whole, need) =
             (Self::whole(family, pool, (offset, data))?, Need::Growth(data.len() as u64));
         let is_stable = stability != Stability::Unstable;
-        if data.len() <= if is_stable { LOGGED_STABLE_BYTES_MAX } else { LOGGED_UNSTABLE_BYTES_MAX }
-        {
+        let is_logged = data.len()
+            <= if is_stable { LOGGED_STABLE_BYTES_MAX } else { LOGGED_UNSTABLE_BYTES_MAX };
+        let end = offset + data.len() as u64;
+        // The first block alone may be kept inline.
+        let is_aligned = [offset, end].iter().all(|it| it % BLOCK_BYTES == 0) && end > BLOCK_BYTES;
+        if is_logged && (!is_aligned || data.is_empty()) {
             return Ok(whole);
         }
         family.admit(if pool == PoolIndex::HOME { need } else { Need::Growth(0) })?;
@@ -71,8 +75,13 @@ impl<'a> Payload<'a> {
         let start = (first * BLOCK_BYTES - offset) as usize;
         let part = start..data.len() - (data.len() - start) % BLOCK_BYTES as usize;
         let (placed, blocks) = family.place(pool, file, &data[part.clone()])?;
-        let edit = Edit::Blocks { file, first, blocks, data: None };
+        let copy = is_logged.then(|| Bytes::copy_from_slice(data));
+        let edit = Edit::Blocks { file, first, blocks, data: copy };
         Ok(Self { offset, data, middle: Some(Middle { part, edit, placed }) })
+    }
+
+    fn is_logged(&self) -> bool {
+        !matches!(self.middle, Some(Middle { edit: Edit::Blocks { data: None, .. }, .. }))
     }
 
     /// What the update itself still needs.
@@ -113,7 +122,7 @@ impl Call<'_> {
             Some(_) => Payload::whole(self.family, pool, (offset, data))?,
             None => Payload::prepare(self.family, (file.id, pool), (offset, data), stability)?,
         };
-        let is_logged = payload.middle.is_none();
+        let is_logged = payload.is_logged();
         let (_, sequence) = self.update(file, payload.need(), |draft, inode| {
             payload.apply(draft, &inode)?;
             draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(end))

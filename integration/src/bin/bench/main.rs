@@ -24,6 +24,7 @@ type Scenario = fn(&mut Report);
 const SCENARIOS: &[(&str, Scenario)] = &[
     ("andrew", andrew::run),
     ("big-directory", big_directory::run),
+    ("churn", speed::churn),
     ("copies", copies::run),
     ("crowd", speed::crowd),
     ("failover", failover::stalls),

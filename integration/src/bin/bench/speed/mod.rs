@@ -1,6 +1,7 @@
 //! Throughput beside NFS-Ganesha's, and beside that of bare TCP.
 
 mod bare;
+mod churn;
 mod crowd;
 mod lean;
 mod pattern;
@@ -15,6 +16,7 @@ use integration::Network;
 
 use crate::Report;
 use bare::Bare;
+pub(crate) use churn::run as churn;
 pub(crate) use crowd::run as crowd;
 use rig::{Export, Glamour, HOMES, Rival};
 use round::Rounds;

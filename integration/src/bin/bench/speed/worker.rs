@@ -59,8 +59,7 @@ impl Worker {
     }
 
     fn below(&mut self, limit: usize) -> usize {
-        self.random = self.random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-        (self.random >> 33) as usize % limit
+        below(&mut self.random, limit)
     }
 
     pub(super) fn look_up(&mut self) {
@@ -179,6 +178,11 @@ impl Worker {
     pub(super) fn verify(&mut self) {
         (0..FILE_BYTES).step_by(LARGE_BYTES).for_each(|offset| self.read(offset, LARGE_BYTES));
     }
+}
+
+pub(super) fn below(random: &mut u64, limit: usize) -> usize {
+    *random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+    (*random >> 33) as usize % limit
 }
 
 fn size_in(attrs: &Fattr) -> u64 {
