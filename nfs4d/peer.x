@@ -27,7 +27,11 @@ struct introduction {
     opaque verifier[8];
     unsigned int minor_version;
     unsigned int *uid;
+    /* A digest of the Kerberos principal that has made it. */
+    unsigned hyper *kerberos;
     address address;
+    /* All from which it may speak. */
+    address addresses<8>;
     /* What the sender calls it. */
     unsigned hyper id;
     /* Since it got that id, and since it was last heard from. */
@@ -50,11 +54,17 @@ struct place {
     bool is_referral;
 };
 
+/* A Kerberos caller, as the front has proved it. */
+struct proof { string principal<>; string user<>; unsigned int service; };
+
 /* An RPC call as the front received it. `args` is a whole COMPOUND, or some of its operations. */
 struct original {
     address peer;
     address local;
     opaque credential<>;
+    proof *proof;
+    bool is_tls;
+    bool has_certificate;
     opaque args<>;
 };
 

@@ -8,6 +8,7 @@ use dmserver::Advance;
 use peer::{Fingerprint, Incoming, Refusal, Reply, Secret, Token};
 
 use crate::api::*;
+use crate::audit::Deed;
 use crate::decide::Proposal;
 use crate::looks::Look;
 use crate::{AdminServer, Cell};
@@ -65,13 +66,13 @@ impl AdminServer {
             AwaitJob => |session, request| session.await_job(request.id),
             Invite => |session, request| session.invite(request.valid_seconds),
             AddAdmin => |session, request| session.add_admin(request),
-            Renew => |session, request| session.renew(&request),
-            CreateCell => |session, request| session.create_cell(request),
-            OpenArchive => |session, request| session.cell.open_archive(session.operator, &request).map(Answer::from),
+            Renew => |session, request| session.audited("renew", None, session.renew(&request)),
+            CreateCell => |session, request| session.audited(&format!("cell create {}", request.name), None, session.create_cell(request)),
+            OpenArchive => |session, request| session.open_archive(&request),
             AdvanceArchive => |session, AdvanceArchive { stream, piece }| {
                 session.cell.advance_archive(stream.server, Advance { stream: stream.id, piece }).map(Answer::from)
             },
-            Recover => |session, request| session.only_locally().and_then(|()| session.cell.recover(request.dry_run)).map(Answer::from),
+            Recover => |session, request| session.recover(request.dry_run),
         }
     }
 
@@ -135,28 +136,54 @@ impl Session<'_> {
             change,
             by: name.clone(),
             authority: authority.clone(),
-        })?;
+        });
+        let job = self.audited(&text, job.as_ref().ok().copied(), job)?;
         tracing::info!("job {job}, by {name}: {text}");
         Ok(job)
     }
 
+    fn audited<T>(
+        &self,
+        command: &str,
+        job: Option<JobId>,
+        outcome: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let (cell, by) = (self.cell.member.cell.name.as_str(), &self.operator.name);
+        let refused = outcome.as_ref().err().map(Refusal::to_string);
+        Deed { cell, by, command, job, refused }.record(&self.server.node.state.audit_log());
+        outcome
+    }
+
+    fn open_archive(&self, request: &OpenArchive) -> Answered<Stream> {
+        let command = format!("{} {}", if request.is_load { "load" } else { "dump" }, request.what);
+        self.audited(&command, None, self.cell.open_archive(self.operator, request))
+            .map(Answer::from)
+    }
+
+    fn recover(&self, dry_run: bool) -> Answered<<Recover as Request>::Reply> {
+        let outcome = self.only_locally().and_then(|()| self.cell.recover(dry_run));
+        if dry_run { outcome } else { self.audited("cell recover", None, outcome) }
+            .map(Answer::from)
+    }
+
     fn submit(&self, Submit { request, change }: Submit) -> Answered<JobView> {
+        let refuse = |cause: String| self.audited(&change.to_string(), None, Err(refused(cause)));
         match &change {
             Change::Found { .. }
             | Change::Join { .. }
             | Change::Declare(_)
             | Change::CatchUp { .. }
             | Change::RunSchedule { .. } => {
-                return Err(refused("only a server can ask for that"));
+                return refuse("only a server can ask for that".into());
             }
             // It could not see the job through.
             Change::RemoveServer { name, .. }
                 if *name == self.server.node.identity().name
                     && !self.cell.member.peers().is_empty() =>
             {
-                return Err(refused(format!(
+                return refuse(format!(
                     "{name} cannot remove itself; run this command on another server"
-                )));
+                ));
             }
             _ => {}
         }

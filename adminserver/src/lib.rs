@@ -9,6 +9,7 @@
 
 pub mod api;
 mod archives;
+mod audit;
 mod cell;
 mod commands;
 mod decide;

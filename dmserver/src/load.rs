@@ -72,6 +72,10 @@ impl Program for Metered {
         self.doors.at(local).is_some()
     }
 
+    fn may_admit(&self, peer: std::net::IpAddr) -> bool {
+        self.server.may_admit(peer)
+    }
+
     fn disconnected(&self, connection: ConnectionId) {
         self.doors.disconnected(connection);
         self.server.disconnected(connection);

@@ -81,6 +81,10 @@ impl StateDir {
         self.path.join("locks.db")
     }
 
+    pub fn audit_log(&self) -> PathBuf {
+        self.path.join("audit.log")
+    }
+
     /// This server's copy of a cell's database, with its Raft log.
     pub fn cell_database(&self, cell: FilesetId) -> PathBuf {
         self.cell_dir(cell).join("cell.db")

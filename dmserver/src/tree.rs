@@ -197,11 +197,7 @@ impl<'a> CellBuilder<'a> {
     }
 
     fn add_fileset(&mut self, record: &celldb::Fileset) {
-        let rules = if record.allow.is_empty() {
-            self.rules.clone()
-        } else {
-            Arc::new(celldb::rules(&record.allow))
-        };
+        let rules = self.rules_of(record);
         let store = self.cell.holdings.store_for_clients(record, self.cell.member.id);
         let group = self.cell.holdings.held(record.id).and_then(|held| held.group.clone());
         let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
@@ -215,6 +211,16 @@ impl<'a> CellBuilder<'a> {
         if record.pool().is_some() && record.replica.is_none() {
             self.add_snapshots(record, store.map(|store| store.root()), &rules);
         }
+    }
+
+    fn rules_of(&self, record: &celldb::Fileset) -> Arc<Rules> {
+        let allow = match &record.allow[..] {
+            [] if record.ids.is_empty() => return self.rules.clone(),
+            [] => &self.cell.database.cell.allow,
+            own => own,
+        };
+        let celldb::IdMaps { users, groups } = record.ids.clone();
+        Arc::new(celldb::rules(allow).with_ids(nfs4d::IdMaps { users: users.0, groups: groups.0 }))
     }
 
     fn reach(&self, record: &celldb::Fileset, is_part: bool) -> Reach {

@@ -62,6 +62,7 @@ impl Store for Unavailable {
         fn write(ObjectRef, u64, &[u8], Stability) -> Written;
         fn allocate(ObjectRef, u64, u64) -> ();
         fn deallocate(ObjectRef, u64, u64) -> ();
+        fn xattr(ObjectRef, &[u8]) -> Vec<u8>;
         fn xattr_keys(ObjectRef) -> Vec<Vec<u8>>;
     }
 }

@@ -4,6 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use crate::acl::Acl;
 use crate::{Change, ObjectRef};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,4 +78,6 @@ pub struct AttrChanges {
     pub size_bytes: Option<u64>,
     pub accessed: Option<SetTime>,
     pub modified: Option<SetTime>,
+    /// It decides the mode's lowest nine bits.
+    pub acl: Option<Acl>,
 }

@@ -7,6 +7,7 @@
 //! This crate knows nothing of the network, of NFS, or of who is asking: permissions, opens and
 //! locks are decided above it.
 
+pub mod acl;
 pub mod archive;
 mod attrs;
 mod error;
@@ -30,7 +31,7 @@ pub use inplace::{InPlaceStore, OpenError};
 pub use name::{Cookie, Name, NameError};
 pub use skeleton::Skeleton;
 pub use store::{
-    Abilities, Body, ChangeSpan, CopyRange, CreateVerifier, Created, Entry, NewObject, ReadData,
-    Region, Stability, Store, Usage, WriteVerifier, Written, XattrMode,
+    Abilities, Body, ChangeSpan, CopyRange, CreateVerifier, Created, Entry, NewObject, Protection,
+    ReadData, Region, Stability, Store, Usage, WriteVerifier, Written, XattrMode,
 };
 pub use subtree::Subtree;

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::acl::Acl;
 use crate::{
     AttrChanges, Attrs, Change, Cookie, Device, Error, Name, ObjectRef, ObjectSpace, Result,
     SetTime,
@@ -89,7 +90,8 @@ pub trait Store: Send + Sync {
         Err(Error::ReadOnly)
     }
 
-    /// The result has exactly the mode given, even if the owner changes in the same call.
+    /// The result has exactly the mode given, even if the owner changes in the same call. The
+    /// object's ACL follows its mode.
     fn set_attrs(&self, object: ObjectRef, changes: &AttrChanges) -> Result<()> {
         Err(Error::ReadOnly)
     }
@@ -131,7 +133,8 @@ pub trait Store: Send + Sync {
         Err(Error::ReadOnly)
     }
 
-    /// Extended attributes are those of the `user.` namespace, named without that prefix.
+    /// Extended attributes are those of the `user.` namespace, named without that prefix, and the
+    /// object's ACL under [`Acl::KEY`].
     fn xattr(&self, object: ObjectRef, key: &[u8]) -> Result<Vec<u8>> {
         Err(Error::Unsupported)
     }
@@ -166,6 +169,8 @@ pub trait Store: Send + Sync {
 pub struct Abilities {
     pub writable: bool,
     pub xattrs: bool,
+    /// They can be set. Any store may have some to be honoured.
+    pub acls: bool,
     /// False if [`Store::clone_range`] is known not to work.
     pub clones: bool,
     /// A [`CreateVerifier`] is kept in the access and modification times until they are set.
@@ -228,7 +233,7 @@ pub enum Body {
     Fifo,
 }
 
-/// An object to create. Its owner and mode are final: inheritance and umask have been applied.
+/// An object to create. Its owner is final.
 ///
 /// A store that cannot give objects away keeps them as its own user's, without set-id bits that
 /// would lend that user's rights to the creator.
@@ -240,6 +245,25 @@ pub struct NewObject {
     pub gid: u32,
     pub accessed: Option<SetTime>,
     pub modified: Option<SetTime>,
+    pub protection: Protection,
+}
+
+/// What becomes of a new object's mode.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Protection {
+    /// It is final.
+    Mode,
+    /// It bounds what the directory's ACL passes on. If that is nothing, the umask applies.
+    Inherited { umask: u32 },
+    /// This decides its lowest nine bits.
+    Acl(Acl),
+}
+
+impl NewObject {
+    /// With the present time, and a mode that is final.
+    pub fn new(body: Body, mode: u32, (uid, gid): (u32, u32)) -> Self {
+        Self { body, mode, uid, gid, accessed: None, modified: None, protection: Protection::Mode }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

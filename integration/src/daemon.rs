@@ -24,6 +24,8 @@ pub struct DaemonBuilder {
     pass_listen: bool,
     user: Option<u32>,
     resolv_conf: Option<PathBuf>,
+    /// Commands that each run the rest, and end in the daemon.
+    wrappers: Vec<OsString>,
     arguments: Vec<OsString>,
 }
 
@@ -69,6 +71,19 @@ impl DaemonBuilder {
         self
     }
 
+    /// Runs it through a command such as `env` or `prlimit`.
+    pub fn under(mut self, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.wrappers.extend(words.into_iter().map(|word| word.as_ref().to_owned()));
+        self
+    }
+
+    /// Finds the contents of `file` at the path `target`.
+    pub fn seeing(self, file: impl AsRef<Path>, target: &str) -> Self {
+        let script =
+            format!(r#"mount --bind {} {target} && exec "$@""#, crate::quote(file.as_ref()));
+        self.under(["unshare", "--mount", "sh", "-c", &script, "sh"])
+    }
+
     /// Returns when the daemon has printed its `ready` line.
     #[track_caller]
     pub fn start(self) -> Daemon {
@@ -108,7 +123,7 @@ impl DaemonBuilder {
             command.args([format!("--reuid={id}"), format!("--regid={id}")]);
             command.args(["--clear-groups", "--inh-caps=-all", "--bounding-set=-all"]);
         }
-        command.arg(program).arg("--state").arg(state);
+        command.args(&self.wrappers).arg(program).arg("--state").arg(state);
         if self.pass_listen {
             command.args(["--listen", &self.address.to_string()]);
         }
@@ -145,6 +160,7 @@ impl Daemon {
             pass_listen: true,
             user: None,
             resolv_conf: None,
+            wrappers: Vec::new(),
             arguments: Vec::new(),
         }
     }

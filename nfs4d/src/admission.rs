@@ -4,10 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
-use nfs4_proto::{Flavor, Status};
-use onc_rpc::Credential;
+use nfs4_proto::Status;
+use onc_rpc::{Call, Credential};
 use parking_lot::Mutex;
 
+use crate::rules::Flavor;
 use crate::status::Result;
 use crate::{Rule, Rules};
 
@@ -24,8 +25,12 @@ impl Admission {
         Self { logged: Mutex::new(LruCache::new(LOGGED_ADDRESSES)) }
     }
 
-    /// The rule that admits requests from `peer`.
-    pub(crate) fn rule<'a>(&self, rules: &'a Rules, peer: SocketAddr) -> Result<&'a Rule> {
+    /// The rule that admits the call, which counts as coming from `peer`.
+    pub(crate) fn rule<'a>(
+        &self,
+        rules: &'a Rules,
+        (call, peer): (&Call, SocketAddr),
+    ) -> Result<&'a Rule> {
         let Some(rule) = rules.for_address(peer.ip()) else {
             let secure = peer.port() < FIRST_UNPRIVILEGED_PORT;
             let mut remedy = Rule::new(peer.ip().into());
@@ -33,7 +38,15 @@ impl Admission {
             self.log(peer, "no rule names its address", &remedy);
             return Err(Status::Access);
         };
-        if rule.secure && peer.port() >= FIRST_UNPRIVILEGED_PORT {
+        if !rule.admits(call.connection.transport) {
+            let mut remedy = rule.clone();
+            remedy.transports.push(call.connection.transport);
+            self.log(peer, "the rule's xprtsec= does not list its kind of connection", &remedy);
+            return Err(Status::Access);
+        }
+        // The port stands for the word of the client's root, which a ticket does not need.
+        let is_proved = matches!(call.credential, Credential::Gss(_));
+        if rule.secure && !is_proved && peer.port() >= FIRST_UNPRIVILEGED_PORT {
             let mut remedy = rule.clone();
             remedy.secure = false;
             self.log(peer, "its port is not below 1024", &remedy);
@@ -48,10 +61,7 @@ impl Admission {
         peer: SocketAddr,
         credential: &Credential,
     ) -> Result<()> {
-        let flavor = match credential {
-            Credential::None => Flavor::None,
-            Credential::Sys(_) => Flavor::Sys,
-        };
+        let flavor = Flavor::of(credential);
         if rule.flavors.contains(&flavor) {
             return Ok(());
         }

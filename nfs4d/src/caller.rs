@@ -1,15 +1,20 @@
-//! The user behind a request, and what POSIX lets that user do.
+//! The user behind a request, and what a mode or an ACL lets that user do.
 
-use fileset::{AttrChanges, Attrs, Body, Kind, NewObject, SetTime};
+use std::ops::Deref;
+use std::sync::Arc;
+
+pub(crate) use fileset::acl::right::{APPEND, EXECUTE, READ, WRITE};
+use fileset::acl::right::{DELETE, DELETE_CHILD, WRITE_ACL, WRITE_ATTRIBUTES, WRITE_OWNER};
+use fileset::acl::{Acl, Party, Verdict, Who, rights_of};
+use fileset::{AttrChanges, Attrs, Body, Kind, NewObject, Protection, SetTime};
 use nfs4_proto::Status;
 use onc_rpc::Credential;
 
-use crate::Rule;
+use crate::attrs::Wanted;
+use crate::rules::NOBODY;
 use crate::status::{Result, require};
-
-pub(crate) const READ: u32 = 0o4;
-pub(crate) const WRITE: u32 = 0o2;
-pub(crate) const EXECUTE: u32 = 0o1;
+use crate::users::Users;
+use crate::{IdMaps, Rule};
 
 const SET_UID: u32 = 0o4000;
 const SET_GID: u32 = 0o2000;
@@ -17,7 +22,7 @@ const STICKY: u32 = 0o1000;
 const GROUP_EXECUTE: u32 = 0o010;
 const ANY_EXECUTE: u32 = 0o111;
 
-/// A credential after a rule's squashing.
+/// A credential after a rule's squashing, in the numbers of its fileset.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Caller {
     pub uid: u32,
@@ -26,21 +31,59 @@ pub(crate) struct Caller {
     pub read_only: bool,
 }
 
-impl Caller {
-    pub(crate) fn new(credential: &Credential, rule: &Rule) -> Self {
-        let (read_only, anon_uid, anon_gid) = (rule.read_only, rule.anon_uid, rule.anon_gid);
-        // The largest id would mean "unchanged" to chown(2), and leave new files to the daemon.
-        let squash =
-            |id, anon| if id == u32::MAX || id == 0 && rule.root_squash { anon } else { id };
-        match credential {
-            Credential::Sys(sys) if !rule.all_squash => Self {
-                uid: squash(sys.uid, anon_uid),
-                gid: squash(sys.gid, anon_gid),
-                groups: sys.groups.iter().map(|&gid| squash(gid, anon_gid)).collect(),
-                read_only,
-            },
-            _ => Self { uid: anon_uid, gid: anon_gid, groups: Vec::new(), read_only },
+/// An object, with all that says who may use it.
+pub(crate) struct Guarded<'a> {
+    pub attrs: &'a Attrs,
+    pub acl: Option<Arc<Acl>>,
+}
+
+impl Deref for Guarded<'_> {
+    type Target = Attrs;
+
+    fn deref(&self) -> &Attrs {
+        self.attrs
+    }
+}
+
+/// The user and the groups that a credential stands for. `None` is the anonymous user.
+fn identify(
+    credential: &Credential,
+    rule: &Rule,
+    users: &Users,
+) -> Result<Option<(u32, u32, Vec<u32>)>> {
+    Ok(match credential {
+        _ if rule.all_squash => None,
+        Credential::None => None,
+        Credential::Sys(sys) => {
+            let known = if rule.manage_gids { users.account(sys.uid)? } else { None };
+            Some((sys.uid, sys.gid, known.as_ref().map_or(&sys.groups, |it| &it.groups).clone()))
         }
+        Credential::Gss(gss) => {
+            let uid = gss.user.as_ref().map_or(Ok(None), |name| users.id(Party::User, name))?;
+            let account = uid.map_or(Ok(None), |uid| users.account(uid))?;
+            account.map(|it| (it.uid, it.gid, it.groups.clone()))
+        }
+    })
+}
+
+impl Caller {
+    pub(crate) fn new(
+        credential: &Credential,
+        (rule, ids): (&Rule, &IdMaps),
+        users: &Users,
+    ) -> Result<Self> {
+        let anonymous = |party| if party == Party::User { rule.anon_uid } else { rule.anon_gid };
+        let stored = |party, id| {
+            // The largest id would mean "unchanged" to chown(2), and leave new files to the daemon.
+            let kept = Some(id).filter(|&id| id != u32::MAX && (id != 0 || !rule.root_squash));
+            let own = kept.and_then(|id| ids.to_stored(party, id));
+            own.or_else(|| ids.to_stored(party, anonymous(party))).unwrap_or(NOBODY)
+        };
+        let (uid, gid, mut groups) =
+            identify(credential, rule, users)?.unwrap_or((u32::MAX, u32::MAX, Vec::new()));
+        groups.iter_mut().for_each(|gid| *gid = stored(Party::Group, *gid));
+        let (uid, gid) = (stored(Party::User, uid), stored(Party::Group, gid));
+        Ok(Self { uid, gid, groups, read_only: rule.read_only })
     }
 
     pub(crate) fn is_root(&self) -> bool {
@@ -55,45 +98,71 @@ impl Caller {
         self.gid == gid || self.groups.contains(&gid)
     }
 
-    /// `wanted` is a sum of [`READ`], [`WRITE`] and [`EXECUTE`].
-    pub(crate) fn may(&self, attrs: &Attrs, wanted: u32) -> bool {
-        let granted = if self.is_root() {
-            let executable = attrs.kind == Kind::Directory || attrs.mode & ANY_EXECUTE != 0;
-            READ | WRITE | if executable { EXECUTE } else { 0 }
-        } else if self.uid == attrs.uid {
-            attrs.mode >> 6
-        } else if self.is_member(attrs.gid) {
-            attrs.mode >> 3
-        } else {
-            attrs.mode
-        };
-        granted & wanted == wanted
+    fn is(&self, who: Who, attrs: &Attrs) -> bool {
+        match who {
+            Who::Owner => self.uid == attrs.uid,
+            Who::OwningGroup => self.is_member(attrs.gid),
+            Who::Everyone => true,
+            Who::Named(Party::User, uid) => self.uid == uid,
+            Who::Named(Party::Group, gid) => self.is_member(gid),
+        }
     }
 
-    pub(crate) fn check(&self, attrs: &Attrs, wanted: u32) -> Result<()> {
-        require(self.may(attrs, wanted), Status::Access)
+    fn verdict(&self, object: &Guarded) -> Verdict {
+        let allowed = if self.is_root() {
+            let executable = object.kind == Kind::Directory || object.mode & ANY_EXECUTE != 0;
+            if executable { !0 } else { !EXECUTE }
+        } else if let Some(acl) = &object.acl {
+            return acl.verdict(|who| self.is(who, object));
+        } else if self.is(Who::Owner, object) {
+            rights_of(object.mode >> 6)
+        } else {
+            rights_of(object.mode >> if self.is(Who::OwningGroup, object) { 3 } else { 0 })
+        };
+        Verdict { allowed, denied: 0 }
+    }
+
+    /// `wanted` is a sum of an ACL's rights.
+    pub(crate) fn may(&self, object: &Guarded, wanted: u32) -> bool {
+        self.verdict(object).allowed & wanted == wanted
+    }
+
+    pub(crate) fn check(&self, object: &Guarded, wanted: u32) -> Result<()> {
+        require(self.may(object, wanted), Status::Access)
     }
 
     /// As [`Caller::check`] for a file's data. To run a program, a client has to read it.
-    pub(crate) fn check_data(&self, file: &Attrs, wanted: u32) -> Result<()> {
+    pub(crate) fn check_data(&self, file: &Guarded, wanted: u32) -> Result<()> {
         let wanted = if self.may(file, EXECUTE) { wanted & !READ } else { wanted };
         self.check(file, wanted)
     }
 
     /// For a file that the client may have opened before its mode changed. The owner loses nothing
     /// by the exception, being free to change the mode back.
-    pub(crate) fn check_open_data(&self, file: &Attrs, wanted: u32) -> Result<()> {
+    pub(crate) fn check_open_data(&self, file: &Guarded, wanted: u32) -> Result<()> {
         if self.owns(file) { Ok(()) } else { self.check_data(file, wanted) }
     }
 
-    /// In a sticky directory, a name is removed only by its owner or the directory's.
-    pub(crate) fn check_unlink(&self, dir: &Attrs, entry: &Attrs) -> Result<()> {
-        self.check(dir, WRITE | EXECUTE)?;
+    /// Unless the entry's own ACL says otherwise, and apart from the sticky bit.
+    pub(crate) fn may_delete_in(&self, dir: &Guarded) -> bool {
+        let Verdict { allowed, denied } = self.verdict(dir);
+        allowed & DELETE_CHILD != 0 || allowed & WRITE != 0 && denied & DELETE_CHILD == 0
+    }
+
+    /// RFC 8881, 6.2.1.3.2. In a sticky directory, a name is removed only by its owner or the directory's.
+    pub(crate) fn check_unlink(&self, dir: &Guarded, entry: &Guarded) -> Result<()> {
+        self.check(dir, EXECUTE)?;
+        let of_entry = self.verdict(entry);
+        if of_entry.allowed & DELETE != 0 {
+            return Ok(());
+        }
+        let is_spared = of_entry.denied & DELETE != 0 && !self.may(dir, DELETE_CHILD);
+        require(self.may_delete_in(dir) && !is_spared, Status::Access)?;
         require(dir.mode & STICKY == 0 || self.owns(dir) || self.owns(entry), Status::Perm)
     }
 
     /// As xattr(7) has it for the `user.` namespace.
-    pub(crate) fn check_set_xattr(&self, attrs: &Attrs) -> Result<()> {
+    pub(crate) fn check_set_xattr(&self, attrs: &Guarded) -> Result<()> {
         let sticky_dir = attrs.kind == Kind::Directory && attrs.mode & STICKY != 0;
         require(matches!(attrs.kind, Kind::File | Kind::Directory), Status::Perm)?;
         require(!sticky_dir || self.owns(attrs), Status::Perm)?;
@@ -118,13 +187,18 @@ impl Caller {
     /// Checks all but the size, which depends on the opens, and adds what POSIX does to the set-id bits.
     pub(crate) fn vet_changes(
         &self,
-        attrs: &Attrs,
+        attrs: &Guarded,
         mut changes: AttrChanges,
     ) -> Result<AttrChanges> {
         self.check_ownership(attrs, &changes)?;
         self.check_times(attrs, &changes)?;
+        let may_protect = self.owns(attrs) || self.may(attrs, WRITE_ACL);
+        require(may_protect || changes.mode.is_none() && changes.acl.is_none(), Status::Perm)?;
         if let Some(mode) = &mut changes.mode {
-            require(self.owns(attrs), Status::Perm)?;
+            // Only the owner may lend the owner's rights.
+            if !self.owns(attrs) {
+                *mode &= !SET_UID;
+            }
             if !self.may_set_gid(changes.gid.unwrap_or(attrs.gid)) {
                 *mode &= !SET_GID;
             }
@@ -137,17 +211,19 @@ impl Caller {
         Ok(changes)
     }
 
-    fn check_ownership(&self, attrs: &Attrs, changes: &AttrChanges) -> Result<()> {
-        let owns = self.owns(attrs);
-        let uid_allowed = changes.uid.is_none_or(|uid| owns && uid == attrs.uid);
+    /// An ACL can let a caller take an object, and never give one away.
+    fn check_ownership(&self, attrs: &Guarded, changes: &AttrChanges) -> Result<()> {
+        let owns = self.owns(attrs) || self.may(attrs, WRITE_OWNER);
+        let uid_allowed =
+            changes.uid.is_none_or(|uid| owns && [attrs.uid, self.uid].contains(&uid));
         let gid_allowed =
             changes.gid.is_none_or(|gid| owns && (gid == attrs.gid || self.is_member(gid)));
         require(self.is_root() || uid_allowed && gid_allowed, Status::Perm)
     }
 
-    fn check_times(&self, attrs: &Attrs, changes: &AttrChanges) -> Result<()> {
+    fn check_times(&self, attrs: &Guarded, changes: &AttrChanges) -> Result<()> {
         match [changes.accessed, changes.modified] {
-            _ if self.owns(attrs) => Ok(()),
+            _ if self.owns(attrs) || self.may(attrs, WRITE_ATTRIBUTES) => Ok(()),
             [None, None] => Ok(()),
             [Some(SetTime::To(_)), _] | [_, Some(SetTime::To(_))] => Err(Status::Perm),
             // Whoever may truncate a file may also stamp it.
@@ -161,7 +237,7 @@ impl Caller {
         &self,
         dir: &Attrs,
         body: Body,
-        wanted: &AttrChanges,
+        Wanted { changes: wanted, umask, .. }: &Wanted,
     ) -> Result<NewObject> {
         let is_device = matches!(body, Body::BlockDevice(_) | Body::CharDevice(_));
         let inherited = (dir.mode & SET_GID != 0).then_some(dir.gid);
@@ -171,11 +247,17 @@ impl Caller {
         require(self.is_root() || own && !is_device, Status::Perm)?;
         let mode = match body {
             Body::Symlink(_) => 0o777,
-            Body::Directory => wanted.mode.unwrap_or(0o700) | inherited.map_or(0, |_| SET_GID),
-            _ if self.may_set_gid(gid) => wanted.mode.unwrap_or(0o600),
-            _ => wanted.mode.unwrap_or(0o600) & !SET_GID,
+            Body::Directory => wanted.mode.unwrap_or(0o777) | inherited.map_or(0, |_| SET_GID),
+            _ if self.may_set_gid(gid) => wanted.mode.unwrap_or(0o666),
+            _ => wanted.mode.unwrap_or(0o666) & !SET_GID,
         };
-        Ok(NewObject { body, mode, uid, gid, accessed: wanted.accessed, modified: wanted.modified })
+        let protection = match &wanted.acl {
+            _ if matches!(body, Body::Symlink(_)) => Protection::Mode,
+            Some(acl) => Protection::Acl(acl.clone()),
+            None => Protection::Inherited { umask: wanted.mode.map_or(0o077, |_| *umask) },
+        };
+        let (accessed, modified) = (wanted.accessed, wanted.modified);
+        Ok(NewObject { body, mode, uid, gid, accessed, modified, protection })
     }
 }
 
@@ -188,12 +270,18 @@ mod tests {
 
     fn caller(uid: u32, options: &str) -> Caller {
         let sys = SysCredential { uid, gid: uid, groups: vec![20, 0], machine: Vec::new() };
-        Caller::new(&Credential::Sys(sys), &format!("::1({options})").parse().unwrap())
+        let rule = format!("::1({options})").parse().unwrap();
+        Caller::new(&Credential::Sys(sys), (&rule, &IdMaps::default()), &Users::default()).unwrap()
     }
 
-    fn object(kind: Kind, mode: u32, uid: u32, gid: u32) -> Attrs {
+    fn object(kind: Kind, mode: u32, uid: u32, gid: u32) -> Guarded<'static> {
         let store = Skeleton::new(ObjectSpace(0), Timestamp::default());
-        Attrs { kind, mode, uid, gid, ..store.attrs(store.root()).unwrap() }
+        let attrs = Attrs { kind, mode, uid, gid, ..store.attrs(store.root()).unwrap() };
+        Guarded { attrs: Box::leak(attrs.into()), acl: None }
+    }
+
+    fn wanted(changes: &AttrChanges) -> Wanted {
+        Wanted { changes: changes.clone(), ..Wanted::nothing() }
     }
 
     #[test]
@@ -220,7 +308,8 @@ mod tests {
         let chmod = AttrChanges { mode: Some(0o2755), ..AttrChanges::default() };
         let vetted = user.vet_changes(&object(Kind::File, 0o644, 7, 99), chmod.clone()).unwrap();
         assert_eq!(vetted.mode, Some(0o755));
-        let new = user.new_object(&object(Kind::Directory, 0o2777, 8, 99), Body::Fifo, &chmod);
+        let new =
+            user.new_object(&object(Kind::Directory, 0o2777, 8, 99), Body::Fifo, &wanted(&chmod));
         assert_eq!(new.map(|new| (new.mode, new.gid)), Ok((0o755, 99)));
     }
 
@@ -228,7 +317,7 @@ mod tests {
     fn only_root_gives_objects_away() {
         let dir = object(Kind::Directory, 0o777, 7, 7);
         let give = AttrChanges { uid: Some(8), ..AttrChanges::default() };
-        assert_eq!(caller(7, "").new_object(&dir, Body::Fifo, &give), Err(Status::Perm));
+        assert_eq!(caller(7, "").new_object(&dir, Body::Fifo, &wanted(&give)), Err(Status::Perm));
         assert_eq!(caller(7, "").vet_changes(&dir, give.clone()), Err(Status::Perm));
         assert_eq!(caller(0, "no_root_squash").vet_changes(&dir, give.clone()), Ok(give));
     }

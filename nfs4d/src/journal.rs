@@ -75,6 +75,9 @@ impl Journal {
     ) -> Result<(Self, Option<PreviousRun>), JournalError> {
         let open = || -> Result<_, Cause> {
             let mut connection = Connection::open(path)?;
+            // With a client's name and verifier, anybody could pass for it. SQLite's other files follow suit.
+            let _ =
+                std::fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o600));
             connection.execute_batch(
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;",
             )?;

@@ -10,6 +10,7 @@
 //! server is in `forward` and `handover`, and what concerns failover in `service`, `retries` and
 //! `stand_in`.
 
+mod acls;
 mod admission;
 mod alias;
 mod arbiter;
@@ -23,6 +24,7 @@ mod delegations;
 mod forward;
 mod gate;
 mod handover;
+mod id_map;
 mod journal;
 mod junction;
 mod limits;
@@ -40,6 +42,7 @@ mod stand_in;
 mod state;
 mod status;
 mod survey;
+mod users;
 mod wire;
 
 pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};
@@ -49,8 +52,10 @@ pub use cell::{
 };
 pub use gate::{Closed, Gate};
 pub use handover::{Belongs, Departure, HandoverError};
+pub use id_map::{IdMap, IdMapError, IdMaps};
 pub use journal::JournalError;
 pub use junction::{Fallback, Junctions, MountPoint};
+pub use limits::HostLimits;
 pub use rules::{Rule, RuleError, Rules};
 pub use server::{Server, Settings};
 pub use service::{ServiceId, Term};

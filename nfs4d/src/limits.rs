@@ -2,6 +2,20 @@
 
 use std::time::Duration;
 
+/// What the clients at one address may hold together, so that they leave room for the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostLimits {
+    pub clients: usize,
+    /// Owners, opens, delegations, lock stateids and locked ranges, added up.
+    pub state: usize,
+}
+
+impl Default for HostLimits {
+    fn default() -> Self {
+        Self { clients: 2048, state: 500_000 }
+    }
+}
+
 /// One READ or WRITE.
 pub(crate) const IO_BYTES: u32 = 1 << 20;
 /// One request or reply: a full READ or WRITE, and room for the operations around it.
@@ -23,13 +37,15 @@ pub(crate) const CROSSINGS: usize = 1 << 18;
 pub(crate) const INHERITED_CROSSINGS: usize = 1 << 15;
 
 pub(crate) const CLIENTS: usize = 16_384;
+pub(crate) const ADDRESSES_PER_CLIENT: usize = 8;
 pub(crate) const SESSIONS_PER_CLIENT: usize = 16;
 pub(crate) const CONNECTIONS_PER_SESSION: usize = 32;
 pub(crate) const SLOTS_PER_SESSION: u32 = 64;
 pub(crate) const SLOTS: usize = 1 << 18;
+/// Past this, a host's sessions get one each.
+pub(crate) const SLOTS_PER_HOST: usize = 1 << 14;
 pub(crate) const CACHED_REPLY_BYTES: u32 = 4096;
 /// Owners, opens, delegations, lock stateids and locked ranges, added up.
-pub(crate) const STATE_PER_CLIENT: usize = 500_000;
 pub(crate) const STATE: usize = 2_000_000;
 /// How long after its lease a silent client keeps what nobody else has asked for.
 pub(crate) const COURTESY: Duration = Duration::from_secs(3600);

@@ -10,7 +10,8 @@ use fileset::{
 use nfs4_proto::{ChangeInfo, Filehandle, Stateid, Status};
 
 use crate::Fileset;
-use crate::caller::{Caller, EXECUTE};
+use crate::acls::acl_of;
+use crate::caller::{Caller, EXECUTE, Guarded};
 use crate::state::FileKey;
 use crate::status::{OrStatus, Result, require};
 
@@ -103,6 +104,18 @@ impl Node {
         Ok(self.attrs.get_or_init(|| attrs))
     }
 
+    /// The ACL is left out for root, whom none binds.
+    pub(crate) fn guarded(&self) -> Result<Guarded<'_>> {
+        let attrs = self.attrs()?;
+        let acl = if self.caller.is_root() { None } else { acl_of(&**self.store()?, attrs)? };
+        Ok(Guarded { attrs, acl })
+    }
+
+    /// `wanted` is a sum of an ACL's rights.
+    pub(crate) fn check(&self, wanted: u32) -> Result<()> {
+        self.caller.check(&self.guarded()?, wanted)
+    }
+
     pub(crate) fn forget_attrs(&mut self) {
         self.attrs.take();
     }
@@ -134,7 +147,8 @@ impl Node {
 
     /// What `name` is in this directory.
     pub(crate) fn find(&self, name: &Name) -> Result<Found> {
-        self.caller.check(self.directory()?, EXECUTE)?;
+        self.directory()?;
+        self.check(EXECUTE)?;
         if let Some(target) = self.fileset.junctions.target(self.object, name) {
             return Ok(Found::Junction(target));
         }

@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hashlink::LruCache;
-use onc_rpc::{Call, Credential};
+use onc_rpc::Call;
 use parking_lot::{Condvar, Mutex};
 use xdr_codec::Encoder;
 
 use crate::compound::{copy_of, fingerprint, raw};
 use crate::limits;
+use crate::request::sender;
 
 const RECHECK: Duration = Duration::from_secs(1);
 
@@ -57,11 +58,7 @@ impl ReplayCache {
     }
 
     fn key(&self, call: &Call) -> Key {
-        let uid = match &call.credential {
-            Credential::Sys(sys) => Some(sys.uid),
-            Credential::None => None,
-        };
-        let digest = self.hasher.hash_one((uid, fingerprint(&call.args)));
+        let digest = self.hasher.hash_one((sender(call), fingerprint(&call.args)));
         Key { peer: call.connection.peer, xid: call.xid, digest }
     }
 

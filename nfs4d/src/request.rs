@@ -11,7 +11,7 @@ use fileset::{
     Store,
 };
 use nfs4_proto::{Op, Opcode, Stateid, Status};
-use onc_rpc::{Call, Credential};
+use onc_rpc::{Call, Credential, GssService, Transport};
 
 use crate::admission::FIRST_UNPRIVILEGED_PORT;
 use crate::caller::Caller;
@@ -21,7 +21,7 @@ use crate::junction::covered_id;
 use crate::node::Node;
 use crate::ops::catalog;
 use crate::retries::Update;
-use crate::state::{ClientId, FileKey, Origin, Principal, SlotUse};
+use crate::state::{ClientId, FileKey, Origin, Principal, SlotUse, Speaker};
 use crate::status::{Result, require};
 use crate::survey::Survey;
 use crate::wire::Ticket;
@@ -84,6 +84,19 @@ pub(crate) struct Request<'a> {
     /// The files that get no delegation until it ends.
     pub intrusions: RefCell<Vec<FileKey>>,
     passes: RefCell<Vec<Pass>>,
+}
+
+/// Only this sender may be given the call's reply again, since it is protected as well.
+pub(crate) fn sender(call: &Call) -> (Principal, Option<GssService>, Transport) {
+    let (principal, service) = match &call.credential {
+        Credential::None => (Principal::Anonymous, None),
+        Credential::Sys(sys) => (Principal::User(sys.uid), None),
+        Credential::Gss(gss) => {
+            let digest = FilesetId::derive(&[b"principal", gss.principal.as_bytes()]);
+            (Principal::Kerberos(digest.0), Some(gss.service))
+        }
+    };
+    (principal, service, call.connection.transport)
 }
 
 impl Drop for Request<'_> {
@@ -287,10 +300,11 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn principal(&self) -> Principal {
-        match &self.call.credential {
-            Credential::None => Principal::Anonymous,
-            Credential::Sys(sys) => Principal::User(sys.uid),
-        }
+        sender(self.call).0
+    }
+
+    pub(crate) fn speaker(&self) -> Speaker {
+        (self.peer.ip(), self.principal())
     }
 
     pub(crate) fn origin(&self) -> Origin {
@@ -323,7 +337,7 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn rule<'f>(&self, fileset: &'f Fileset) -> Result<&'f Rule> {
-        self.server.admission.rule(&fileset.rules, self.peer)
+        self.server.admission.rule(&fileset.rules, (self.call, self.peer))
     }
 
     /// The one way into a fileset, so that its rules apply however it is reached.
@@ -332,7 +346,8 @@ impl<'a> Request<'a> {
         if !self.negotiating {
             self.server.admission.check_flavor(rule, self.call.connection.peer, credential)?;
         }
-        let caller = Rc::new(Caller::new(credential, rule));
+        let caller =
+            Rc::new(Caller::new(credential, (rule, &fileset.rules.ids), &self.server.users)?);
         let is_nowhere = fileset.store.is_none() && fileset.reach == Reach::Fixed;
         let mut node = Node::new(fileset, object, caller);
         node.is_referral = is_nowhere;

@@ -5,10 +5,38 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use nfs4_proto::Flavor;
+use onc_rpc::{Credential, GssService, Transport};
 
-const NOBODY: u32 = 65534;
+use crate::IdMaps;
+
+pub(crate) const NOBODY: u32 = 65534;
 const DEFAULT_FLAVORS: [Flavor; 2] = [Flavor::Sys, Flavor::None];
+const FLAVORS: [(&str, Flavor); 5] = [
+    ("sys", Flavor::Sys),
+    ("none", Flavor::None),
+    ("krb5", Flavor::Kerberos(GssService::Authentication)),
+    ("krb5i", Flavor::Kerberos(GssService::Integrity)),
+    ("krb5p", Flavor::Kerberos(GssService::Privacy)),
+];
+const TRANSPORTS: [(&str, Transport); 3] =
+    [("none", Transport::Plain), ("tls", Transport::Tls), ("mtls", Transport::MutualTls)];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flavor {
+    None,
+    Sys,
+    Kerberos(GssService),
+}
+
+impl Flavor {
+    pub(crate) fn of(credential: &Credential) -> Self {
+        match credential {
+            Credential::None => Self::None,
+            Credential::Sys(_) => Self::Sys,
+            Credential::Gss(gss) => Self::Kerberos(gss.service),
+        }
+    }
+}
 
 /// Displays as text that parses to the same rule.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,11 +51,17 @@ pub struct Rule {
     pub(crate) secure: bool,
     /// In order of preference.
     pub(crate) flavors: Vec<Flavor>,
+    pub(crate) transports: Vec<Transport>,
+    /// A caller's groups are those that this server knows for its uid.
+    pub(crate) manage_gids: bool,
 }
 
 /// The rule with the longest prefix applies to a client; among equals, the first.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rules(Vec<Rule>);
+pub struct Rules {
+    list: Vec<Rule>,
+    pub(crate) ids: IdMaps,
+}
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RuleError {
@@ -39,14 +73,14 @@ pub enum RuleError {
     Space,
     #[error(
         "{0:?} is not an option; there are ro, rw, root_squash, no_root_squash, all_squash, \
-         anonuid=, anongid=, secure, insecure, sec= and xprtsec="
+         anonuid=, anongid=, secure, insecure, manage_gids, sec= and xprtsec="
     )]
     Option(String),
     #[error("{0:?} is not a numeric user or group id")]
     Id(String),
-    #[error("sec={0:?} is not supported; use sys or none")]
+    #[error("sec={0:?} is not supported; use sys, none, krb5, krb5i or krb5p, with colons between")]
     Flavor(String),
-    #[error("xprtsec={0:?} is not supported; use none")]
+    #[error("xprtsec={0:?} is not supported; use none, tls or mtls, with colons between")]
     Transport(String),
 }
 
@@ -54,15 +88,23 @@ impl Rules {
     /// Without any rule, only loopback is admitted.
     pub fn new(rules: Vec<Rule>) -> Self {
         if !rules.is_empty() {
-            return Self(rules);
+            return Self::of(rules);
         }
         let v4 = IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8).trunc();
-        Self(vec![Rule::new(v4), Rule::new(IpAddr::from(Ipv6Addr::LOCALHOST).into())])
+        Self::of(vec![Rule::new(v4), Rule::new(IpAddr::from(Ipv6Addr::LOCALHOST).into())])
+    }
+
+    fn of(list: Vec<Rule>) -> Self {
+        Self { list, ids: IdMaps::default() }
+    }
+
+    pub fn with_ids(self, ids: IdMaps) -> Self {
+        Self { ids, ..self }
     }
 
     pub fn admit_only_loopback(&self) -> bool {
         let is_loopback = |net: IpNet| net.network().is_loopback() && net.broadcast().is_loopback();
-        self.0.iter().all(|rule| is_loopback(rule.network))
+        self.list.iter().all(|rule| is_loopback(rule.network))
     }
 
     /// Admits whatever any of the sets admits. For directories that only lead to filesets, where
@@ -73,18 +115,18 @@ impl Rules {
         let widen = |rule: &Rule| {
             let around = distinct
                 .iter()
-                .flat_map(|set| &set.0)
+                .flat_map(|set| &set.list)
                 .filter(|other| other.network.contains(&rule.network));
             around.fold(rule.clone(), Rule::widened_by)
         };
         match distinct[..] {
-            [only] => only.clone(),
-            _ => Self(distinct.iter().flat_map(|set| &set.0).map(widen).collect()),
+            [only] => Self::of(only.list.clone()),
+            _ => Self::of(distinct.iter().flat_map(|set| &set.list).map(widen).collect()),
         }
     }
 
     pub(crate) fn for_address(&self, address: IpAddr) -> Option<&Rule> {
-        let matching = self.0.iter().filter(|rule| rule.network.contains(&address));
+        let matching = self.list.iter().filter(|rule| rule.network.contains(&address));
         matching.rev().max_by_key(|rule| rule.network.prefix_len())
     }
 }
@@ -100,6 +142,8 @@ impl Rule {
             anon_gid: NOBODY,
             secure: true,
             flavors: DEFAULT_FLAVORS.to_vec(),
+            transports: TRANSPORTS.map(|it| it.1).into(),
+            manage_gids: false,
         }
     }
 
@@ -110,10 +154,19 @@ impl Rule {
 
     fn widened_by(mut self, other: &Self) -> Self {
         self.secure &= other.secure;
-        self.flavors.extend(Vec::from_iter(
-            other.flavors.iter().filter(|flavor| !self.flavors.contains(flavor)),
-        ));
+        self.flavors = distinct([self.flavors, other.flavors.clone()].concat());
+        self.transports = distinct([self.transports, other.transports.clone()].concat());
         self
+    }
+
+    /// A client that shows a certificate is no worse than one that does not.
+    pub fn admits(&self, transport: Transport) -> bool {
+        let lesser = if transport == Transport::MutualTls { Transport::Tls } else { transport };
+        self.transports.iter().any(|it| [transport, lesser].contains(it))
+    }
+
+    pub fn needs_kerberos(&self) -> bool {
+        self.flavors.iter().all(|it| matches!(it, Flavor::Kerberos(_)))
     }
 
     /// The same options, for one address.
@@ -128,22 +181,24 @@ impl Rule {
             ("root_squash" | "no_root_squash", _) => self.root_squash = option == "root_squash",
             ("all_squash" | "no_all_squash", _) => self.all_squash = option == "all_squash",
             ("secure" | "insecure", _) => self.secure = option == "secure",
+            ("manage_gids", _) => self.manage_gids = true,
             // Common in /etc/exports, and they ask for what is always so.
             ("sync" | "no_subtree_check", _) => {}
             (_, Some(("anonuid", id))) => self.anon_uid = parse_id(id)?,
             (_, Some(("anongid", id))) => self.anon_gid = parse_id(id)?,
             (_, Some(("sec", list))) => {
-                self.flavors = list.split(':').map(parse_flavor).collect::<Result<_, _>>()?;
+                self.flavors = parse_list(&FLAVORS, list).map_err(RuleError::Flavor)?
             }
-            (_, Some(("xprtsec", "none"))) => {}
-            (_, Some(("xprtsec", other))) => return Err(RuleError::Transport(other.into())),
+            (_, Some(("xprtsec", list))) => {
+                self.transports = parse_list(&TRANSPORTS, list).map_err(RuleError::Transport)?
+            }
             _ => return Err(RuleError::Option(option.into())),
         }
         Ok(())
     }
 
     fn options(&self) -> Vec<String> {
-        let flavors = self.flavors.iter().map(|&f| if f == Flavor::Sys { "sys" } else { "none" });
+        let is_any_transport = self.transports == TRANSPORTS.map(|it| it.1);
         let options = [
             (self.read_only, "ro".into()),
             (!self.root_squash, "no_root_squash".into()),
@@ -151,7 +206,9 @@ impl Rule {
             (self.anon_uid != NOBODY, format!("anonuid={}", self.anon_uid)),
             (self.anon_gid != NOBODY, format!("anongid={}", self.anon_gid)),
             (!self.secure, "insecure".into()),
-            (self.flavors != DEFAULT_FLAVORS, format!("sec={}", Vec::from_iter(flavors).join(":"))),
+            (self.flavors != DEFAULT_FLAVORS, format!("sec={}", spell(&FLAVORS, &self.flavors))),
+            (!is_any_transport, format!("xprtsec={}", spell(&TRANSPORTS, &self.transports))),
+            (self.manage_gids, "manage_gids".into()),
         ];
         options.into_iter().filter_map(|(differs, text)| differs.then_some(text)).collect()
     }
@@ -206,12 +263,21 @@ fn parse_id(text: &str) -> Result<u32, RuleError> {
     text.parse().ok().filter(|&id| id != u32::MAX).ok_or_else(|| RuleError::Id(text.into()))
 }
 
-fn parse_flavor(text: &str) -> Result<Flavor, RuleError> {
-    match text {
-        "sys" => Ok(Flavor::Sys),
-        "none" => Ok(Flavor::None),
-        other => Err(RuleError::Flavor(other.into())),
-    }
+/// The error is the word that is not in the table.
+fn parse_list<T: Copy + PartialEq>(table: &[(&str, T)], list: &str) -> Result<Vec<T>, String> {
+    let find = |word: &str| table.iter().find(|it| it.0 == word).map(|it| it.1).ok_or(word.into());
+    list.split(':').map(find).collect::<Result<_, _>>().map(distinct)
+}
+
+fn spell<T: PartialEq>(table: &[(&str, T)], values: &[T]) -> String {
+    let word = |value: &T| table.iter().find(|it| it.1 == *value).map(|it| it.0);
+    Vec::from_iter(values.iter().filter_map(word)).join(":")
+}
+
+fn distinct<T: PartialEq>(all: Vec<T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    all.into_iter().for_each(|it| kept.extend((!kept.contains(&it)).then_some(it)));
+    kept
 }
 
 #[cfg(test)]
@@ -233,7 +299,11 @@ mod tests {
             (" 192.0.2.7/24(rw, root_squash,sync) ", "192.0.2.0/24"),
             ("192.0.2.0/255.255.255.0()", "192.0.2.0/24"),
             ("[2001:DB8::]/32(ro,insecure)", "2001:db8::/32(ro,insecure)"),
-            ("::ffff:192.0.2.7(sec=sys,xprtsec=none)", "192.0.2.7(sec=sys)"),
+            ("::ffff:192.0.2.7(sec=sys,xprtsec=none:tls:mtls)", "192.0.2.7(sec=sys)"),
+            (
+                "::1(manage_gids,xprtsec=mtls,sec=krb5p:krb5:krb5p)",
+                "::1(sec=krb5p:krb5,xprtsec=mtls,manage_gids)",
+            ),
             ("::/0(all_squash,anonuid=5,anongid=6)", "::/0(all_squash,anonuid=5,anongid=6)"),
         ] {
             let rule: Rule = text.parse().unwrap();
@@ -251,8 +321,8 @@ mod tests {
             ("192.0.2.1(ro", RuleError::Parentheses),
             ("192.0.2.1(async)", RuleError::Option("async".into())),
             ("192.0.2.1(anonuid=4294967295)", RuleError::Id("4294967295".into())),
-            ("192.0.2.1(sec=sys:krb5)", RuleError::Flavor("krb5".into())),
-            ("192.0.2.1(xprtsec=tls)", RuleError::Transport("tls".into())),
+            ("192.0.2.1(sec=sys:krb4)", RuleError::Flavor("krb4".into())),
+            ("192.0.2.1(xprtsec=ssl)", RuleError::Transport("ssl".into())),
         ] {
             assert_eq!(text.parse::<Rule>(), Err(error));
         }

@@ -21,6 +21,7 @@ use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
 use crate::state::{Grant, State};
 use crate::status::{Result, require};
+use crate::users::Users;
 use crate::{Cell, ClientSummary, Incarnation, compound};
 
 /// After this long a request that a delegation is against gives up its thread, and gets DELAY.
@@ -32,6 +33,9 @@ pub struct Settings {
     pub incarnation: Incarnation,
     /// The file that records which clients hold locks, for the next start.
     pub journal: PathBuf,
+    /// What follows the `@` in the names of owners.
+    pub id_domain: Option<String>,
+    pub host_limits: crate::HostLimits,
 }
 
 pub struct Server {
@@ -40,6 +44,7 @@ pub struct Server {
     pub(crate) incarnation: Incarnation,
     pub(crate) crossings: Crossings,
     pub(crate) admission: Admission,
+    pub(crate) users: Users,
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
@@ -65,13 +70,15 @@ impl Server {
         settings: &Settings,
     ) -> std::result::Result<Arc<Self>, JournalError> {
         let (journal, previous) = Journal::open(&settings.journal, settings.lease)?;
-        let state = State::new(settings.incarnation, settings.lease, previous, Instant::now());
+        let mut state = State::new(settings.incarnation, settings.lease, previous, Instant::now());
+        state.host_limits = settings.host_limits;
         Ok(Arc::new_cyclic(|this| Self {
             cell,
             lease: settings.lease,
             incarnation: settings.incarnation,
             crossings: Crossings::new(),
             admission: Admission::new(),
+            users: Users::new(settings.id_domain.clone()),
             replays: ReplayCache::new(),
             retries: Retries::new(),
             open_files: OpenFiles::default(),
@@ -178,6 +185,11 @@ impl Program for Server {
 
     fn version(&self) -> u32 {
         NFS_VERSION
+    }
+
+    fn may_admit(&self, peer: std::net::IpAddr) -> bool {
+        let root = self.cell.fileset(self.cell.root());
+        root.is_some_and(|root| root.rules.for_address(peer).is_some())
     }
 
     fn call(&self, call: Call) -> std::result::Result<Encoder, Refusal> {

@@ -1,8 +1,8 @@
 //! What a COMPOUND as a whole is for, as far as that bears on telling its client of a move.
 
-use nfs4_proto::{Attr, AttrSet, Locker, Op, Stateid};
+use nfs4_proto::{Attr, AttrSet, LockArgs, Locker, Op, OpenArgs, OpenClaim, Stateid};
 
-use crate::state::ClientId;
+use crate::state::{Belonging, ClientId};
 
 /// Linux asks for these only while it makes a mount.
 const OF_MOUNTING: AttrSet = AttrSet::of(&[Attr::SupportedAttrs, Attr::Maxread, Attr::FsLocations]);
@@ -56,6 +56,29 @@ fn presented(op: &Op) -> Option<Stateid> {
         Op::Setattr(args) => Some(args.stateid),
         Op::Write(args) => Some(args.stateid),
         _ => None,
+    }
+}
+
+/// What the operation names that is some client's own. A session settles whose its stateids are.
+pub(crate) fn belongings(op: &Op, has_session: bool) -> [Option<Belonging>; 2] {
+    let stateid = || match op {
+        Op::Read(args) => Some(args.stateid),
+        Op::OpenConfirm(args) => Some(args.stateid),
+        Op::OpenDowngrade(args) => Some(args.stateid),
+        Op::Locku(args) => Some(args.stateid),
+        Op::Lock(LockArgs { locker: Locker::New(new), .. }) => Some(new.open_stateid),
+        Op::Lock(LockArgs { locker: Locker::Known(old), .. }) => Some(old.stateid),
+        Op::Open(OpenArgs { claim: OpenClaim::DelegateCurrent(claim), .. }) => Some(claim.stateid),
+        _ => presented(op),
+    };
+    let id = |id| Some(Belonging::Id(ClientId(id)));
+    match op {
+        Op::CreateSession(args) => [id(args.client_id), None],
+        Op::DestroyClientid(client) => [id(*client), None],
+        Op::DestroySession(session) => [Some(Belonging::Session(*session)), None],
+        Op::BindConnToSession(args) => [Some(Belonging::Session(args.session)), None],
+        _ if has_session => [None; 2],
+        _ => [named_client(op).and_then(id), stateid().map(Belonging::Stateid)],
     }
 }
 

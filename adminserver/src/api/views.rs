@@ -107,6 +107,9 @@ pub struct FilesetView {
     pub locations: Vec<LocationView>,
     /// Empty if the cell's rules apply.
     pub allow: Vec<String>,
+    /// Empty without one.
+    pub uid_map: String,
+    pub gid_map: String,
     /// Those inside it.
     pub junctions: Vec<JunctionView>,
     /// Its own setting, or else the cell's.

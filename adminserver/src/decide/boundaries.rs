@@ -106,9 +106,9 @@ impl Plan<'_> {
         if !child.managed.snapshots.is_empty() {
             refuse!("{name} has snapshots; destroy them first");
         }
-        if child.allow != parent.allow {
+        if (&child.allow, &child.ids) != (&parent.allow, &parent.ids) {
             refuse!(
-                "{name} and {} admit different clients; first give them the same allow=",
+                "{name} and {} admit different clients; first give them the same allow=, uid_map= and gid_map=",
                 parent.name
             );
         }

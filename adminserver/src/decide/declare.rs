@@ -85,6 +85,7 @@ impl Plan<'_> {
                 .any(|place| self.db.junctions[place].declared_by.is_none());
             if is_mounted_by_hand
                 || !fileset.allow.is_empty()
+                || !fileset.ids.is_empty()
                 || self.db.junctions_in(Some(fileset.id)).next().is_some()
             {
                 self.db.put(Record::Fileset(Fileset { locations: Vec::new(), ..fileset }));

@@ -62,6 +62,7 @@ impl Plan<'_> {
     pub(super) fn offshoot(&self, origin: &Fileset, id: FilesetId, name: &Label) -> Fileset {
         let location = self.workplace(origin).unwrap_or(&origin.locations[0]);
         let mut new = Fileset::new(id, name.clone(), location.clone(), self.now);
+        new.ids = origin.ids.clone();
         (new.allow, new.managed.placement) =
             (origin.allow.clone(), origin.managed.placement.clone());
         new.redirect = origin.redirect;

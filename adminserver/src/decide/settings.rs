@@ -17,20 +17,24 @@ const LIST_ITEMS_MAX: usize = 1024;
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
         // Who may mount it can be changed at any time, even in the middle of a long move.
-        let is_for_storage = settings
-            .iter()
-            .any(|it| !matches!(it.key.as_str(), "allow" | "redirect" | "consistency"));
+        let is_for_storage = settings.iter().any(|it| {
+            !matches!(it.key.as_str(), "allow" | "redirect" | "consistency" | "uid_map" | "gid_map")
+        });
         let mut fileset =
             if is_for_storage { self.fileset(name)? } else { self.fileset_even_if_busy(name)? };
 
         for setting @ Setting { key, value } in settings {
             match key.as_str() {
-                "allow" if self.job.authority.subtree.is_some() && fileset.pool().is_none() => {
+                "allow" | "uid_map" | "gid_map"
+                    if self.job.authority.subtree.is_some() && fileset.pool().is_none() =>
+                {
                     refuse!(
                         "{name} is a directory of a server, so its rules need an administrator of the whole cell"
                     )
                 }
                 "allow" => fileset.allow = rules(settings)?,
+                "uid_map" => fileset.ids.users = parse(setting, value)?,
+                "gid_map" => fileset.ids.groups = parse(setting, value)?,
                 "quota" if matches!(value.as_str(), "" | "none") => {
                     fileset.managed.quota_bytes = None
                 }
@@ -42,7 +46,7 @@ impl Plan<'_> {
                 "consistency" => self.set_consistency(&mut fileset, value)?,
                 "placement" => fileset.managed.placement = list(settings, key, &[])?,
                 _ => refuse!(
-                    "a fileset has no setting {key:?}; there are allow, consistency, quota, placement and redirect"
+                    "a fileset has no setting {key:?}; there are allow, consistency, quota, placement, redirect, uid_map and gid_map"
                 ),
             }
         }

@@ -117,6 +117,8 @@ impl Look<'_> {
                 .map(|location| self.location_view(fileset, location, reports))
                 .collect(),
             allow: fileset.allow.iter().map(ToString::to_string).collect(),
+            uid_map: fileset.ids.users.to_string(),
+            gid_map: fileset.ids.groups.to_string(),
             junctions: self.database.junctions_in(Some(fileset.id)).map(junction_view).collect(),
             redirect: self.database.redirect_of(fileset),
             release: fileset.replica.as_ref().map(|replica| ReleaseView {

@@ -27,7 +27,8 @@ pub use moving::{
 };
 pub use paths::{Resolved, filesets_dir};
 pub use records::{
-    Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, Invitation, Junction,
-    Location, NFS_PORT, Place, Rule, Server, Standing, Target, UnixTime, default_pool, rules,
+    Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, IdMap, IdMaps,
+    Invitation, Junction, Location, NFS_PORT, Place, Rule, Server, Standing, Target, UnixTime,
+    default_pool, rules,
 };
 pub use replication::{Consistency, ServerId};

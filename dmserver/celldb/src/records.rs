@@ -46,6 +46,38 @@ impl fmt::Display for Rule {
 
 names::serde_as_text!(Rule);
 
+/// A fileset's `uid_map` or `gid_map`, stored as its text.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct IdMap(pub nfs4d::IdMap);
+
+impl FromStr for IdMap {
+    type Err = nfs4d::IdMapError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
+
+impl fmt::Display for IdMap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+names::serde_as_text!(IdMap);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IdMaps {
+    pub users: IdMap,
+    pub groups: IdMap,
+}
+
+impl IdMaps {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 pub fn rules(list: &[Rule]) -> nfs4d::Rules {
     nfs4d::Rules::new(list.iter().map(|rule| rule.0.clone()).collect())
 }
@@ -255,6 +287,8 @@ pub struct Fileset {
     pub copies: Option<Copies>,
     #[serde(default)]
     pub consistency: Consistency,
+    #[serde(default, skip_serializing_if = "IdMaps::is_empty")]
+    pub ids: IdMaps,
 }
 
 impl Fileset {
@@ -278,6 +312,7 @@ impl Fileset {
             leaving: Vec::new(),
             copies: None,
             consistency: Consistency::default(),
+            ids: IdMaps::default(),
         }
     }
 

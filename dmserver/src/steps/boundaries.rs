@@ -139,12 +139,8 @@ pub(super) fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String>
 /// A new directory is like its parent.
 fn enter_or_make(store: &dyn Store, dir: &Attrs, name: &Name) -> Result<Attrs, String> {
     let like = NewObject {
-        body: Body::Directory,
-        mode: dir.mode,
-        uid: dir.uid,
-        gid: dir.gid,
-        accessed: None,
-        modified: None,
+        protection: fileset::Protection::Inherited { umask: 0 },
+        ..NewObject::new(Body::Directory, dir.mode, (dir.uid, dir.gid))
     };
     let attrs = match store.lookup(dir.object, name) {
         Err(Error::NotFound) => store.create(dir.object, name, &like).map(|created| created.attrs),

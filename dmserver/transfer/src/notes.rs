@@ -36,6 +36,8 @@ pub(crate) enum Mark {
     Attrs,
     Whole,
     Xattrs,
+    /// Its mode or its ACL, and perhaps the bytes from here on.
+    Protection(Option<u64>),
     Name(Name),
     Bytes(Range<u64>),
     Created(Place),
@@ -49,6 +51,10 @@ impl Note {
             Mark::Attrs => {}
             Mark::Whole => self.is_whole = true,
             Mark::Xattrs => self.has_xattrs = true,
+            Mark::Protection(size) => {
+                self.has_xattrs = true;
+                size.into_iter().for_each(|size| self.add_bytes(size..u64::MAX));
+            }
             Mark::Name(name) => drop(self.names.insert(name)),
             Mark::Bytes(bytes) => self.add_bytes(bytes),
             Mark::Created(place) => {

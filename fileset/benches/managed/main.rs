@@ -63,7 +63,7 @@ fn name(number: impl ToString) -> Name {
 }
 
 fn make(store: &dyn Store, dir: ObjectRef, name: &Name, body: Body) -> ObjectRef {
-    let new = NewObject { body, mode: 0o644, uid: 0, gid: 0, accessed: None, modified: None };
+    let new = NewObject::new(body, 0o644, (0, 0));
     store.create(dir, name, &new).unwrap().attrs.object
 }
 

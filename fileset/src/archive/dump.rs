@@ -70,9 +70,7 @@ impl Dumper<'_> {
 
     fn describe(&mut self, path: &[u8], attrs: &Attrs) -> crate::Result<Option<Member>> {
         let earlier = self.earlier_name(attrs.object);
-        let has_xattrs = earlier.is_none()
-            && matches!(attrs.kind, Kind::File | Kind::Directory)
-            && self.store.abilities().xattrs;
+        let has_xattrs = earlier.is_none() && attrs.kind != Kind::Symlink;
         let content = match (earlier, attrs.kind) {
             (Some(name), _) => Content::HardLink(name),
             (None, Kind::File) => Content::File {
@@ -86,7 +84,10 @@ impl Dumper<'_> {
             (None, Kind::Fifo) => Content::Fifo,
             (None, Kind::Socket) => return Ok(None),
         };
-        let keys = if has_xattrs { self.store.xattr_keys(attrs.object)? } else { Vec::new() };
+        let keys = match has_xattrs.then(|| self.store.xattr_keys(attrs.object)) {
+            None | Some(Err(Error::Unsupported)) => Vec::new(),
+            Some(keys) => keys?,
+        };
         let xattrs = keys
             .into_iter()
             .map(|key| self.store.xattr(attrs.object, &key).map(|value| (key, value)))

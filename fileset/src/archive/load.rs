@@ -96,14 +96,7 @@ impl Loader<'_> {
                     malformed(&format!("the path leads through {name:?}, which is not a directory"))
                 }
                 (Err(Error::NotFound), Some(&Member { uid, gid, .. })) => {
-                    let new = NewObject {
-                        body: Body::Directory,
-                        mode: 0o755,
-                        uid,
-                        gid,
-                        accessed: None,
-                        modified: None,
-                    };
+                    let new = NewObject::new(Body::Directory, 0o755, (uid, gid));
                     Ok(self.store.create(dir, name, &new)?.attrs.object)
                 }
                 (Err(error), _) => Err(error.into()),
@@ -150,11 +143,8 @@ impl Loader<'_> {
         let (AttrChanges { accessed, modified, .. }, Member { mode, uid, gid, .. }) =
             (times(member), member);
         let mode = if matches!(body, Body::Symlink(_)) { 0o777 } else { *mode };
-        Ok(self
-            .store
-            .create(dir, name, &NewObject { body, mode, uid: *uid, gid: *gid, accessed, modified })?
-            .attrs
-            .object)
+        let new = NewObject { accessed, modified, ..NewObject::new(body, mode, (*uid, *gid)) };
+        Ok(self.store.create(dir, name, &new)?.attrs.object)
     }
 
     /// A file that replaces another is filled under a name of its own, which ends like the real one
@@ -182,12 +172,13 @@ impl Loader<'_> {
 
     fn finish(&mut self, object: ObjectRef, member: &Member) -> Result<()> {
         self.summary.objects += 1;
-        let takes_xattrs = matches!(member.content, Content::File { .. } | Content::Directory);
+        let takes_xattrs = !matches!(member.content, Content::Symlink(_) | Content::HardLink(_));
         for (key, value) in member.xattrs.iter().filter(|_| takes_xattrs) {
             self.store.set_xattr(object, key, value, XattrMode::Either)?;
         }
         if member.had_more {
-            self.summary.warn(&member.path, "its ACL, or attributes outside `user.`, are left out");
+            self.summary
+                .warn(&member.path, "its POSIX ACL, or attributes outside `user.`, are left out; if it had an ACL, only its owner has access");
         }
         match &member.content {
             Content::Directory => self.directory_times.push((object, times(member))),

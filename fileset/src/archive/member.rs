@@ -42,8 +42,8 @@ pub(super) struct Member {
     pub gid: u32,
     pub modified: Timestamp,
     pub accessed: Option<Timestamp>,
-    /// Of the `user.` namespace, without that prefix.
+    /// Of the `user.` namespace, without that prefix, and the ACL.
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-    /// It had an ACL or other attributes, which a store cannot keep.
+    /// It had a POSIX ACL or other attributes, which a store cannot keep.
     pub had_more: bool,
 }

@@ -7,6 +7,7 @@ use tar::{EntryType, GnuExtSparseHeader, GnuSparseHeader, Header};
 use super::member::{Content, Extent, Member};
 use super::pax::{self, Records, XATTR_PREFIX};
 use super::{ArchiveError, BLOCK_BYTES, Result, malformed};
+use crate::acl::Acl;
 use crate::{Device, Timestamp};
 
 /// For all that describes one member.
@@ -146,21 +147,27 @@ impl<'a> Reader<'a> {
         let attributes = records.0.iter().filter_map(|(key, value)| {
             Some((pax::unescape(key.strip_prefix(XATTR_PREFIX)?), value))
         });
-        let (own, foreign): (Vec<_>, Vec<_>) =
-            attributes.partition(|(name, _)| name.starts_with(b"user."));
+        let keep = |(name, value): (Vec<u8>, &Vec<u8>)| match name.strip_prefix(b"user.") {
+            Some(key) if key != Acl::KEY => Some((key.into(), value.clone())),
+            _ if name != pax::ACL_NAME => None,
+            _ => Acl::from_foreign(value).ok().map(|acl| (Acl::KEY.into(), acl.to_stored())),
+        };
+        let attributes = Vec::from_iter(attributes.map(keep));
+        let has_foreign = attributes.contains(&None);
+        let is_kept = attributes.iter().flatten().any(|(key, _)| key == Acl::KEY);
+        let had_acl = records.0.iter().any(|(key, _)| pax::ACL_RECORDS.contains(&&key[..]));
+        // Its denials are lost, and the group's bits may have been only a mask.
+        let kept_bits = if had_acl && !is_kept { 0o7700 } else { 0o7777 };
         Ok(Member {
             path: path.into(),
             content: self.content(header, records, path)?,
-            mode: field(header.mode())? & 0o7777,
+            mode: field(header.mode())? & kept_bits,
             uid: id("uid", header.uid())?,
             gid: id("gid", header.gid())?,
             modified: time("mtime")?.map_or_else(stamped, Ok)?,
             accessed: time("atime")?,
-            xattrs: own
-                .into_iter()
-                .map(|(name, value)| (name["user.".len()..].into(), value.clone()))
-                .collect(),
-            had_more: !foreign.is_empty()
+            xattrs: attributes.into_iter().flatten().collect(),
+            had_more: has_foreign
                 || records.0.iter().any(|(key, _)| key.starts_with(b"SCHILY.acl.")),
         })
     }

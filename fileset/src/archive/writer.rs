@@ -92,7 +92,11 @@ impl Description {
         self.header.set_uid(uid);
         self.header.set_gid(gid);
         for (name, value) in &member.xattrs {
-            self.records.push([XATTR_PREFIX, b"user.", &pax::escape(name)].concat(), value);
+            let name = match &name[..] {
+                crate::acl::Acl::KEY => pax::ACL_NAME.into(),
+                name => [b"user.", &pax::escape(name)[..]].concat(),
+            };
+            self.records.push([XATTR_PREFIX, &name].concat(), value);
         }
         self.header.set_entry_type(entry_type(&member.content));
         match &member.content {

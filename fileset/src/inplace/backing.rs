@@ -25,6 +25,7 @@ impl FsType {
     pub(super) const OVERLAY: Self = Self(0x794c_7630);
     const TMPFS: Self = Self(0x0102_1994);
     const XFS: Self = Self(0x5846_5342);
+    pub(super) const NFS: Self = Self(0x6969);
     const ZFS: Self = Self(0x2fc1_2fc1);
 
     /// Whether it is known to take change times from this machine's clock.
@@ -67,6 +68,7 @@ impl Backing {
         Abilities {
             writable: writable.1,
             xattrs: self.xattrs,
+            acls: false,
             clones: ![FsType::EXT, FsType::F2FS, FsType::FUSE, FsType::TMPFS]
                 .contains(&self.fs_type),
             verifier_in_times: true,

@@ -11,14 +11,15 @@ use super::owner::{self, Creator, SET_GID, SET_UID};
 use super::tree::{self, Node};
 use super::{Export, names, set_attrs};
 use crate::{
-    Body, ChangeSpan, CreateVerifier, Created, Error, Kind, Name, NewObject, ObjectRef, Result,
-    SetTime, Timestamp,
+    Body, ChangeSpan, CreateVerifier, Created, Error, Kind, Name, NewObject, ObjectRef, Protection,
+    Result, SetTime, Timestamp,
 };
 
 impl Export {
     pub(super) fn create(&self, dir: ObjectRef, name: &Name, new: &NewObject) -> Result<Created> {
         let dir = self.resolve_dir(dir)?;
         check(new)?;
+        let new = &with_umask(&dir, new)?;
         let depth = dir.depth_of_children()?;
         let (dir_saver, before) = (self.saver(&dir)?, self.attrs_of(&dir)?.change);
         let _locked = names::lock(&dir, name);
@@ -130,6 +131,18 @@ impl Export {
     }
 }
 
+/// Leaves [`Protection::Inherited`] only where the kernel is to choose the permissions.
+fn with_umask(dir: &Node, new: &NewObject) -> Result<NewObject> {
+    match new.protection {
+        Protection::Acl(_) => Err(Error::Unsupported),
+        Protection::Inherited { umask } if super::acls::default_of(dir)?.is_none() => {
+            let mode = new.mode & !(umask & 0o777);
+            Ok(NewObject { mode, protection: Protection::Mode, ..new.clone() })
+        }
+        _ => Ok(new.clone()),
+    }
+}
+
 fn check(new: &NewObject) -> Result<()> {
     [new.uid, new.gid].into_iter().try_for_each(owner::check_id)?;
     [new.accessed, new.modified].into_iter().try_for_each(set_attrs::check_time)?;
@@ -192,7 +205,8 @@ fn set_owner_and_mode(node: &Node, new: &NewObject) -> Result<bool> {
     if chown {
         owner::chown(node, Some(uid), Some(gid))?;
     }
-    let mut mode = new.mode & 0o7777;
+    let permissions = if new.protection == Protection::Mode { new.mode } else { made.mode };
+    let mut mode = new.mode & 0o7000 | permissions & 0o777;
     if !node.is_dir() {
         mode &=
             !(if uid == new.uid { 0 } else { SET_UID } | if gid == new.gid { 0 } else { SET_GID });

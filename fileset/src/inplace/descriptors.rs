@@ -62,7 +62,8 @@ pub(super) fn cached(store: StoreKey, file: ObjectRef, access: Access) -> Option
 /// The file by way of one of its descriptors. This does not count as a use.
 pub(super) fn node(store: StoreKey, file: ObjectRef) -> Option<Node> {
     let open = OPEN.lock();
-    let kept = [Access::Read, Access::Write].into_iter().find_map(|it| open.get(&(store, file, it)));
+    let kept =
+        [Access::Read, Access::Write].into_iter().find_map(|it| open.get(&(store, file, it)));
     kept.map(|kept| kept.file.node.clone())
 }
 

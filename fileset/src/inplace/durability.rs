@@ -87,7 +87,8 @@ impl AsFd for OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if self.has_unstable_writes() && !fs::fstat(&self.node).is_ok_and(|stat| stat.st_nlink == 0) {
+        if self.has_unstable_writes() && !fs::fstat(&self.node).is_ok_and(|stat| stat.st_nlink == 0)
+        {
             // A failure reaches the writers through the verifier.
             let _ = self.sync(Stability::Data);
         }

@@ -8,6 +8,7 @@
 //! descriptors have one limit for the whole process, however many stores it opens.
 
 mod absent;
+mod acls;
 mod backing;
 mod ceded;
 mod change;

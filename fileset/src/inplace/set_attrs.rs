@@ -27,6 +27,9 @@ impl Export {
     }
 
     fn check(&self, changes: &AttrChanges) -> Result<()> {
+        if changes.acl.is_some() {
+            return Err(Error::Unsupported);
+        }
         [changes.uid, changes.gid].into_iter().flatten().try_for_each(owner::check_id)?;
         [changes.accessed, changes.modified].into_iter().try_for_each(check_time)?;
         let fits = changes.size_bytes.is_none_or(|size| size <= self.backing.file_bytes_max);

@@ -1,19 +1,23 @@
-//! Extended attributes. Only the `user.` namespace can be reached.
+//! Extended attributes. Only the `user.` namespace can be reached, and the ACL read.
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, XattrFlags};
 
 use super::Export;
+use crate::acl::Acl;
 use crate::{ChangeSpan, Error, ObjectRef, Result, XattrMode};
 
 const PREFIX: &[u8] = b"user.";
 /// The kernel's limits: on a prefixed key, and on a value or a list of keys.
 const KEY_BYTES_MAX: usize = 255;
-const VALUE_BYTES_MAX: usize = 65_536;
+pub(super) const VALUE_BYTES_MAX: usize = 65_536;
 
 impl Export {
     pub(super) fn xattr(&self, object: ObjectRef, key: &[u8]) -> Result<Vec<u8>> {
         let node = self.resolve(object)?;
+        if key == Acl::KEY {
+            return self.acl_of(&node)?.map(|acl| acl.to_stored()).ok_or(Error::NoXattr);
+        }
         let mut value = Vec::with_capacity(VALUE_BYTES_MAX);
         fs::getxattr(node.proc_path(), prefixed(key)?, spare_capacity(&mut value))?;
         value.shrink_to_fit();
@@ -23,9 +27,13 @@ impl Export {
     pub(super) fn xattr_keys(&self, object: ObjectRef) -> Result<Vec<Vec<u8>>> {
         let node = self.resolve(object)?;
         let mut list = Vec::with_capacity(VALUE_BYTES_MAX);
-        fs::listxattr(node.proc_path(), spare_capacity(&mut list))?;
+        let acl = self.acl_of(&node)?.map(|_| Acl::KEY);
+        let listed = fs::listxattr(node.proc_path(), spare_capacity(&mut list));
+        if acl.is_none() || listed != Err(rustix::io::Errno::OPNOTSUPP) {
+            listed?;
+        }
         let keys = list.split(|&byte| byte == 0).filter_map(|key| key.strip_prefix(PREFIX));
-        Ok(keys.map(Vec::from).collect())
+        Ok(keys.chain(acl).map(Vec::from).collect())
     }
 
     pub(super) fn set_xattr(

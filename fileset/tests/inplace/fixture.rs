@@ -120,11 +120,12 @@ impl Fixture {
         names
     }
 
-    /// How many of this process's descriptors are of objects under the export.
+    /// How many of this process's descriptors are of objects under the export. Directories that
+    /// still exist are left out: a few are held, and keep no space.
     pub(crate) fn descriptors(&self) -> usize {
         let links = std::fs::read_dir("/proc/self/fd").unwrap().flatten();
         let targets = links.flat_map(|link| std::fs::read_link(link.path()));
-        targets.filter(|target| target.starts_with(&self.export) && *target != self.export).count()
+        targets.filter(|target| target.starts_with(&self.export) && !target.is_dir()).count()
     }
 }
 
@@ -142,7 +143,7 @@ pub(crate) fn name(text: &str) -> Name {
 
 pub(crate) fn new(body: Body, mode: u32) -> NewObject {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
-    NewObject { body, mode, uid, gid, accessed: None, modified: None }
+    NewObject::new(body, mode, (uid, gid))
 }
 
 pub(crate) fn resize(size_bytes: u64) -> AttrChanges {

@@ -38,8 +38,15 @@ fn a_mode_holds_when_the_owner_changes_with_it() {
         let store = Fixture::new();
         let file = store.file("file", b"data");
         let (mode, size_bytes, modified) = (Some(0o6755), Some(2), Some(SetTime::To(TIME)));
-        let changes =
-            AttrChanges { mode, uid: Some(7), gid: Some(8), size_bytes, modified, accessed: None };
+        let changes = AttrChanges {
+            acl: None,
+            mode,
+            uid: Some(7),
+            gid: Some(8),
+            size_bytes,
+            modified,
+            accessed: None,
+        };
         store.set_attrs(file, &changes).unwrap();
         let attrs = store.attrs(file).unwrap();
         assert_eq!((attrs.mode, attrs.uid, attrs.gid), (0o6755, 7, 8));

@@ -149,7 +149,7 @@ pub(crate) fn name(text: &str) -> Name {
 }
 
 pub(crate) fn new_object(body: Body) -> NewObject {
-    NewObject { body, mode: 0o644, uid: 1000, gid: 100, accessed: None, modified: None }
+    NewObject::new(body, 0o644, (1000, 100))
 }
 
 /// Everything about one object. Data is kept as its hash, to keep failures readable.

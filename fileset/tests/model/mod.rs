@@ -135,7 +135,7 @@ impl Model {
 
     fn create(&mut self, store: &dyn Store, place: (usize, Name), body: &Body) {
         let ((uid, gid), body) = (self.owner, body.clone());
-        let new = NewObject { body, mode: 0o777, uid, gid, accessed: None, modified: None };
+        let new = NewObject::new(body, 0o777, (uid, gid));
         let faults = [self.stale(place.0), self.taken(&place)];
         if let Some(created) = agree(store.create(self.at(place.0), &place.1, &new), &faults) {
             assert!(created.dir.after > created.dir.before);

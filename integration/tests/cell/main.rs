@@ -5,6 +5,7 @@ mod administrators;
 mod archives;
 mod commands;
 mod flags;
+mod floods;
 mod forwarding;
 mod jobs;
 mod managed;
@@ -15,6 +16,8 @@ mod replicas;
 mod replication;
 mod several_cells;
 mod shared_pools;
+mod tls;
+mod trust;
 mod upgrade;
 
 use integration::Server;

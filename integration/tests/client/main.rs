@@ -55,6 +55,7 @@ macro_rules! setups {
     )+};
 }
 
+mod acls;
 mod admission;
 mod adoption;
 mod boundaries;
@@ -66,6 +67,7 @@ mod first_minute;
 mod forwarding;
 mod history;
 mod in_place;
+mod kerberos;
 mod locks;
 mod migration;
 mod migration_faults;

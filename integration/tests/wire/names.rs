@@ -104,14 +104,17 @@ fn setattr_refuses_what_it_cannot_set() {
 
 #[test]
 fn getattr_gives_every_attribute_that_it_claims() {
-    const WRITE_ONLY: AttrSet = AttrSet::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
+    const WRITE_ONLY: AttrSet =
+        AttrSet::of(&[Attr::TimeAccessSet, Attr::TimeModifySet, Attr::ModeUmask]);
     on_every_version(|_, client, root| {
         let objects =
             [client.lookup_path("/").unwrap(), root.clone(), client.lookup(root, "file").unwrap()];
         for object in objects {
             let attrs = client.getattr_of(&object, AttrSet::ALL.difference(WRITE_ONLY)).unwrap();
             let claimed = AttrSet::from_words(&attrs.get::<Bitmap>(Attr::SupportedAttrs));
-            assert_eq!((attrs.mask().union(WRITE_ONLY), attrs.handle()), (claimed, object));
+            assert_eq!((attrs.mask(), attrs.handle()), (claimed.difference(WRITE_ONLY), object));
+            assert!(claimed.contains(Attr::TimeAccessSet) && claimed.contains(Attr::TimeModifySet));
+            assert_eq!(claimed.contains(Attr::ModeUmask), client.minor_version == 2);
             assert_eq!(claimed.contains(Attr::XattrSupport), client.minor_version == 2);
         }
         assert_fails(client.getattr_of(root, WRITE_ONLY), Status::Inval);

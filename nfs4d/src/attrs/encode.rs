@@ -1,6 +1,7 @@
 //! The attributes that a client reads.
 
 use bytes::Bytes;
+use fileset::acl::{Acl, Party};
 use fileset::{Kind, Name, ObjectId, Timestamp, Usage};
 use nfs4_proto::{
     Attr, AttrSet, CHANGE_TYPE_MONOTONIC, Device, FH_PERSISTENT, Fattr, FileType, FsLocation,
@@ -8,13 +9,17 @@ use nfs4_proto::{
 };
 use xdr_codec::{Encode, Encoder};
 
-use super::{OF_ABSENT, settable_exclusively, supported};
+use super::owners::Owners;
+use super::{OF_ABSENT, settable_exclusively, supported, within};
+use crate::acls::acl_of;
 use crate::junction::covered_id;
 use crate::node::Node;
 use crate::request::Request;
 use crate::status::{OrStatus, Result};
 use crate::{Enquiry, limits};
 
+/// The kinds of entry that an ACL can have.
+const ALLOW_AND_DENY: u32 = 0x1 | 0x2;
 const OF_USAGE: AttrSet = AttrSet::of(&[
     Attr::FilesAvail,
     Attr::FilesFree,
@@ -27,6 +32,7 @@ const OF_USAGE: AttrSet = AttrSet::of(&[
 /// `set` holds only readable attributes.
 pub(crate) fn encode(request: &Request, node: &Node, set: AttrSet) -> Result<Fattr> {
     node.attrs()?;
+    let set = if set.contains(Attr::Acl) { within(set, node.store()?.abilities()) } else { set };
     let wants_usage = !set.intersection(OF_USAGE).is_empty();
     let usage = if wants_usage { node.store()?.usage().or_status()? } else { Usage::default() };
     Source { request, node, usage, error: Status::Ok }.encode(set)
@@ -63,6 +69,7 @@ impl Source<'_> {
 
     fn put(&self, attr: Attr, out: &mut Encoder) -> Result<()> {
         let (node, fileset) = (self.node, &self.node.fileset);
+        let minor_version = self.request.minor_version;
         let abilities = || node.store().map(|store| store.abilities());
         match attr {
             Attr::Type => out.put(&file_type(node.attrs()?.kind)),
@@ -73,8 +80,9 @@ impl Source<'_> {
             Attr::MountedOnFileid => out.put(&self.mounted_on().0),
             Attr::Mode => out.put(&node.attrs()?.mode),
             Attr::Numlinks => out.put(&self.links()?),
-            Attr::Owner => out.put(itoa::Buffer::new().format(node.attrs()?.uid)),
-            Attr::OwnerGroup => out.put(itoa::Buffer::new().format(node.attrs()?.gid)),
+            Attr::Owner => self.owners().put(Party::User, node.attrs()?.uid, out),
+            Attr::OwnerGroup => self.owners().put(Party::Group, node.attrs()?.gid, out),
+            Attr::Acl => out.put_raw(self.acl()?.into()),
             Attr::Rawdev => out.put(&device(node.attrs()?.device)),
             Attr::SpaceUsed => out.put(&node.attrs()?.used_bytes),
             Attr::TimeAccess => out.put(&time(node.attrs()?.accessed)),
@@ -91,16 +99,18 @@ impl Source<'_> {
             Attr::SpaceTotal => out.put(&self.usage.total_bytes),
             Attr::Maxfilesize => out.put(&abilities()?.file_bytes_max),
             Attr::Maxlink => out.put(&abilities()?.links_max),
+            Attr::Aclsupport => out.put(&if abilities()?.acls { ALLOW_AND_DENY } else { 0 }),
             Attr::XattrSupport => out.put(&abilities()?.xattrs),
             Attr::SuppattrExclcreat => {
-                out.put(&settable_exclusively(abilities()?.verifier_in_times).to_words())
+                out.put(&settable_exclusively(minor_version, abilities()?).to_words())
             }
 
-            Attr::SupportedAttrs => out.put(&supported(self.request.minor_version).to_words()),
+            Attr::SupportedAttrs => {
+                out.put(&within(supported(minor_version), abilities()?).to_words())
+            }
             Attr::LeaseTime => out.put(&(self.request.lease().as_secs() as u32)),
             Attr::FhExpireType => out.put(&FH_PERSISTENT),
             Attr::ChangeAttrType => out.put(&CHANGE_TYPE_MONOTONIC),
-            Attr::Aclsupport => out.put(&0u32),
             Attr::Maxname => out.put(&(Name::MAX_BYTES as u32)),
             Attr::Maxread | Attr::Maxwrite => out.put(&u64::from(limits::IO_BYTES)),
             Attr::TimeDelta => out.put(&Time { seconds: 0, nanos: 1 }),
@@ -116,6 +126,17 @@ impl Source<'_> {
             _ => return Err(Status::Attrnotsupp),
         }
         Ok(())
+    }
+
+    fn owners(&self) -> Owners<'_> {
+        Owners::new(self.request, self.node)
+    }
+
+    fn acl(&self) -> Result<Vec<u8>> {
+        let (attrs, owners) = (self.node.attrs()?, self.owners());
+        let implied = || Acl::of_mode(attrs.mode, attrs.kind == Kind::Directory).into();
+        let acl = acl_of(&**self.node.store()?, attrs)?.unwrap_or_else(implied);
+        Ok(acl.encode(|party, id| owners.text(party, id)))
     }
 
     /// Junctions count as subdirectories, or `find` would stop looking for them.

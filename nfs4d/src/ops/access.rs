@@ -16,7 +16,8 @@ type Rights = &'static [(u32, u32)];
 const OF_DIRECTORY: Rights = &[
     (ACCESS_READ, READ),
     (ACCESS_LOOKUP, EXECUTE),
-    (ACCESS_MODIFY | ACCESS_EXTEND | ACCESS_DELETE, WRITE | EXECUTE),
+    (ACCESS_MODIFY | ACCESS_EXTEND, WRITE | EXECUTE),
+    (ACCESS_DELETE, EXECUTE),
 ];
 const OF_OTHERS: Rights =
     &[(ACCESS_READ, READ), (ACCESS_MODIFY | ACCESS_EXTEND, WRITE), (ACCESS_EXECUTE, EXECUTE)];
@@ -25,16 +26,18 @@ const OF_XATTRS: Rights =
 
 pub(super) fn access(request: &Request, wanted: u32) -> Result<AccessOk> {
     let node = request.current()?;
-    let attrs = node.attrs()?;
+    let attrs = &node.guarded()?;
     let rights = if attrs.kind == Kind::Directory { OF_DIRECTORY } else { OF_OTHERS };
     let xattr_rights = if request.minor_version >= 2 { OF_XATTRS } else { &[] };
     // Writing to a device or a pipe changes nothing on the server.
     let is_stored = matches!(attrs.kind, Kind::File | Kind::Directory | Kind::Symlink);
     let withheld = if is_stored && node.writable_store().is_err() { WRITE } else { 0 };
+    let may_delete = withheld == 0 && node.caller.may_delete_in(attrs);
     let mut answer = AccessOk { supported: 0, access: 0 };
     for &(right, permission) in rights.iter().chain(xattr_rights) {
         answer.supported |= right & wanted;
-        if permission & withheld == 0 && node.caller.may(attrs, permission) {
+        let is_barred = permission & withheld != 0 || right == ACCESS_DELETE && !may_delete;
+        if !is_barred && node.caller.may(attrs, permission) {
             answer.access |= right & wanted;
         }
     }

@@ -3,8 +3,8 @@
 use fileset::{Body, Device, Kind, Name};
 use nfs4_proto::{Attr, AttrSet, ChangeInfo, CreateArgs, CreateOk, CreateType, Status};
 
-use crate::attrs::{self, Wanted};
-use crate::caller::{EXECUTE, WRITE};
+use crate::attrs;
+use crate::caller::{APPEND, EXECUTE, WRITE};
 use crate::limits;
 use crate::node::{Found, Node};
 use crate::request::Request;
@@ -17,12 +17,12 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     let dir_attrs = dir.plain_directory()?;
     let name = status::name(&args.name)?;
     let body = body(args.kind)?;
-    let Wanted { set, changes } = attrs::decode(&args.attrs, request.minor_version)?;
+    let wanted = attrs::decode(request, &args.attrs)?;
     let (node, change) = match request.earlier_creation(dir)? {
         Some(node) => (node, unknown_change(dir)?),
         None => {
-            check_new_name(dir, &name)?;
-            let new = dir.caller.new_object(dir_attrs, body, &changes)?;
+            check_new_name(dir, &name, body == Body::Directory)?;
+            let new = dir.caller.new_object(dir_attrs, body, &wanted)?;
             let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
             request.note_outcome(Some(created.attrs.object));
             (dir.with_attrs(created.attrs), dir.change_info(created.dir)?)
@@ -30,7 +30,7 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     };
     let ignored: &[Attr] =
         if node.attrs()?.kind == Kind::Symlink { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
-    let attrs_set = set.difference(AttrSet::of(ignored)).to_words();
+    let attrs_set = wanted.set.difference(AttrSet::of(ignored)).to_words();
     request.current = Some(node);
     Ok(CreateOk { change, attrs_set })
 }
@@ -44,7 +44,7 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     if request.earlier_outcome(dir)?.is_some() {
         return unknown_change(dir);
     }
-    check_new_name(dir, &name)?;
+    check_new_name(dir, &name, false)?;
     request.make_way(source, Intrusion::Alteration)?;
     let span = dir.store()?.link(source.object, dir.object, &name).or_status()?;
     request.note_outcome(None);
@@ -53,13 +53,16 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
 
 /// Whether the caller may add `name` to `dir`. A name in use outranks a refusal, as it does
 /// locally: `mkdir -p` depends on that, because Linux does not look before it creates.
-pub(super) fn check_new_name(dir: &Node, name: &Name) -> Result<()> {
-    let allowed =
-        dir.writable_store().and_then(|_| dir.caller.check(dir.attrs()?, WRITE | EXECUTE));
+pub(super) fn check_new_name(dir: &Node, name: &Name, is_dir: bool) -> Result<()> {
+    let allowed = dir.writable_store().and_then(|_| dir.check(right_to_add(is_dir)));
     if allowed.is_err() || dir.fileset.junctions.target(dir.object, name).is_some() {
         require(matches!(dir.find(name)?, Found::Nothing), Status::Exist)?;
     }
     allowed
+}
+
+pub(super) fn right_to_add(is_dir: bool) -> u32 {
+    EXECUTE | if is_dir { APPEND } else { WRITE }
 }
 
 fn body(kind: CreateType) -> Result<Body> {

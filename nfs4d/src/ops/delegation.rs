@@ -99,7 +99,10 @@ fn is_unchanged(request: &Request, args: &OpenArgs, file: &Node) -> Result<bool>
         _ => file.with_object(file.object).attrs()?.clone(),
     };
     let then = file.attrs()?;
-    Ok((now.object, now.mode, now.uid, now.gid) == (then.object, then.mode, then.uid, then.gid))
+    let is_acl_same =
+        now.change == then.change || crate::acls::acl_of(&**file.store()?, &now)?.is_none();
+    Ok(is_acl_same
+        && (now.object, now.mode, now.uid, now.gid) == (then.object, then.mode, then.uid, then.gid))
 }
 
 /// A client that states a wish is owed a reason (RFC 8881, 18.16.3).

@@ -46,9 +46,9 @@ fn check(
     if opener == Ok(Some(node.caller.uid)) {
         return Ok(());
     }
-    let attrs = regular_file(request, node)?;
+    regular_file(request, node)?;
     opener?;
-    node.caller.check_open_data(attrs, permission)?;
+    node.caller.check_open_data(&node.guarded()?, permission)?;
     if stands_for_no_state(used.stateid) {
         let has_waited = request.make_way(node, Intrusion::Use(Share { access, deny: 0 }))?;
         // The size that a reader has seen may be from before the holder's last writes.

@@ -1,11 +1,16 @@
 //! LOOKUP and LOOKUPP, and SECINFO and SECINFO_NO_NAME, which walk the same way without arriving.
 
-use nfs4_proto::{Flavor, Secinfo, SecinfoStyle, Status};
+use bytes::Bytes;
+use nfs4_proto::{GssInfo, Secinfo, SecinfoStyle, Status};
 
 use crate::caller::EXECUTE;
 use crate::node::{Found, Node};
 use crate::request::Request;
+use crate::rules::Flavor;
 use crate::status::{self, OrStatus, Result};
+
+/// 1.2.840.113554.1.2.2
+const KERBEROS_OID: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x12, 0x01, 0x02, 0x02];
 
 pub(super) fn lookup(request: &mut Request, name: &[u8]) -> Result<()> {
     request.current = Some(child(request, name)?);
@@ -44,7 +49,8 @@ fn child(request: &Request, name: &[u8]) -> Result<Node> {
 
 fn parent(request: &Request) -> Result<Node> {
     let dir = request.current()?;
-    dir.caller.check(dir.directory()?, EXECUTE)?;
+    dir.directory()?;
+    dir.check(EXECUTE)?;
     if let Some(parent) = dir.store()?.parent(dir.object).or_status()? {
         return Ok(dir.with_object(parent));
     }
@@ -53,7 +59,15 @@ fn parent(request: &Request) -> Result<Node> {
 }
 
 fn flavors(request: &mut Request, node: &Node) -> Result<Vec<Secinfo>> {
-    let describe = |&flavor| if flavor == Flavor::Sys { Secinfo::Sys } else { Secinfo::None };
+    let describe = |flavor: &Flavor| match *flavor {
+        Flavor::None => Secinfo::None,
+        Flavor::Sys => Secinfo::Sys,
+        Flavor::Kerberos(service) => Secinfo::Gss(GssInfo {
+            oid: Bytes::from_static(KERBEROS_OID),
+            qop: 0,
+            service: service as u32,
+        }),
+    };
     let flavors = request.rule(&node.fileset)?.flavors.iter().map(describe).collect();
     // The filehandle is used up (RFC 8881, 2.6.3.1.1.8). On 4.0 it stays, and the flavour that it
     // was spared must be checked before anything else uses it.

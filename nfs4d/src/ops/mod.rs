@@ -32,6 +32,9 @@ use crate::status::Result;
 /// Runs any operation but SEQUENCE. An error stands for the operation's bare error result.
 pub(crate) fn execute(request: &mut Request, op: Op) -> Result<OpResult> {
     let opcode = op.discriminant();
+    for what in crate::survey::belongings(&op, request.minor_version > 0).into_iter().flatten() {
+        request.server.with_state(|state, _| state.check_speaker(what, request.speaker()))?;
+    }
     let result = dispatch(request, op);
     if !catalog::is_idempotent(opcode) {
         request.current.iter_mut().chain(&mut request.saved).for_each(|node| node.forget_attrs());

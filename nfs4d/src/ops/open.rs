@@ -190,14 +190,15 @@ struct Creation {
 
 impl Creation {
     fn new(request: &Request, how: &CreateHow) -> Result<Self> {
-        let decode = |attrs| attrs::decode(attrs, request.minor_version);
+        let decode = |attrs| attrs::decode(request, attrs);
         let (wanted, verifier) = match how {
             CreateHow::Unchecked(attrs) | CreateHow::Guarded(attrs) => (decode(attrs)?, None),
             CreateHow::Exclusive(verifier) => (Wanted::nothing(), Some(CreateVerifier(*verifier))),
             CreateHow::ExclusiveWithAttrs(both) => {
                 let wanted = decode(&both.attrs)?;
                 let allowed = attrs::settable_exclusively(
-                    request.current()?.store()?.abilities().verifier_in_times,
+                    request.minor_version,
+                    request.current()?.store()?.abilities(),
                 );
                 require(
                     request.minor_version > 0 && wanted.set.difference(allowed).is_empty(),
@@ -244,12 +245,12 @@ fn create(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {
 }
 
 fn create_new(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {
-    let Creation { wanted: Wanted { set, changes }, verifier, .. } = creation;
-    check_new_name(dir, name)?;
+    let Creation { wanted: wanted @ Wanted { set, changes, .. }, verifier, .. } = creation;
+    check_new_name(dir, name, false)?;
     let body = Body::File { size_bytes: changes.size_bytes.unwrap_or(0), verifier: *verifier };
     let store = dir.store()?;
     let created = store
-        .create(dir.object, name, &dir.caller.new_object(dir.attrs()?, body, changes)?)
+        .create(dir.object, name, &dir.caller.new_object(dir.attrs()?, body, wanted)?)
         .or_status()?;
     // Naming the times tells the client to set them, which replaces the verifier.
     let holds_verifier = verifier.is_some() && store.abilities().verifier_in_times;
@@ -270,7 +271,7 @@ fn create_new(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {
 
 fn check_permission(target: &Target, opener: OpenRequest) -> Result<()> {
     let node = &target.node;
-    let attrs = regular_file(node.attrs()?)?;
+    regular_file(node.attrs()?)?;
     let writes = opener.share.access & SHARE_WRITE != 0 || target.truncate;
     if writes {
         node.writable_store()?;
@@ -279,8 +280,8 @@ fn check_permission(target: &Target, opener: OpenRequest) -> Result<()> {
         | if writes { WRITE } else { 0 };
     match (target.is_new, opener.is_reclaim || opener.is_delegated) {
         (true, _) => Ok(()),
-        (false, true) => node.caller.check_open_data(attrs, wanted),
-        (false, false) => node.caller.check_data(attrs, wanted),
+        (false, true) => node.caller.check_open_data(&node.guarded()?, wanted),
+        (false, false) => node.caller.check_data(&node.guarded()?, wanted),
     }
 }
 

@@ -24,7 +24,8 @@ const OF_LISTING: AttrSet =
 /// Cookies never go bad, so the cookie verifier is constant and is not checked.
 pub(super) fn readdir(request: &Request, args: &ReaddirArgs) -> Result<ReaddirOk> {
     let dir = request.current()?;
-    dir.caller.check(dir.plain_directory()?, READ)?;
+    dir.plain_directory()?;
+    dir.check(READ)?;
     require(!matches!(args.cookie, 1 | 2), Status::BadCookie)?;
     let set = attrs::readable(&args.attrs, request.minor_version)?;
     let max_bytes =
@@ -32,7 +33,10 @@ pub(super) fn readdir(request: &Request, args: &ReaddirArgs) -> Result<ReaddirOk
     let too_small =
         if max_bytes < args.max_count as usize { Status::RepTooBig } else { Status::Toosmall };
     let room_bytes = max_bytes.checked_sub(OVERHEAD_BYTES).ok_or(too_small)?;
-    let mut page = Page { request, dir, set, room_bytes, entries: Vec::new(), error: None };
+    let permission =
+        if set.difference(OF_LISTING).is_empty() { Ok(()) } else { dir.check(EXECUTE) };
+    let mut page =
+        Page { request, dir, set, permission, room_bytes, entries: Vec::new(), error: None };
     let eof = page.fill(Cookie(args.cookie))?.is_continue();
     page.error.map_or(Ok(()), Err)?;
     require(eof || !page.entries.is_empty(), too_small)?;
@@ -43,6 +47,8 @@ struct Page<'a> {
     request: &'a Request<'a>,
     dir: &'a Node,
     set: AttrSet,
+    /// To see those attributes.
+    permission: Result<()>,
     room_bytes: usize,
     entries: Vec<DirEntry>,
     error: Option<Status>,
@@ -81,9 +87,7 @@ impl Page<'_> {
     }
 
     fn attrs_of(&self, node: &Node) -> Result<Fattr> {
-        if !self.set.difference(OF_LISTING).is_empty() {
-            self.dir.caller.check(self.dir.attrs()?, EXECUTE)?;
-        }
+        self.permission?;
         if node.store().is_ok() {
             return attrs::encode(self.request, node, self.set);
         }

@@ -3,7 +3,7 @@
 use fileset::{Attrs, Kind, Name, ObjectRef};
 use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
 
-use crate::caller::{EXECUTE, WRITE};
+use crate::caller::WRITE;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
@@ -56,7 +56,7 @@ fn check_rename(
     (to_dir, to): (&Node, &Name),
 ) -> Result<(ObjectRef, Option<ObjectRef>)> {
     let moved = removable(from_dir, from)?.ok_or(Status::Noent)?;
-    to_dir.caller.check(to_dir.attrs()?, WRITE | EXECUTE)?;
+    to_dir.check(super::create::right_to_add(moved.kind == Kind::Directory))?;
     let replaced = removable(to_dir, to)?.filter(|replaced| replaced.object != moved.object);
     if let Some(replaced) = &replaced {
         require(
@@ -69,7 +69,7 @@ fn check_rename(
     require(!from_dir.fileset.junctions.lie_under(moved.object), Status::Access)?;
     // Its `..` will change.
     if moved.kind == Kind::Directory && from_dir.object != to_dir.object {
-        from_dir.caller.check(&moved, WRITE)?;
+        from_dir.with_attrs(moved.clone()).check(WRITE)?;
     }
     Ok((moved.object, replaced.map(|it| it.object)))
 }
@@ -80,7 +80,14 @@ fn removable(dir: &Node, name: &Name) -> Result<Option<Attrs>> {
         Found::Nothing => Ok(None),
         // Only the cell's administrators do that.
         Found::Junction(_) => Err(Status::Access),
-        Found::Object(entry) => dir.caller.check_unlink(dir.attrs()?, &entry).map(|()| Some(entry)),
+        Found::Object(entry) => {
+            let node = dir.with_attrs(entry.clone());
+            // Another has just removed it.
+            let guarded = node
+                .guarded()
+                .map_err(|it| if it == Status::Stale { Status::Noent } else { it })?;
+            dir.caller.check_unlink(&dir.guarded()?, &guarded).map(|()| Some(entry))
+        }
     }
 }
 

@@ -34,11 +34,12 @@ pub(crate) fn sequence(
     let wanted = SequenceRequest {
         args,
         connection: request.call.connection.id,
+        speaker: request.speaker(),
         request_bytes: request.call.record_bytes,
         operations: header.count,
         reply_bytes: REPLY_HEADER_BYTES + header_bytes + RESULT_BYTES,
         // Another request, or another user, must not be given this reply (RFC 8881, 2.10.6.1.3.1).
-        digest: digest(&(request.principal(), fingerprint(rest))),
+        digest: digest(&(crate::request::sender(request.call), fingerprint(rest))),
     };
     // DELAY means that the first sending is still running. Linux would take 15 s to ask again.
     let (mut sequenced, mut asked) = (take_slot(request, &wanted), None);

@@ -16,7 +16,7 @@ const LIST_OVERHEAD_BYTES: usize = 16;
 pub(super) fn get(request: &Request, key: &[u8]) -> Result<Bytes> {
     let node = request.current()?;
     check_key(key)?;
-    node.caller.check(node.attrs()?, READ)?;
+    node.check(READ)?;
     Ok(node.store()?.xattr(node.object, key).or_status()?.into())
 }
 
@@ -25,7 +25,7 @@ pub(super) fn set(request: &Request, args: &SetxattrArgs) -> Result<ChangeInfo> 
     let store = node.writable_store()?;
     check_key(&args.key)?;
     require(args.value.len() <= limits::XATTR_VALUE_BYTES, Status::Xattr2big)?;
-    node.caller.check_set_xattr(node.attrs()?)?;
+    node.caller.check_set_xattr(&node.guarded()?)?;
     request.make_way(node, Intrusion::Alteration)?;
     let mode = match args.how {
         SetxattrHow::Either => XattrMode::Either,
@@ -39,7 +39,7 @@ pub(super) fn remove(request: &Request, key: &[u8]) -> Result<ChangeInfo> {
     let node = request.current()?;
     let store = node.writable_store()?;
     check_key(key)?;
-    node.caller.check_set_xattr(node.attrs()?)?;
+    node.caller.check_set_xattr(&node.guarded()?)?;
     request.make_way(node, Intrusion::Alteration)?;
     node.change_info(store.remove_xattr(node.object, key).or_status()?)
 }
@@ -48,6 +48,7 @@ pub(super) fn remove(request: &Request, key: &[u8]) -> Result<ChangeInfo> {
 pub(super) fn list(request: &Request, args: ListxattrsArgs) -> Result<ListxattrsOk> {
     let node = request.current()?;
     let mut all = node.store()?.xattr_keys(node.object).or_status()?;
+    all.retain(|key| key != fileset::acl::Acl::KEY);
     all.sort_unstable();
     let rest = usize::try_from(args.cookie)
         .ok()

@@ -37,6 +37,14 @@ pub(crate) struct ClientName {
 pub(crate) enum Principal {
     Anonymous,
     User(u32),
+    /// A digest of its name.
+    Kerberos(u64),
+}
+
+impl Principal {
+    pub(super) fn is_proved(self) -> bool {
+        matches!(self, Self::Kerberos(_))
+    }
 }
 
 /// Where a request for a client id came from.
@@ -80,6 +88,9 @@ pub(super) struct Client {
     /// Changes when the client restarts.
     pub verifier: Verifier,
     pub origin: Origin,
+    /// From which it may speak, the newest last.
+    pub addresses: Vec<IpAddr>,
+    pub charged_to: IpAddr,
     pub confirmed: bool,
     pub made: Instant,
     pub renewed: Instant,
@@ -96,7 +107,7 @@ pub(super) struct Client {
     pub told_of_revocation: Option<Instant>,
     pub channel: Channel,
     pub stateids_issued: u32,
-    /// How much it counts against [`limits::STATE_PER_CLIENT`].
+    /// How much it counts against its host and [`limits::STATE`].
     pub weight: usize,
     /// 4.0: what is in force, and what SETCLIENTID_CONFIRM would put in force.
     pub callback: Option<Callback>,
@@ -174,7 +185,7 @@ impl State {
         if let Some(replaced) = self.records(&name).unconfirmed {
             self.remove_client(replaced);
         }
-        self.make_room_for_client(now)?;
+        self.make_room_for_client(origin.address, now)?;
         let mut id = self.ids.client();
         while self.clients.contains_key(&id) {
             id = self.ids.client();
@@ -187,6 +198,8 @@ impl State {
             adopting: HashSet::new(),
             given_name: owner.name[..].into(),
             verifier: owner.verifier,
+            addresses: vec![origin.address],
+            charged_to: origin.address,
             origin,
             confirmed: false,
             made: now,
@@ -217,16 +230,6 @@ impl State {
         };
         self.clients.insert(id, client);
         Ok(id)
-    }
-
-    fn make_room_for_client(&mut self, now: Instant) -> Result<()> {
-        if self.clients.len() >= limits::CLIENTS {
-            let expendable =
-                self.clients.iter().filter(|(id, c)| !c.confirmed || self.has_lapsed(**id, now));
-            let oldest = expendable.min_by_key(|(_, client)| client.renewed).map(|(&id, _)| id);
-            self.remove_client(oldest.ok_or(Status::Delay)?);
-        }
-        Ok(())
     }
 
     /// The client takes the place of its own earlier self, whose state ends.
@@ -266,6 +269,7 @@ impl State {
         }
         owners.into_iter().for_each(|owner| self.remove_owner(owner));
         sessions.iter().for_each(|session| self.remove_session(session));
+        self.count_client_out(id);
         let client = self.clients.remove(&id).expect("looked up above");
         debug_assert_eq!(client.weight, 0);
         let mut records = self.records(&name);
@@ -297,6 +301,12 @@ impl State {
     pub(super) fn is_in_use(&self, id: ClientId, now: Instant) -> bool {
         let client = &self.clients[&id];
         !self.has_lapsed(id, now) && (self.holds_state(id) || !client.sessions.is_empty())
+    }
+
+    /// Whether another principal must leave it its name. A mere session cannot shut out one with a ticket.
+    pub(super) fn keeps_name(&self, id: ClientId, rival: Principal, now: Instant) -> bool {
+        let is_outranked = rival.is_proved() && !self.clients[&id].origin.principal.is_proved();
+        self.is_in_use(id, now) && (!is_outranked || self.holds_state(id))
     }
 
     pub(super) fn holds_state(&self, id: ClientId) -> bool {
@@ -340,12 +350,14 @@ impl State {
 
     pub(super) fn check_room(&self, id: ClientId) -> Result<()> {
         let has_room =
-            self.clients[&id].weight < limits::STATE_PER_CLIENT && self.weight < limits::STATE;
+            self.holdings(id).weight < self.host_limits.state && self.weight < limits::STATE;
         require(has_room, Status::Resource)
     }
 
     pub(super) fn reweigh(&mut self, id: ClientId, before: usize, after: usize) {
         self.weight = self.weight + after - before;
+        let holdings = self.holdings_mut(id);
+        holdings.weight = holdings.weight + after - before;
         let client = self.client_mut(id);
         client.weight = client.weight + after - before;
     }

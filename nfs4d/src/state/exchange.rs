@@ -31,7 +31,7 @@ impl State {
         is_update: bool,
         now: Instant,
     ) -> Result<Exchanged> {
-        let confirmed = self.records(&origin.name(owner)).confirmed;
+        let (confirmed, from) = (self.records(&origin.name(owner)).confirmed, origin.address);
         let known = confirmed.map(|id| {
             let client = &self.clients[&id];
             (id, client.origin.principal == origin.principal, client.verifier == owner.verifier)
@@ -42,13 +42,14 @@ impl State {
             Some((_, false, _)) if is_update => return Err(Status::Perm),
             Some((_, true, false)) if is_update => return Err(Status::NotSame),
             Some((id, false, _)) => {
-                require(!self.is_in_use(id, now), Status::ClidInuse)?;
+                require(!self.keeps_name(id, origin.principal, now), Status::ClidInuse)?;
                 self.remove_client(id);
                 self.add_client(origin, owner, now)?
             }
             // A restarted client's old state lasts until the new id is confirmed.
             Some((_, true, false)) | None => self.add_client(origin, owner, now)?,
         };
+        self.add_address(id, from);
         let client = &self.clients[&id];
         let sequence = client.last_creation.sequence.wrapping_add(1);
         // Linux, unless it is following a fileset here, answers a confirmed id by purging its state.
@@ -67,7 +68,8 @@ impl State {
         let id = ClientId(args.client_id);
         let client = self.clients.get_mut(&id).filter(|client| client.name.uses_sessions);
         let client = client.ok_or(Status::StaleClientid)?;
-        require(client.confirmed || client.origin.principal == principal, Status::ClidInuse)?;
+        let is_open_to_all = client.confirmed && !client.origin.principal.is_proved();
+        require(is_open_to_all || client.origin.principal == principal, Status::ClidInuse)?;
         let last = &client.last_creation;
         if args.sequence == last.sequence {
             return last.reply.clone().ok_or(Status::SeqMisordered);

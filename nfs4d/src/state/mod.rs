@@ -11,6 +11,7 @@ mod elsewhere;
 mod escort;
 mod exchange;
 mod holds;
+mod hosts;
 mod ids;
 mod lease_moved;
 mod lock;
@@ -46,6 +47,7 @@ pub(crate) use delegation::{ASKED_OF_HOLDER, DelegationKind, Offer};
 pub(crate) use elsewhere::Relay;
 pub(crate) use escort::{Clearance, RENEWAL_INTERVAL};
 pub(crate) use holds::{Hold, HoldBatch, HoldKey};
+pub(crate) use hosts::{Belonging, Speaker};
 pub use ids::Incarnation;
 pub(crate) use ids::{ClientId, FileKey, OwnerId};
 pub(crate) use lock::{LockKind, LockRequest};
@@ -98,6 +100,8 @@ pub(crate) struct State {
     /// The sum of all clients' weights.
     weight: usize,
     slot_count: usize,
+    hosts: HashMap<std::net::IpAddr, hosts::Holdings>,
+    pub(crate) host_limits: crate::HostLimits,
     released: Vec<Retainer>,
     /// Keep files alive whose opens are to be reclaimed, until then.
     parked: Vec<(Instant, Retainer)>,
@@ -150,6 +154,8 @@ impl State {
             services: services::Services::default(),
             weight: 0,
             slot_count: 0,
+            hosts: HashMap::new(),
+            host_limits: crate::HostLimits::default(),
             released: Vec::new(),
             parked: Vec::new(),
             arrivals: HashMap::new(),

@@ -11,7 +11,7 @@ use nfs4_proto::{
 };
 use onc_rpc::{ConnectionId, Credential, SysCredential};
 
-use super::{ClientId, Route, State};
+use super::{Belonging, ClientId, Route, Speaker, State};
 use crate::limits;
 use crate::status::{Result, require};
 
@@ -65,6 +65,7 @@ pub(crate) struct SlotUse {
 pub(crate) struct SequenceRequest {
     pub args: SequenceArgs,
     pub connection: ConnectionId,
+    pub speaker: Speaker,
     pub request_bytes: usize,
     pub operations: u32,
     /// The length of a reply that ends after SEQUENCE.
@@ -160,7 +161,11 @@ impl State {
         require(args.fore.slots > 0 && args.fore.operations > 0, Status::Inval)?;
         require(self.clients[&client].sessions.len() < limits::SESSIONS_PER_CLIENT, Status::Nospc)?;
         self.make_room_for_slots(now)?;
-        let fore = negotiate(&args.fore, limits::SLOTS - self.slot_count);
+        let has_had_its_share = self.holdings(client).slots >= limits::SLOTS_PER_HOST;
+        let fore = negotiate(
+            &args.fore,
+            if has_had_its_share { 1 } else { limits::SLOTS - self.slot_count },
+        );
         let flags = args.flags & SESSION_BACK_CHANNEL;
         let mut id = [0; 16];
         id[..8].copy_from_slice(&client.0.to_be_bytes());
@@ -180,6 +185,7 @@ impl State {
             ending: None,
         };
         self.slot_count += session.slots.len();
+        self.holdings_mut(client).slots += session.slots.len();
         self.sessions.insert(id, session);
         self.client_mut(client).sessions.push(id);
         let back = ChannelAttrs { header_pad_bytes: 0, rdma_reads: Vec::new(), ..args.back };
@@ -200,6 +206,7 @@ impl State {
     pub(super) fn remove_session(&mut self, id: &SessionId) {
         let Some(session) = self.sessions.remove(id) else { return };
         self.slot_count -= session.slots.len();
+        self.holdings_mut(session.client).slots -= session.slots.len();
         self.client_mut(session.client).sessions.retain(|other| other != id);
     }
 
@@ -254,6 +261,7 @@ impl State {
         now: Instant,
     ) -> Result<Sequenced> {
         let args = &request.args;
+        self.check_speaker(Belonging::Session(args.session), request.speaker)?;
         let session = self.session_mut(&args.session)?;
         require(request.operations <= session.fore.operations, Status::TooManyOps)?;
         require(request.request_bytes <= session.fore.request_bytes as usize, Status::ReqTooBig)?;

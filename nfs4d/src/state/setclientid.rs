@@ -72,6 +72,7 @@ impl State {
                 self.add_client(origin, &args.owner, now)?
             }
         };
+        self.add_address(id, from);
         // A visitor is known by the address from which it reached another server.
         if self.clients[&id].is_visitor {
             self.client_mut(id).origin.address = from;

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nfs4_proto::ClientOwner;
+use nfs4_proto::{ClientOwner, Status};
 
 use super::owner::OwnerName;
 use super::{ClientId, Hold, Origin, Principal, State};
-use crate::status::Result;
+use crate::status::{Result, require};
 use crate::wire::{Introduction, Standing};
 use crate::{Term, limits};
 
@@ -21,7 +21,11 @@ fn parts(service: &Arc<[u8]>, who: &Introduction) -> (Origin, ClientOwner) {
     let origin = Origin {
         service: term.map_or_else(|| service.clone(), |it| it.service.identity().owner),
         term,
-        principal: who.uid.map_or(Principal::Anonymous, Principal::User),
+        principal: who
+            .kerberos
+            .map(Principal::Kerberos)
+            .or(who.uid.map(Principal::User))
+            .unwrap_or(Principal::Anonymous),
         address: who.address.parse().unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)),
         minor_version: who.minor_version,
     };
@@ -38,8 +42,13 @@ impl State {
             minor_version: client.origin.minor_version,
             uid: match client.origin.principal {
                 Principal::User(uid) => Some(uid),
-                Principal::Anonymous => None,
+                _ => None,
             },
+            kerberos: match client.origin.principal {
+                Principal::Kerberos(digest) => Some(digest),
+                _ => None,
+            },
+            addresses: client.addresses.iter().map(ToString::to_string).collect(),
             address: client.origin.address.to_string(),
             id: id.0,
             age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
@@ -57,6 +66,13 @@ impl State {
         who: &Introduction,
         now: Instant,
     ) -> Result<ClientId> {
+        let (origin, owner) = parts(service, who);
+        let resident = self.records(&origin.name(&owner)).confirmed;
+        let is_anothers = |id| {
+            let principal = self.clients[&id].origin.principal;
+            principal.is_proved() && principal != origin.principal && self.is_in_use(id, now)
+        };
+        require(!resident.is_some_and(is_anothers), Status::Access)?;
         if let Some(enrolment) = who.enrolment {
             self.follow_enrolment(enrolment, |state| state.find_visitor(service, who), now)?;
         }
@@ -64,6 +80,10 @@ impl State {
             Some(id) => id,
             None => self.add_visitor(service, who, now)?,
         };
+        who.addresses
+            .iter()
+            .filter_map(|it| it.parse().ok())
+            .for_each(|it| self.add_address(id, it));
         self.renew_visitor(id, who, now);
         let (period, client) = (self.lease, self.client_mut(id));
         client.is_relayed = true;

@@ -1,28 +1,38 @@
 //! Serves one connection, over any kind of stream.
 
 use std::future::pending;
-use std::io::{self, ErrorKind};
+use std::io::{self, Cursor, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
-use tracing::{debug, error, warn};
+use tokio::time::{Instant, timeout};
+use tracing::{debug, error};
 use xdr_codec::Encoder;
 
 use crate::budget::{Budget, Grant, acquire, semaphore};
 use crate::crew::Crew;
-use crate::message::{self, Body, Message, Request};
+use crate::gss::{Acceptor, Letter, Mechanism};
+use crate::limits::Seldom;
+use crate::message::{self, Body, Claim, Message, Request};
 use crate::record::{self, FRAGMENT_BYTES_MAX};
-use crate::{Call, Connection, Limits, Program, REPLY_HEADER_BYTES, Rejection};
+use crate::tls::{self, Certificates, Greeted};
+use crate::{Call, Connection, Limits, Procedure, Program, REPLY_HEADER_BYTES, Rejection};
 
 /// How long a peer gets to close its end after we have closed ours.
 const LINGER: Duration = Duration::from_millis(500);
+
+/// What a server offers beyond AUTH_SYS over plain TCP.
+#[derive(Default)]
+pub struct Security {
+    pub tls: Option<Certificates>,
+    pub gss: Option<Arc<dyn Mechanism>>,
+}
 
 /// What all connections of a server share. With it, a caller can accept connections of its own kind.
 pub struct Service {
@@ -34,6 +44,9 @@ pub struct Service {
     stopping: watch::Sender<bool>,
     /// Without one, calls run on tokio's blocking threads.
     crew: Option<Arc<Crew>>,
+    tls: Option<Certificates>,
+    gss: Acceptor,
+    failures: Seldom,
 }
 
 /// A record for the writer, and what it holds until it is written.
@@ -57,19 +70,46 @@ impl Outgoing {
 impl Service {
     pub fn new(program: Arc<dyn Program>, mut limits: Limits) -> Self {
         limits.record_bytes = limits.record_bytes.min(FRAGMENT_BYTES_MAX);
-        let budget = || Budget::new(limits.buffered_bytes / 2, limits.record_bytes);
+        let (all, share) = (limits.buffered_bytes / 2, limits.buffered_bytes_per_host / 2);
+        let budget = || Budget::new(all, share, limits.record_bytes);
         let (call_budget, reply_budget) = (budget(), budget());
         let stopping = watch::Sender::new(false);
-        Self { program, limits, call_budget, reply_budget, stopping, crew: None }
+        let (gss, (crew, tls, failures)) = (Acceptor::new(None), Default::default());
+        Self { program, limits, call_budget, reply_budget, stopping, crew, tls, gss, failures }
     }
 
-    pub(crate) fn with_crew(self, crew: Arc<Crew>) -> Self {
-        Self { crew: Some(crew), ..self }
+    pub(crate) fn with(self, crew: Arc<Crew>, Security { tls, gss }: Security) -> Self {
+        Self { crew: Some(crew), tls, gss: Acceptor::new(gss), ..self }
     }
 
     /// Makes every connection stop reading, answer what it has started, and close.
     pub(crate) fn stop(&self) {
         self.stopping.send_replace(true);
+    }
+
+    /// As [`Service::run`], after turning to TLS if the peer asks for that.
+    pub(crate) async fn greet_and_run(
+        self: Arc<Self>,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        connection: Connection,
+    ) {
+        let mut stopping = self.stopping.subscribe();
+        let greeted = match &self.tls {
+            None => Ok(Greeted::Plain(stream, Vec::new())),
+            Some(certificates) => tokio::select! {
+                _ = stopping.wait_for(|&stopping| stopping) => return,
+                greeted = tls::greet(stream, certificates, self.limits.record_timeout) => greeted,
+            },
+        };
+        match greeted {
+            Ok(Greeted::Plain(stream, seen)) => {
+                self.run_after(seen, stream, connection.into()).await
+            }
+            Ok(Greeted::Secured(stream, transport)) => {
+                self.run(stream, connection.over(transport).into()).await
+            }
+            Err(error) => self.log_failure(&connection, &error),
+        }
     }
 
     /// Answers the calls on one connection until it ends.
@@ -78,11 +118,20 @@ impl Service {
         stream: impl AsyncRead + AsyncWrite,
         connection: Arc<Connection>,
     ) {
+        self.run_after(Vec::new(), stream, connection).await
+    }
+
+    async fn run_after(
+        self: Arc<Self>,
+        already_read: Vec<u8>,
+        stream: impl AsyncRead + AsyncWrite,
+        connection: Arc<Connection>,
+    ) {
         // The slots bound this queue. It closes when the reader and every call are done with it.
         let (sender, mut queue) = mpsc::unbounded_channel();
         connection.reverse.open(&sender);
         let (reader, mut writer) = tokio::io::split(stream);
-        let mut reader = BufReader::new(reader);
+        let mut reader = BufReader::new(Cursor::new(already_read).chain(reader));
         let mut is_reset = connection.is_reset.subscribe();
         let written = tokio::select! {
             _ = is_reset.wait_for(|&it| it) => Err(ErrorKind::ConnectionAborted.into()),
@@ -96,7 +145,7 @@ impl Service {
                 Ok(()) => linger(reader, writer).await,
                 Err(error) => {
                     drop((reader, writer));
-                    log_failure(&connection, &error);
+                    self.log_failure(&connection, &error);
                 }
             }
         };
@@ -115,7 +164,7 @@ impl Service {
             biased;
             _ = stopping.wait_for(|&stopping| stopping) => {}
             read = self.read_calls(reader, connection, queue) => {
-                read.unwrap_or_else(|error| log_failure(connection, &error));
+                read.unwrap_or_else(|error| self.log_failure(connection, &error));
             }
         }
         pending().await
@@ -127,7 +176,8 @@ impl Service {
         connection: &Arc<Connection>,
         queue: UnboundedSender<Outgoing>,
     ) -> io::Result<()> {
-        let (calls, replies) = (self.call_budget.account(), self.reply_budget.account());
+        let host = connection.host();
+        let (calls, replies) = (self.call_budget.account(host), self.reply_budget.account(host));
         let slots = semaphore(self.limits.calls_per_connection.max(1));
         while let Some(record) = record::read(reader, &calls, &self.limits).await? {
             let record_bytes = record.bytes.len();
@@ -141,19 +191,18 @@ impl Service {
                 }
             };
             let slot = Some(acquire(&slots, 1).await);
-            match request.and_then(|request| self.admit(request, connection, xid, record_bytes)) {
-                Ok(call) => {
+            match request {
+                Ok(request) => {
                     // Only the program knows how large the reply will be, so allow for the largest.
                     let reply_grant = replies.grant(self.limits.record_bytes).await;
-                    let (service, queue) = (Arc::clone(self), queue.clone());
+                    let (service, connection) = (Arc::clone(self), Arc::clone(connection));
                     let answer = move || {
-                        let connection = call.connection.clone();
-                        let reply = message::reply(xid, service.execute(call));
+                        let reply = service.answer(request, (&connection, xid, record_bytes));
                         drop(record.grant);
-                        (!connection.is_muted())
-                            .then(|| Outgoing::new(reply, slot, Some(reply_grant)))
+                        let reply = reply.filter(|_| !connection.is_muted())?;
+                        Some(Outgoing::new(reply, slot, Some(reply_grant)))
                     };
-                    self.offload(answer, queue);
+                    self.offload(answer, queue.clone());
                 }
                 Err(rejection) => {
                     debug!(peer = %connection.peer, "rejected a call: {rejection}");
@@ -180,22 +229,41 @@ impl Service {
         }
     }
 
-    fn admit(
+    /// `None` if the call is to have no reply.
+    fn answer(
         &self,
-        Request { procedure, credential, args }: Request,
-        connection: &Arc<Connection>,
-        xid: u32,
-        record_bytes: usize,
-    ) -> Result<Call, Rejection> {
-        if procedure.program != self.program.number() {
-            return Err(Rejection::NoSuchProgram);
+        Request { procedure, claim, args }: Request,
+        (connection, xid, record_bytes): (&Arc<Connection>, u32, usize),
+    ) -> Option<Encoder> {
+        let run = |credential, args| {
+            self.check_program(procedure)?;
+            let (connection, procedure) = (Arc::clone(connection), procedure.number);
+            self.execute(Call { connection, xid, procedure, credential, args, record_bytes })
+        };
+        match claim {
+            Claim::Plain(credential) => Some(message::reply(xid, run(credential, args))),
+            Claim::Gss(envelope) => {
+                let letter =
+                    Letter { peer: connection.peer, xid, procedure: procedure.number, args };
+                let answer = self.gss.answer(&envelope, letter, run);
+                // An NFS client sends a call again only on a new connection (RFC 8881, 2.9.2).
+                if answer.is_none() {
+                    connection.reset();
+                }
+                answer
+            }
         }
+    }
+
+    fn check_program(&self, procedure: Procedure) -> Result<(), Rejection> {
         let version = self.program.version();
-        if procedure.version != version {
-            return Err(Rejection::ProgramMismatch { low: version, high: version });
+        if procedure.program != self.program.number() {
+            Err(Rejection::NoSuchProgram)
+        } else if procedure.version != version {
+            Err(Rejection::ProgramMismatch { low: version, high: version })
+        } else {
+            Ok(())
         }
-        let (connection, procedure) = (Arc::clone(connection), procedure.number);
-        Ok(Call { connection, xid, procedure, credential, args, record_bytes })
     }
 
     fn execute(&self, call: Call) -> Result<Encoder, Rejection> {
@@ -218,12 +286,20 @@ impl Service {
         writer: &mut (impl AsyncWrite + Unpin),
         queue: &mut UnboundedReceiver<Outgoing>,
     ) -> io::Result<()> {
-        let stalled = |_| io::Error::new(ErrorKind::TimedOut, "the peer does not take its replies");
+        let deadline = || Instant::now() + self.limits.write_timeout;
         while let Some(outgoing) = queue.recv().await {
             let write = record::write(writer, &outgoing.segments);
-            timeout(self.limits.write_timeout, write).await.map_err(stalled)??;
+            record::within(deadline, write, "the peer does not take its replies").await?;
         }
         Ok(())
+    }
+
+    fn log_failure(&self, connection: &Connection, error: &io::Error) {
+        let peer = connection.peer;
+        debug!(%peer, "lost a connection: {error}");
+        if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::TimedOut) {
+            self.failures.warn(format_args!("closing a connection from {peer}: {error}"));
+        }
     }
 
     /// Waits out the calls that are still running, and then tells the program.
@@ -243,14 +319,4 @@ async fn linger(mut reader: impl AsyncBufRead + Unpin, mut writer: impl AsyncWri
         tokio::io::copy_buf(&mut reader, &mut tokio::io::sink()).await
     };
     drop(timeout(LINGER, drain).await);
-}
-
-fn log_failure(connection: &Connection, error: &io::Error) {
-    let peer = connection.peer;
-    match error.kind() {
-        ErrorKind::InvalidData | ErrorKind::TimedOut => {
-            warn!(%peer, "closing a connection: {error}")
-        }
-        _ => debug!(%peer, "lost a connection: {error}"),
-    }
 }

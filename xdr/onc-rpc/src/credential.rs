@@ -1,10 +1,14 @@
 //! Who a caller says that it is (RFC 5531, section 8.2 and appendix A).
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use xdr_codec::{Decode, Decoder, Encode, Encoder, Error};
 
 pub(crate) const AUTH_NONE: u32 = 0;
 const AUTH_SYS: u32 = 1;
+pub(crate) const RPCSEC_GSS: u32 = 6;
+pub(crate) const AUTH_TLS: u32 = 7;
 
 const BODY_BYTES_MAX: u32 = 400;
 const MACHINE_BYTES_MAX: u32 = 255;
@@ -15,6 +19,31 @@ pub enum Credential {
     #[default]
     None,
     Sys(SysCredential),
+    /// Has been proved. It is never decoded, and is encoded as `None`.
+    Gss(GssCredential),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct GssCredential {
+    pub principal: Arc<str>,
+    /// The account that the principal stands for, if the mechanism's own rules name one.
+    pub user: Option<Arc<str>>,
+    pub service: GssService,
+}
+
+/// What is protected beside the header, with its number in RFC 2203.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum GssService {
+    Authentication = 1,
+    Integrity = 2,
+    Privacy = 3,
+}
+
+impl GssService {
+    pub fn numbered(number: u32) -> Option<Self> {
+        let all = [Self::Authentication, Self::Integrity, Self::Privacy];
+        all.into_iter().find(|&it| it as u32 == number)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -45,7 +74,7 @@ impl Decode for Credential {
 impl Encode for Credential {
     fn encode(&self, out: &mut Encoder) {
         let (flavor, body) = match self {
-            Self::None => (AUTH_NONE, Bytes::new()),
+            Self::None | Self::Gss(_) => (AUTH_NONE, Bytes::new()),
             Self::Sys(sys) => (AUTH_SYS, sys.to_bytes()),
         };
         out.put(&flavor);

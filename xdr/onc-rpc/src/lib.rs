@@ -1,4 +1,5 @@
-//! ONC RPC version 2 (RFC 5531) over TCP, with AUTH_NONE and AUTH_SYS.
+//! ONC RPC version 2 (RFC 5531) over TCP or TLS (RFC 9289), with AUTH_NONE, AUTH_SYS and RPCSEC_GSS
+//! (RFC 2203).
 //!
 //! [`serve`] answers calls for one [`Program`], many at a time on each connection and in the order
 //! in which they finish. Peers are not trusted: [`Limits`] bounds the memory and time that they
@@ -12,17 +13,20 @@ mod client;
 mod connection;
 mod credential;
 mod crew;
+pub mod gss;
 mod limits;
 mod message;
 mod program;
 mod record;
 mod reverse;
 mod server;
+mod tls;
 
 pub use client::{Client, ClientError, Reply};
-pub use connection::Service;
-pub use credential::{Credential, SysCredential};
+pub use connection::{Security, Service};
+pub use credential::{Credential, GssCredential, GssService, SysCredential};
 pub use limits::Limits;
 pub use message::{AuthError, Procedure, REPLY_HEADER_BYTES, Rejection};
-pub use program::{Call, Connection, ConnectionId, Program, Refusal};
+pub use program::{Call, Connection, ConnectionId, Program, Refusal, Transport};
 pub use server::{Annex, Listeners, bind, configure, serve};
+pub use tls::{Certificates, TlsError, TlsFiles};

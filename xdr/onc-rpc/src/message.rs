@@ -3,15 +3,16 @@
 use bytes::Bytes;
 use xdr_codec::{Decoder, Encoder, Error};
 
-use crate::credential::{AUTH_NONE, decode_opaque_auth};
+use crate::credential::{AUTH_NONE, RPCSEC_GSS, decode_opaque_auth};
+use crate::gss::Envelope;
 use crate::{Credential, Refusal};
 
 /// What comes before the results in a successful reply, not counting the record mark.
 pub const REPLY_HEADER_BYTES: usize = 24;
 
-const RPC_VERSION: u32 = 2;
+pub(crate) const RPC_VERSION: u32 = 2;
 
-const CALL: u32 = 0;
+pub(crate) const CALL: u32 = 0;
 const REPLY: u32 = 1;
 
 const ACCEPTED: u32 = 0;
@@ -42,6 +43,10 @@ pub struct AuthError(pub u32);
 impl AuthError {
     pub const BAD_CREDENTIAL: Self = Self(1);
     pub const BAD_VERIFIER: Self = Self(3);
+    /// The caller must make a new RPCSEC_GSS context, since we cannot find or use its own.
+    pub const GSS_CREDENTIAL_PROBLEM: Self = Self(13);
+    /// Likewise, since its own has run out.
+    pub const GSS_CONTEXT_PROBLEM: Self = Self(14);
 }
 
 /// A reply without results.
@@ -75,8 +80,13 @@ impl From<Refusal> for Rejection {
 
 pub(crate) struct Request {
     pub(crate) procedure: Procedure,
-    pub(crate) credential: Credential,
+    pub(crate) claim: Claim,
     pub(crate) args: Bytes,
+}
+
+pub(crate) enum Claim {
+    Plain(Credential),
+    Gss(Envelope),
 }
 
 pub(crate) struct Message {
@@ -92,10 +102,10 @@ pub(crate) enum Body {
 impl Message {
     /// An error means that the record is not RPC, and so has no answer.
     pub(crate) fn decode(record: Bytes) -> Result<Self, Error> {
-        let mut input = Decoder::new(record);
+        let mut input = Decoder::new(record.clone());
         let xid = input.get()?;
         let body = match input.get()? {
-            CALL => Body::Call(decode_call(input)?),
+            CALL => Body::Call(decode_call(&record, input)?),
             REPLY => Body::Reply(decode_reply(input)?),
             value => return Err(Error::BadDiscriminant { type_name: "message type", value }),
         };
@@ -103,19 +113,31 @@ impl Message {
     }
 }
 
-fn decode_call(mut input: Decoder) -> Result<Result<Request, Rejection>, Error> {
+fn decode_call(record: &Bytes, mut input: Decoder) -> Result<Result<Request, Rejection>, Error> {
     if input.get::<u32>()? != RPC_VERSION {
         return Ok(Err(Rejection::RpcMismatch { low: RPC_VERSION, high: RPC_VERSION }));
     }
     let procedure =
         Procedure { program: input.get()?, version: input.get()?, number: input.get()? };
-    let Ok(credential) = input.get() else {
-        return Ok(Err(Rejection::Auth(AuthError::BAD_CREDENTIAL)));
+    let claim = decode_claim(record, &mut input).map_err(Rejection::Auth);
+    Ok(claim.map(|claim| Request { procedure, claim, args: input.into_rest() }))
+}
+
+fn decode_claim(record: &Bytes, input: &mut Decoder) -> Result<Claim, AuthError> {
+    const FLAVOR_AT: usize = 24;
+    let verifier = |input: &mut Decoder, flavor| match decode_opaque_auth(input) {
+        Ok((found, body)) if found == flavor => Ok(body),
+        _ => Err(AuthError::BAD_VERIFIER),
     };
-    let Ok((AUTH_NONE, _)) = decode_opaque_auth(&mut input) else {
-        return Ok(Err(Rejection::Auth(AuthError::BAD_VERIFIER)));
-    };
-    Ok(Ok(Request { procedure, credential, args: input.into_rest() }))
+    if !record[FLAVOR_AT..].starts_with(&RPCSEC_GSS.to_be_bytes()) {
+        let credential = input.get().map_err(|_| AuthError::BAD_CREDENTIAL)?;
+        return verifier(input, AUTH_NONE).map(|_| Claim::Plain(credential));
+    }
+    let (_, body) = decode_opaque_auth(input).map_err(|_| AuthError::BAD_CREDENTIAL)?;
+    let header = record.slice(..record.len() - input.clone().into_rest().len());
+    let mut envelope = Envelope::new(header, body).ok_or(AuthError::BAD_CREDENTIAL)?;
+    envelope.verifier = verifier(input, if envelope.is_signed() { RPCSEC_GSS } else { AUTH_NONE })?;
+    Ok(Claim::Gss(envelope))
 }
 
 fn decode_reply(mut input: Decoder) -> Result<Result<Bytes, Rejection>, Error> {
@@ -150,6 +172,15 @@ pub(crate) fn call(xid: u32, to: Procedure, credential: &Credential, args: Encod
 }
 
 pub(crate) fn reply(xid: u32, outcome: Result<Encoder, Rejection>) -> Encoder {
+    reply_with(xid, (AUTH_NONE, &[]), outcome)
+}
+
+/// The verifier is a flavour and a body.
+pub(crate) fn reply_with(
+    xid: u32,
+    verifier: (u32, &[u8]),
+    outcome: Result<Encoder, Rejection>,
+) -> Encoder {
     let (reply_status, detail): (u32, &[u32]) = match outcome {
         Ok(_) => (ACCEPTED, &[SUCCESS]),
         Err(Rejection::NoSuchProgram) => (ACCEPTED, &[PROG_UNAVAIL]),
@@ -163,7 +194,8 @@ pub(crate) fn reply(xid: u32, outcome: Result<Encoder, Rejection>) -> Encoder {
     let mut out = Encoder::new();
     put_words(&mut out, &[xid, REPLY, reply_status]);
     if reply_status == ACCEPTED {
-        put_words(&mut out, &[AUTH_NONE, 0]);
+        out.put(&verifier.0);
+        out.put(verifier.1);
     }
     put_words(&mut out, detail);
     out.append(outcome.unwrap_or_default());

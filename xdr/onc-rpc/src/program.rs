@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use xdr_codec::Encoder;
 
 use crate::Credential;
+use crate::limits::Host;
 use crate::reverse::Reverse;
 
 /// One version of an RPC program.
@@ -29,6 +30,11 @@ pub trait Program: Send + Sync + 'static {
     /// A connection that outlasts [`Limits::shutdown_wait`](crate::Limits::shutdown_wait) is
     /// dropped without it.
     fn disconnected(&self, _connection: ConnectionId) {}
+
+    /// Whether it has any use for calls from there. All other peers together count as one host.
+    fn may_admit(&self, _peer: IpAddr) -> bool {
+        true
+    }
 
     /// Whether the kernel must forget connections to this address as soon as they are closed, also by
     /// the death of the process.
@@ -60,6 +66,15 @@ pub enum Refusal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub u64);
 
+/// What protects a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Plain,
+    Tls,
+    /// The client has shown a certificate that we trust.
+    MutualTls,
+}
+
 /// The two ends of a connection. An IPv4 address is never in its IPv6-mapped form.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -67,6 +82,8 @@ pub struct Connection {
     pub id: ConnectionId,
     pub peer: SocketAddr,
     pub local: SocketAddr,
+    pub transport: Transport,
+    pub(crate) is_stranger: bool,
     is_muted: AtomicBool,
     pub(crate) is_reset: watch::Sender<bool>,
     pub(crate) reverse: Reverse,
@@ -77,7 +94,16 @@ impl Connection {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let id = ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
         let (is_muted, is_reset, reverse) = Default::default();
-        Self { id, peer: canonical(peer), local: canonical(local), is_muted, is_reset, reverse }
+        let (peer, local, transport) = (canonical(peer), canonical(local), Transport::Plain);
+        Self { id, peer, local, transport, is_stranger: false, is_muted, is_reset, reverse }
+    }
+
+    pub fn over(self, transport: Transport) -> Self {
+        Self { transport, ..self }
+    }
+
+    pub(crate) fn host(&self) -> Host {
+        (!self.is_stranger).then(|| (self.peer.ip(), self.peer.port() < 1024))
     }
 
     /// No call that returns from now on is answered. The peer is told nothing.

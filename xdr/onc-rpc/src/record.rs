@@ -1,6 +1,9 @@
 //! Record marking (RFC 5531, section 11): how messages are delimited on a stream.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
+use std::pin::pin;
+use std::task::Poll;
 
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -10,7 +13,7 @@ use xdr_codec::Encoder;
 use crate::Limits;
 use crate::budget::{Account, Grant};
 
-const LAST_FRAGMENT: u32 = 1 << 31;
+pub(crate) const LAST_FRAGMENT: u32 = 1 << 31;
 pub(crate) const FRAGMENT_BYTES_MAX: usize = LAST_FRAGMENT as usize - 1;
 
 /// Empty fragments are legal, but never bring a record nearer to its size limit.
@@ -136,8 +139,21 @@ impl<S: AsyncBufRead + Unpin> Partial<'_, S> {
 }
 
 async fn by<T>(deadline: Instant, read: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let late = |_| io::Error::new(ErrorKind::TimedOut, "the rest of a record did not arrive");
-    timeout_at(deadline, read).await.map_err(late)?
+    within(|| deadline, read, "the rest of a record did not arrive").await
+}
+
+/// Mostly there is no wait, and then no timer is made.
+pub(crate) async fn within<T>(
+    deadline: impl FnOnce() -> Instant,
+    work: impl Future<Output = io::Result<T>>,
+    complaint: &'static str,
+) -> io::Result<T> {
+    let mut work = pin!(work);
+    if let Poll::Ready(result) = poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
+        return result;
+    }
+    let late = |_| io::Error::new(ErrorKind::TimedOut, complaint);
+    timeout_at(deadline(), work).await.map_err(late)?
 }
 
 pub(crate) fn invalid(cause: String) -> io::Error {

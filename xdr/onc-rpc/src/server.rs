@@ -1,12 +1,13 @@
 //! Listens for TCP connections and keeps count of them.
 
+use std::collections::HashMap;
 use std::future::poll_fn;
 use std::io;
 use std::net::{self, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream};
@@ -17,15 +18,14 @@ use tracing::{debug, warn};
 
 use crate::connection::Service;
 use crate::crew::Foreman;
-use crate::{Connection, Limits, Program};
+use crate::limits::{Host, Seldom};
+use crate::{Connection, Limits, Program, Security};
 
 /// Every client reconnects at once after a restart. The kernel lowers this to its own limit.
 const BACKLOG: i32 = 4096;
 
 /// An error such as EMFILE leaves the connection queued, so an immediate retry would spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Frees the connection of a peer that vanished, in two minutes.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -93,14 +93,14 @@ impl Annex {
 pub async fn serve(
     Listeners { first, mut changes }: Listeners,
     program: Arc<dyn Program>,
-    limits: Limits,
+    (limits, security): (Limits, Security),
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<()> {
     let listeners = first.into_iter().map(register).collect::<io::Result<_>>()?;
     let foreman = Foreman::hire()?;
-    let service = Arc::new(Service::new(program, limits).with_crew(foreman.0.clone()));
-    let mut server =
-        Server { listeners, service, connections: JoinSet::new(), foreman, warned: None };
+    let service = Arc::new(Service::new(program, limits).with(foreman.0.clone(), security));
+    let (connections, hosts, warnings) = Default::default();
+    let mut server = Server { listeners, service, connections, hosts, foreman, warnings };
     let mut shutdown = pin!(shutdown);
     loop {
         tokio::select! {
@@ -122,9 +122,11 @@ fn register(listener: net::TcpListener) -> io::Result<TcpListener> {
 struct Server {
     listeners: Vec<TcpListener>,
     service: Arc<Service>,
-    connections: JoinSet<()>,
+    connections: JoinSet<Host>,
+    /// How many connections each has.
+    hosts: HashMap<Host, usize>,
     foreman: Foreman,
-    warned: Option<Instant>,
+    warnings: Seldom,
 }
 
 impl Server {
@@ -144,7 +146,7 @@ impl Server {
         match self.accept().await {
             Ok((stream, peer)) => self.start(stream, peer),
             Err(error) => {
-                self.warn_seldom(&format!("cannot accept a connection: {error}"));
+                self.warnings.warn(format_args!("cannot accept a connection: {error}"));
                 sleep(ACCEPT_RETRY).await;
             }
         }
@@ -163,33 +165,52 @@ impl Server {
     }
 
     fn start(&mut self, stream: TcpStream, peer: SocketAddr) {
-        while self.connections.try_join_next().is_some() {}
-        let limit = self.service.limits.connections;
-        if self.connections.len() >= limit {
-            return self.warn_seldom(&format!("refused {peer}: {limit} connections are the limit"));
+        while let Some(ended) = self.connections.try_join_next() {
+            if let Some((host, count @ 2..)) =
+                ended.ok().and_then(|it| self.hosts.remove_entry(&it))
+            {
+                self.hosts.insert(host, count - 1);
+            }
         }
         if let Err(error) = self.hand_to_crew(stream, peer) {
             debug!(%peer, "lost a new connection: {error}");
         }
     }
 
+    fn has_room_for(&self, connection: &Connection) -> bool {
+        let (limits, own) = (&self.service.limits, self.hosts.get(&connection.host()));
+        let counts = [
+            (self.connections.len(), limits.connections, ""),
+            (own.copied().unwrap_or(0), limits.connections_per_host, " for one host"),
+        ];
+        let passed = counts.into_iter().find(|(count, limit, _)| count >= limit);
+        if let Some((_, limit, whose)) = passed {
+            let peer = connection.peer;
+            self.warnings
+                .warn(format_args!("refused {peer}: {limit} connections are the limit{whose}"));
+        }
+        passed.is_none()
+    }
+
     fn hand_to_crew(&mut self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
+        let mut connection = Connection::new(peer, stream.local_addr()?);
+        connection.is_stranger = !self.service.program.may_admit(connection.peer.ip());
+        if !self.has_room_for(&connection) {
+            return Ok(());
+        }
         configure(&stream)?;
-        let connection = Arc::new(Connection::new(peer, stream.local_addr()?));
         if self.service.program.leaves_no_trace(connection.local.ip()) {
             drop(SockRef::from(&stream).set_linger(Some(Duration::ZERO)));
         }
-        let serve = |socket| Arc::clone(&self.service).run(socket, connection);
-        self.connections.spawn(self.foreman.0.adopt(stream.into_std()?, serve)?.wait());
+        let host = connection.host();
+        let serve = |socket| Arc::clone(&self.service).greet_and_run(socket, connection);
+        let end = self.foreman.0.adopt(stream.into_std()?, serve)?;
+        *self.hosts.entry(host).or_default() += 1;
+        self.connections.spawn(async move {
+            end.wait().await;
+            host
+        });
         Ok(())
-    }
-
-    /// For trouble that repeats as fast as peers connect.
-    fn warn_seldom(&mut self, trouble: &str) {
-        if self.warned.is_none_or(|then| then.elapsed() >= WARNING_INTERVAL) {
-            self.warned = Some(Instant::now());
-            warn!("{trouble}");
-        }
     }
 
     async fn drain(mut self) {

@@ -226,7 +226,7 @@ pub(crate) enum Command {
     /// Take away the junction at a path; the fileset stays
     #[command(after_help = examples!("unmount /home/ann/photos"))]
     Unmount { path: CellPath },
-    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward, consistency=synchronized|ordered; an empty value removes it
+    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward, consistency=synchronized|ordered, uid_map= or gid_map=CLIENT:STORED[:COUNT],...; an empty value removes it
     #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set home quota=2T", "set home 'placement=*.iso:slow' 'placement=>1G:slow'"))]
     Set {
         name: Label,

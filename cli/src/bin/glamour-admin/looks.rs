@@ -117,6 +117,8 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
         ("paths", joined(&fileset.paths)),
         ("allow", allow),
     ];
+    let maps = [("uid_map", fileset.uid_map.clone()), ("gid_map", fileset.gid_map.clone())];
+    let facts = facts.into_iter().chain(maps.into_iter().filter(|(_, map)| !map.is_empty()));
     let junctions = fileset
         .junctions
         .iter()

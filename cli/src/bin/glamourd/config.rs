@@ -9,8 +9,8 @@ use toml::de::{DeTable, DeValue};
 
 use crate::flags::{self, Flags};
 
-const KEYS: &str =
-    "state, cell, name, listen, advertise, export, allow, refer, join, lease and address-command";
+const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer, join, lease, \
+                    address-command, tls-cert, tls-key, tls-client-ca, id-domain and limit";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {cause}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -42,6 +42,11 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         join: or(given.join, file.join),
         lease: given.lease.or(file.lease),
         address_command: given.address_command.or(file.address_command),
+        tls_cert: given.tls_cert.or(file.tls_cert),
+        tls_key: given.tls_key.or(file.tls_key),
+        tls_client_ca: given.tls_client_ca.or(file.tls_client_ca),
+        id_domain: given.id_domain.or(file.id_domain),
+        limit: [file.limit, given.limit].concat(),
         config: given.config,
     })
 }
@@ -59,13 +64,11 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
     let table = DeTable::parse(text)
         .map_err(|e| (e.span().map_or(0, |span| span.start), e.message().into()))?;
     let mut flags = Flags::default();
+    let path = |text: &str| Ok::<_, String>(flags::path(Path::new(text), base));
     for (key, value) in table.get_ref() {
         let setting = Setting { key: key.get_ref(), value };
         match setting.key {
-            "state" => {
-                flags.state =
-                    setting.one(|text| Ok::<_, String>(flags::path(Path::new(text), base)))?
-            }
+            "state" => flags.state = setting.one(path)?,
             "cell" => flags.cell = setting.one(FromStr::from_str)?,
             "name" => flags.name = setting.one(FromStr::from_str)?,
             "listen" => flags.listen = setting.many(FromStr::from_str)?,
@@ -75,10 +78,12 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
             "refer" => flags.refer = setting.many(flags::referral)?,
             "join" => flags.join = setting.many(FromStr::from_str)?,
             "lease" => flags.lease = setting.one(flags::lease)?,
-            "address-command" => {
-                flags.address_command =
-                    setting.one(|text| Ok::<_, String>(flags::path(Path::new(text), base)))?
-            }
+            "address-command" => flags.address_command = setting.one(path)?,
+            "tls-cert" => flags.tls_cert = setting.one(path)?,
+            "tls-key" => flags.tls_key = setting.one(path)?,
+            "tls-client-ca" => flags.tls_client_ca = setting.one(path)?,
+            "id-domain" => flags.id_domain = setting.one(flags::id_domain)?,
+            "limit" => flags.limit = setting.many(FromStr::from_str)?,
             other => {
                 return Err((
                     key.span().start,

@@ -10,13 +10,14 @@ use dmserver::{Identity, Metered};
 use fileset::InPlaceStore;
 use names::Host;
 use nfs4d::{Server, Settings};
-use onc_rpc::Listeners;
+use onc_rpc::{Limits, Listeners, Security};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, Signal, geteuid, getrlimit, setrlimit, umask};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::flags::Flags;
+use crate::limits::Bounds;
 use crate::listen::NFS_PORT;
 use crate::startup::{self, Started};
 
@@ -25,11 +26,12 @@ const EXIT_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) fn run(flags: &Flags) -> Result<(), Failure> {
     prepare_process();
+    let security = crate::security::prepare(flags)?;
     // The cell has threads of its own, so that busy clients cannot make a server look dead.
     let cell_runtime =
         Builder::new_multi_thread().worker_threads(2).thread_name("cell").enable_all().build()?;
     let result = startup::start(flags, cell_runtime.handle())
-        .and_then(|started| serve_until_stopped(flags, started));
+        .and_then(|started| serve_until_stopped(flags, started, security));
     // Other threads still use it, and end with the process.
     std::mem::forget(cell_runtime);
     result
@@ -44,13 +46,16 @@ fn prepare_process() {
     umask(Mode::empty());
 }
 
-fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
+fn serve_until_stopped(flags: &Flags, started: Started, security: Security) -> Result<(), Failure> {
+    let bounds = Bounds::with(&flags.limit);
     let ready = ready_line(flags, &started);
     let Started { node, admin, nfs_listeners, sockets, .. } = started;
     let (server, program) = node.start_nfs(&Settings {
         lease: flags.lease(),
         incarnation: Identity::new_incarnation(),
         journal: node.state.lock_journal(),
+        id_domain: flags.id_domain.clone(),
+        host_limits: bounds.host,
     })?;
     if !InPlaceStore::gives_ownership() {
         tracing::info!(
@@ -67,7 +72,7 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
         leader.resign();
         leaving.hand_over();
     };
-    runtime.block_on(serve(program, nfs_listeners, &ready, hand_over))?;
+    runtime.block_on(serve(program, nfs_listeners, (bounds.rpc, security), &ready, hand_over))?;
     runtime.shutdown_timeout(EXIT_WAIT);
     server.stop();
     admin.resign();
@@ -79,6 +84,7 @@ fn serve_until_stopped(flags: &Flags, started: Started) -> Result<(), Failure> {
 async fn serve(
     program: Metered,
     listeners: Listeners,
+    terms: (Limits, Security),
     ready: &str,
     hand_over: impl FnOnce() + Send + 'static,
 ) -> io::Result<()> {
@@ -95,7 +101,7 @@ async fn serve(
 
     // Nobody need be reading.
     let _ = writeln!(io::stdout(), "{ready}");
-    onc_rpc::serve(listeners, Arc::new(program), onc_rpc::Limits::default(), told_to_stop).await
+    onc_rpc::serve(listeners, Arc::new(program), terms, told_to_stop).await
 }
 
 async fn tick(server: Arc<Server>) {

@@ -12,6 +12,7 @@ use dmserver::ExportFlag;
 use names::{Host, Label, TextError};
 use peer::Token;
 
+use crate::limits::Limit;
 use crate::listen::Listen;
 
 const DEFAULT_LEASE_SECONDS: u32 = 90;
@@ -71,6 +72,26 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "PROGRAM")]
     pub address_command: Option<PathBuf>,
 
+    /// Offer TLS to clients, with this chain of certificates in PEM; it is read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The private key of --tls-cert, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+
+    /// The authorities whose clients count for xprtsec=mtls, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Tell Kerberos clients of owners as NAME@DOMAIN, as in their idmapd.conf [default: as numbers]
+    #[arg(long, value_name = "DOMAIN", value_parser = id_domain)]
+    pub id_domain: Option<String>,
+
+    /// Change connections, connections-per-host, clients-per-host, opens-per-host or stall-seconds; repeatable
+    #[arg(long, value_name = "KEY=NUMBER")]
+    pub limit: Vec<Limit>,
+
     /// Read the same settings from a TOML file; flags outrank it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -119,6 +140,13 @@ pub(crate) fn referral(text: &str) -> Result<Referral, String> {
     let parse =
         || Ok(Referral { path: path.trim().parse()?, reference: reference.trim().parse()? });
     parse().map_err(|cause: TextError| cause.to_string())
+}
+
+pub(crate) fn id_domain(text: &str) -> Result<String, &'static str> {
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+    (is_plain && (1..=253).contains(&text.len()))
+        .then(|| text.into())
+        .ok_or("give a domain such as example.org")
 }
 
 pub(crate) fn lease(text: &str) -> Result<u32, &'static str> {

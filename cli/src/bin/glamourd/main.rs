@@ -5,7 +5,9 @@ mod daemon;
 mod endpoints;
 mod flags;
 mod heap;
+mod limits;
 mod listen;
+mod security;
 #[path = "../../shared.rs"]
 mod shared;
 mod startup;

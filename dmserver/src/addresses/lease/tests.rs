@@ -48,7 +48,15 @@ fn id(index: usize) -> ServerId {
 
 fn first_record() -> ServiceAddress {
     let (cidr, guardians) = ("192.0.2.50".parse().unwrap(), (0..3).map(id).collect());
-    ServiceAddress { cidr, id: ServiceId(1), home: id(0), holder: id(0), term: 1, last_term: None, guardians }
+    ServiceAddress {
+        cidr,
+        id: ServiceId(1),
+        home: id(0),
+        holder: id(0),
+        term: 1,
+        last_term: None,
+        guardians,
+    }
 }
 
 impl World {

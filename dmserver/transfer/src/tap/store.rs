@@ -148,7 +148,11 @@ impl Store for Tapped {
     }
 
     fn set_attrs(&self, object: ObjectRef, changes: &AttrChanges) -> Result<()> {
-        let mark = changes.size_bytes.map_or(Mark::Attrs, |size| Mark::Bytes(size..u64::MAX));
+        let mark = match changes.size_bytes {
+            size if changes.mode.is_some() || changes.acl.is_some() => Mark::Protection(size),
+            Some(size) => Mark::Bytes(size..u64::MAX),
+            None => Mark::Attrs,
+        };
         self.change((object, mark), 0, || self.inner.set_attrs(object, changes))
     }
 

@@ -58,7 +58,7 @@ pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
 }
 
 pub(crate) fn new_object(body: Body) -> NewObject {
-    NewObject { body, mode: 0o750, uid: 7, gid: 8, accessed: None, modified: None }
+    NewObject::new(body, 0o750, (7, 8))
 }
 
 impl Origin {

@@ -74,7 +74,15 @@ impl Pool {
         };
         let has_ballast = Mutex::new(ballast_bytes >= margin_bytes);
         let (name, owed_bytes) = (name.into(), AtomicU64::new(0));
-        Ok(Self { name, dir, margin_bytes, punches, owed_bytes, has_ballast, ample_until: None.into() })
+        Ok(Self {
+            name,
+            dir,
+            margin_bytes,
+            punches,
+            owed_bytes,
+            has_ballast,
+            ample_until: None.into(),
+        })
     }
 
     pub(crate) fn family_dir(&self, family: FamilyId) -> PathBuf {

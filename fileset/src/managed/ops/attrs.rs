@@ -2,14 +2,15 @@
 
 use bytes::Bytes;
 
-use super::{Call, FILE_BYTES_MAX, write};
+use super::{Call, FILE_BYTES_MAX, acls, write};
+use crate::acl::Acl;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
 use crate::managed::family::view::Rows;
 use crate::managed::format::row::{ENTRY_CHARGE_BYTES, Inode, Key, OBJECT_CHARGE_BYTES};
 use crate::managed::format::update::Edit;
 use crate::{
-    AttrChanges, ChangeSpan, Error, Kind, ObjectRef, Result, SetTime, Timestamp, Usage, XattrMode,
+    AttrChanges, ChangeSpan, Error, ObjectRef, Result, SetTime, Timestamp, Usage, XattrMode,
 };
 
 /// Linux's limits, without the `user.` prefix, so that a dump can be unpacked anywhere.
@@ -39,7 +40,8 @@ impl Call<'_> {
             Some(size_bytes) => self.thin_out(object, size_bytes..u64::MAX)?,
             None => {}
         }
-        self.change(object, Need::Upkeep, |draft, inode| set_attrs(draft, &inode, changes))
+        let need = if changes.acl.is_some() { Need::Growth(0) } else { Need::Upkeep };
+        self.change(object, need, |draft, inode| set_attrs(draft, &inode, changes))
     }
 
     pub(super) fn xattr(self, object: ObjectRef, key: &[u8]) -> Result<Vec<u8>> {
@@ -66,6 +68,9 @@ impl Call<'_> {
     ) -> Result<ChangeSpan> {
         if value.len() > XATTR_VALUE_BYTES_MAX {
             return Err(Error::XattrTooLarge);
+        }
+        if key == Acl::KEY && Acl::from_stored(value).is_err() {
+            return Err(Error::Invalid);
         }
         let (need, value) = (Need::Growth(value.len() as u64), Bytes::copy_from_slice(value));
         self.change(object, need, |draft, inode| put_xattr(draft, &inode, key, Some(value), mode))
@@ -110,9 +115,9 @@ fn set_attrs(draft: &mut Draft, inode: &Inode, changes: &AttrChanges) -> Result<
         }
         modified.get_or_insert(draft.now);
     }
+    let mode = acls::follow(draft, inode, changes)?;
     let span = draft.touch(inode.id(), |inode| {
-        let mode = changes.mode.filter(|_| inode.kind != Kind::Symlink);
-        inode.mode = mode.map_or(inode.mode, |mode| mode & 0o7777);
+        inode.mode = mode;
         inode.uid = changes.uid.unwrap_or(inode.uid);
         inode.gid = changes.gid.unwrap_or(inode.gid);
         inode.size_bytes = changes.size_bytes.unwrap_or(inode.size_bytes);
@@ -124,6 +129,7 @@ fn set_attrs(draft: &mut Draft, inode: &Inode, changes: &AttrChanges) -> Result<
 
 fn check_key(key: &[u8]) -> Result<()> {
     match key.len() {
+        _ if key == Acl::KEY => Ok(()),
         _ if key.is_empty() || key.contains(&0) => Err(Error::Invalid),
         length if length > XATTR_KEY_BYTES_MAX => Err(Error::NameTooLong),
         _ => Ok(()),

@@ -1,5 +1,6 @@
 //! The [`Store`](crate::Store) calls of a managed fileset.
 
+mod acls;
 mod attrs;
 pub(super) mod image;
 mod lookup;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::attrs::resolve_time;
 use super::orphans::{self, Doomed};
-use super::{Call, FILE_BYTES_MAX, LINKS_MAX};
+use super::{Call, FILE_BYTES_MAX, LINKS_MAX, acls};
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
 use crate::managed::family::view::Rows;
@@ -25,10 +25,12 @@ impl Call<'_> {
             if let Some(existing) = draft.entry(dir.id(), name)? {
                 return retried(draft, &dir, existing, &new.body);
             }
-            let inode = Arc::new(new_inode(draft, &dir, name, new)?);
-            let id = inode.id();
+            let mut inode = new_inode(draft, &dir, name, new)?;
+            let acl = acls::protect(draft, (&dir, &mut inode), &new.protection)?;
+            let (id, inode) = (inode.id(), Arc::new(inode));
             draft.note_unused(id);
-            draft.edit(Edit::Inode { inode })?;
+            draft.edit(Edit::Inode { inode: inode.clone() })?;
+            acl.iter().try_for_each(|acl| acls::put(draft, (&inode, inode.mode), acl))?;
             if let Body::Symlink(target) = &new.body {
                 draft.edit(Edit::Inline { object: id, bytes: Bytes::copy_from_slice(target) })?;
             }

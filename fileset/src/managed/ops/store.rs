@@ -83,6 +83,7 @@ impl<A: Access> Store for ManagedStore<A> {
         Abilities {
             writable,
             xattrs: true,
+            acls: true,
             clones: writable,
             verifier_in_times: false,
             links_max: LINKS_MAX,

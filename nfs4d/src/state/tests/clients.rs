@@ -118,3 +118,18 @@ fn only_a_client_without_sessions_or_opens_is_destroyed() {
     assert_eq!(w.state.destroy_client(a.id), Ok(()));
     assert_fails(w.state.destroy_client(a.id), Status::StaleClientid);
 }
+
+#[test]
+fn a_client_with_a_ticket_can_be_neither_shut_out_nor_replaced_by_one_without() {
+    const PROVED: Principal = Principal::Kerberos(1);
+    let mut w = World::new();
+    let squatter = w.join("name", 1);
+    let visitor = w.state.introduction(squatter.id, w.now).unwrap();
+    let id = w.exchange_id(PROVED, owner("name", 1)).unwrap().client;
+    assert_fails(w.create_session(id, 1, CHANNEL), Status::ClidInuse);
+    w.state.confirm_client(id, w.now);
+    w.open(Peer { id, ..squatter }, FILE, READ).unwrap();
+    assert_fails(w.exchange_id(ROOT, owner("name", 2)), Status::ClidInuse);
+    let service = origin(1, ROOT).service;
+    assert_fails(w.state.receive_visitor(&service, &visitor, w.now), Status::Access);
+}

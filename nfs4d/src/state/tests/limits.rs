@@ -3,12 +3,12 @@
 use super::*;
 use crate::limits::{
     CLIENTS, CONNECTIONS_PER_SESSION, SESSIONS_PER_CLIENT, SLOTS_PER_SESSION, STATE,
-    STATE_PER_CLIENT,
 };
 
 #[test]
 fn a_full_client_table_sheds_only_the_unconfirmed_and_the_lapsed() {
     let mut w = World::new();
+    w.state.host_limits.clients = CLIENTS + 1;
     let offer = |w: &mut World, name: &str| w.set_client_id(ROOT, owner(name, 0));
     for number in 1..CLIENTS {
         let confirmation = offer(&mut w, &number.to_string()).unwrap();
@@ -46,13 +46,19 @@ fn a_client_at_its_limit_can_only_let_go_and_others_go_on() {
     on_both(|w, minor| {
         let (a, b) = (w.join("a", minor), w.join("b", minor));
         let mut held = w.hold(a, FILE, bytes(0, 9)).unwrap();
-        w.state.reweigh(a.id, 0, STATE_PER_CLIENT);
+        let (share, other) = (w.state.host_limits.state, [198, 51, 100, 1].into());
+        let both = w.state.holdings(b.id);
+        let each = hosts::Holdings { clients: 1, slots: both.slots / 2, ..both };
+        *w.state.holdings_mut(a.id) = each;
+        w.state.client_mut(b.id).charged_to = other;
+        *w.state.holdings_mut(b.id) = hosts::Holdings { weight: 0, ..each };
+        w.state.reweigh(a.id, 0, share);
         assert_fails(w.open(a, OTHER_FILE, READ), Status::Resource);
         assert_fails(w.lock(&mut held, Shared, bytes(20, 29)), Status::Resource);
         assert_fails(w.unlock(&mut held, bytes(4, 5)), Status::Resource);
         assert_eq!(w.unlock(&mut held, bytes(0, 5)), Ok(()));
         assert!(w.close(&held).is_ok() && w.hold(b, FILE, Range::ALL).is_ok());
-        w.state.reweigh(a.id, STATE_PER_CLIENT, 0);
+        w.state.reweigh(a.id, share, 0);
     });
 }
 

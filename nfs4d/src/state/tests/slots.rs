@@ -12,7 +12,19 @@ fn session() -> (World, SequenceRequest) {
     let session = w.state.clients[&a.id].sessions[0];
     let args = SequenceArgs { session, sequence: 1, slot: 0, highest_slot: 0, cache_this: true };
     let (connection, request_bytes, reply_bytes) = (CONNECTION, 100, 100);
-    (w, SequenceRequest { args, connection, request_bytes, reply_bytes, operations: 2, digest: 1 })
+    let speaker = (Ipv4Addr::LOCALHOST.into(), ROOT);
+    (
+        w,
+        SequenceRequest {
+            args,
+            speaker,
+            connection,
+            request_bytes,
+            reply_bytes,
+            operations: 2,
+            digest: 1,
+        },
+    )
 }
 
 fn numbered(request: &SequenceRequest, slot: u32, sequence: u32) -> SequenceRequest {

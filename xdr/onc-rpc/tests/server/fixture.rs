@@ -97,7 +97,7 @@ impl Server {
         let serve = onc_rpc::serve(
             onc_rpc::Listeners::new(listeners.into()).0,
             program.clone(),
-            limits,
+            (limits, onc_rpc::Security::default()),
             async { _ = stopped.await },
         );
         let thread = thread::spawn(move || {

@@ -59,7 +59,11 @@ fn measure(report: &mut Report, pick: Pick) {
         resize(&mut large, exports[1], FILES[1]);
         resize(&mut large, exports[1], 0);
         peaks.push(servers[1].daemon.peak_rss_bytes() as f64 / 1e6);
-        report.figure(&format!("  peak memory after cycle {cycle}"), peaks[cycle - 1].round(), "MB");
+        report.figure(
+            &format!("  peak memory after cycle {cycle}"),
+            peaks[cycle - 1].round(),
+            "MB",
+        );
     }
     report.at_most("  the last over the second", peaks[CYCLES - 1] / peaks[1], "", 1.1);
 }
@@ -123,6 +127,7 @@ impl Clerk {
 
     fn look_up(&mut self) {
         let name = name_of(super::worker::below(&mut self.random, self.count as usize) as u64);
-        self.lean.on(&self.dir, &[Op::Lookup(name), Op::Getfh, Op::Getattr(COMMON_ATTRS.to_words())]);
+        self.lean
+            .on(&self.dir, &[Op::Lookup(name), Op::Getfh, Op::Getattr(COMMON_ATTRS.to_words())]);
     }
 }

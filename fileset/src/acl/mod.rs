@@ -1,0 +1,119 @@
+//! NFSv4 access control lists (RFC 8881, chapter 6).
+//!
+//! A store keeps one as an extended attribute under [`Acl::KEY`], so whatever copies an object copies
+//! its list. An object without one is governed by its mode alone.
+
+mod encoding;
+mod inherit;
+mod mode;
+mod posix;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
+
+pub use mode::rights_of;
+
+/// What an entry can allow or deny. On a directory the first three are to list it, to add a file and
+/// to add a directory.
+pub mod right {
+    pub const READ: u32 = 0x1;
+    pub const WRITE: u32 = 0x2;
+    pub const APPEND: u32 = 0x4;
+    pub const EXECUTE: u32 = 0x20;
+    pub const DELETE_CHILD: u32 = 0x40;
+    pub const WRITE_ATTRIBUTES: u32 = 0x100;
+    pub const DELETE: u32 = 0x1_0000;
+    pub const WRITE_ACL: u32 = 0x4_0000;
+    pub const WRITE_OWNER: u32 = 0x8_0000;
+    /// Reading the attributes and the list, and synchronizing, which nobody is refused.
+    pub(super) const BASIC: u32 = 0x80 | 0x2_0000 | 0x10_0000;
+    pub(super) const KNOWN: u32 = 0x1f_07ff;
+}
+
+const FILE_INHERIT: u32 = 0x1;
+const DIRECTORY_INHERIT: u32 = 0x2;
+const NO_PROPAGATE: u32 = 0x4;
+const INHERIT_ONLY: u32 = 0x8;
+const INHERITANCE: u32 = FILE_INHERIT | DIRECTORY_INHERIT | NO_PROPAGATE | INHERIT_ONLY;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Acl(Vec<Entry>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Entry {
+    allows: bool,
+    /// A sum of the flags of [`INHERITANCE`].
+    flags: u32,
+    rights: u32,
+    who: Who,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Who {
+    Owner,
+    OwningGroup,
+    Everyone,
+    Named(Party, u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Party {
+    User,
+    Group,
+}
+
+/// The rights that a list allows somebody, and those that it denies. It may do neither.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    pub allowed: u32,
+    pub denied: u32,
+}
+
+/// Why some bytes are no list that a store can keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    Malformed,
+    TooLong,
+    /// It has an entry for audit or alarm, or a flag or a right that is not defined.
+    Unsupported,
+    UnknownName,
+}
+
+impl Acl {
+    /// No user's attribute has a NUL in its name.
+    pub const KEY: &[u8] = b"\0acl";
+    pub const ENTRIES_MAX: usize = 1024;
+
+    /// The first entry that names the caller and a right decides on that right.
+    pub fn verdict(&self, is_caller: impl Fn(Who) -> bool) -> Verdict {
+        let mut verdict = Verdict::default();
+        for entry in self.0.iter().filter(|it| it.is_effective() && is_caller(it.who)) {
+            let undecided = entry.rights & !(verdict.allowed | verdict.denied);
+            *if entry.allows { &mut verdict.allowed } else { &mut verdict.denied } |= undecided;
+        }
+        verdict
+    }
+
+    pub fn entry_count(&self) -> usize {
+        self.0.len()
+    }
+}
+
+impl Entry {
+    fn allowing(who: Who, rights: u32) -> Self {
+        Self { allows: true, flags: 0, rights, who }
+    }
+
+    fn denying(who: Who, rights: u32) -> Self {
+        Self { allows: false, ..Self::allowing(who, rights) }
+    }
+
+    fn is_effective(&self) -> bool {
+        self.flags & INHERIT_ONLY == 0
+    }
+
+    fn is_named(&self) -> bool {
+        matches!(self.who, Who::Named(..))
+    }
+}
