@@ -95,6 +95,8 @@ pub struct ClientInfo {
     pub opens: usize,
     pub locks: usize,
     #[serde(default)]
+    pub delegations: usize,
+    #[serde(default)]
     pub is_forwarded: bool,
     /// The service address that it talks to.
     #[serde(default)]

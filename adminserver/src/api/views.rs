@@ -246,6 +246,7 @@ pub struct ClientView {
     pub silent_seconds: u64,
     pub opens: usize,
     pub locks: usize,
+    pub delegations: usize,
     /// It talks to another server, which forwards its requests to this one.
     pub forwarded: bool,
     /// The service address that it talks to.

@@ -161,6 +161,7 @@ Some(format!("{name} on {server} waits for its other servers; `glamour-admin sho
                 silent_seconds: client.silent_seconds,
                 opens: client.opens,
                 locks: client.locks,
+                delegations: client.delegations,
                 forwarded: client.is_forwarded,
                 through: client.through,
             }))

@@ -136,6 +136,7 @@ fn describe(client: &nfs4d::ClientSummary, database: &celldb::Database) -> Clien
         silent_seconds: client.silent_for.as_secs(),
         opens: client.opens,
         locks: client.locks,
+        delegations: client.delegations,
         is_forwarded: client.is_forwarded,
     }
 }

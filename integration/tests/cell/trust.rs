@@ -37,7 +37,7 @@ fn another_hosts_session_id_and_stateids_are_of_no_use() {
                     .is_err()
             );
         }
-        (thief.client_id, thief.session) = (owner.client_id, owner.session.clone());
+        (thief.client_id, thief.session) = (owner.client_id, owner.session);
         let refusal = if minor_version == 0 { Status::StaleClientid } else { Status::Badsession };
         assert_eq!(thief.renew(), Err(refusal));
         owner.write(&file, 0, "mine").unwrap();

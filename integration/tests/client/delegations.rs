@@ -37,6 +37,8 @@ fn rereading_asks_nothing_and_each_change_is_seen_at_once(version: Version) {
     let before = calls();
     rig.on_client("cat written cut hidden moved replaced removed aside");
     assert_eq!(calls(), before);
+    let clients = rig.daemon.admin().json("clients");
+    assert!(clients.as_array().unwrap().iter().any(|it| it["delegations"].as_u64() >= Some(7)));
 
     second.run(
         "cd /mnt; echo new >written; truncate -s 1 cut; chmod 600 hidden; mv moved there

@@ -68,6 +68,7 @@ pub struct ClientSummary {
     pub silent_for: Duration,
     pub opens: usize,
     pub locks: usize,
+    pub delegations: usize,
     /// Its requests come through another server.
     pub is_forwarded: bool,
     /// The service address that it talks to.
@@ -371,6 +372,7 @@ impl State {
                 service: client.service(),
                 address: client.origin.address,
                 minor_version: client.origin.minor_version,
+                delegations: client.delegations.len(),
                 silent_for: now - client.renewed,
                 opens: held().filter(|key| self.opens.contains_key(key)).count(),
                 locks: held()

@@ -126,7 +126,6 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
     columns(
         facts
             .map(|(key, value)| [key.into(), value])
-            .into_iter()
             .chain(fileset.locations.iter().map(location))
             .chain(fileset.view.iter().flat_map(|it| view(fileset, it)))
             .chain(managed(fileset))
@@ -266,11 +265,15 @@ pub(crate) fn clients(clients: &[ClientView]) -> String {
             c.version.clone(),
             c.opens.to_string(),
             c.locks.to_string(),
+            c.delegations.to_string(),
             silence,
             c.name.clone(),
         ]
     };
-    table(["SERVER", "CLIENT", "NFS", "OPENS", "LOCKS", "SILENT", "NAME"], clients.iter().map(row))
+    table(
+        ["SERVER", "CLIENT", "NFS", "OPENS", "LOCKS", "DELEGATIONS", "SILENT", "NAME"],
+        clients.iter().map(row),
+    )
 }
 
 pub(crate) fn pools(pools: &[PoolView]) -> String {

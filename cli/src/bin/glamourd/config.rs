@@ -46,7 +46,7 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         tls_key: given.tls_key.or(file.tls_key),
         tls_client_ca: given.tls_client_ca.or(file.tls_client_ca),
         id_domain: given.id_domain.or(file.id_domain),
-        limit: [file.limit, given.limit].concat(),
+        limit: or(given.limit, file.limit),
         config: given.config,
     })
 }
