@@ -24,6 +24,7 @@ fn the_looking_commands_describe_the_cell() {
                           "problem": null, "lag": null});
     let ann = json!({"name": "ann", "kind": "in_place", "paths": ["/home/staff/ann", "/people/ann"],
                      "locations": [location], "allow": ["192.0.2.0/24(ro)", "::1"], "junctions": [],
+                     "uid_map": "", "gid_map": "",
                      "quota_bytes": null, "used_bytes": null, "objects": null, "placement": [],
                      "snapshots": [], "origin": null, "redirect": "refer", "release": null,
                      "replicas": [], "consistency": null, "view": null});

@@ -24,7 +24,7 @@ fn floods_are_refused_while_another_client_works() {
         ("connections-per-host", CONNECTIONS),
         ("clients-per-host", CLIENTS),
         ("opens-per-host", OPENS),
-        ("stall-seconds", 6),
+        ("stall-seconds", 10),
     ];
     let cell = Cell::on(Network::new(), 1, |daemon| {
         let flags = limits.map(|(key, value)| format!("--limit={key}={value}"));

@@ -64,6 +64,7 @@ fn an_operator_sees_who_holds_what() {
         name,
         address,
         minor_version: 1,
+        delegations: 0,
         silent_for: SECOND,
         opens: 1,
         locks: 2,
