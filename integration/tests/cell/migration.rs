@@ -403,7 +403,10 @@ fn a_high_port_is_secure_only_with_a_secret_that_was_told_on_a_low_one() {
         assert_eq!(user.open(&root, "f", Open::create(0o644)).err(), Some(Status::Access));
 
         kernel.reconnect(high(&elsewhere));
-        assert_eq!(kernel.open(&root, "f", Open::create(0o644)).err(), Some(Status::Access));
+        let session = kernel.session;
+        let refusal = if minor_version == 0 { Status::Access } else { Status::Badsession };
+        assert_eq!(kernel.open(&root, "f", Open::create(0o644)).err(), Some(refusal));
+        kernel.session = session;
         kernel.reconnect(high(&host));
         if minor_version == 0 {
             assert_eq!(kernel.getattr(&root).err(), Some(Status::LeaseMoved));
