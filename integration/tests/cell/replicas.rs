@@ -157,9 +157,12 @@ fn a_schedule_releases_and_old_releases_are_freed() {
     }
     admin.run("schedule remove copy");
     let blocks_mib = || {
-        run_in(cell["a"].daemon.state_dir(), "{ du -cm pool/*.blocks || true; } | tail -1 | cut -f1")
-            .parse::<u64>()
-            .unwrap()
+        run_in(
+            cell["a"].daemon.state_dir(),
+            "{ du -cm pool/*.blocks || true; } | tail -1 | cut -f1",
+        )
+        .parse::<u64>()
+        .unwrap()
     };
     wait_until("only the source and one release are left", || blocks_mib() <= 10);
 }
