@@ -119,6 +119,18 @@ fn a_probe_gets_no_moved_while_the_destination_is_down() {
 }
 
 #[test]
+fn a_probe_with_a_lost_client_id_gets_no_moved() {
+    let cell = Cell::new(2);
+    cell["a"].admin().run("create data --at /data");
+    let mut client = cell["a"].wire_client_of(0);
+    let root = client.lookup_path("/example/data").unwrap();
+    cell["a"].admin().run("migrate data b");
+    let statuses = [!client.client_id, client.client_id]
+        .map(|id| client.on(&root, [Op::Getfh, Op::Renew(id)]).status);
+    assert_eq!(statuses, [Status::StaleClientid, Status::Moved]);
+}
+
+#[test]
 fn a_move_that_cannot_work_is_refused_beforehand() {
     let (cell, small) = (Cell::new(2), Disk::ext4(16));
     let admin = cell["a"].admin();

@@ -162,9 +162,10 @@ impl State {
         }
     }
 
-    /// Linux follows a move before it reclaims, if both are due, and then loses its locks.
+    /// Linux follows a move before it reclaims, if both are due, and then loses its locks. With an id
+    /// that we no longer know, it cannot even ask where to go, and gives the move up for good.
     pub(crate) fn is_about_to_reclaim(&self, id: ClientId, now: Instant) -> bool {
-        self.clients.get(&id).is_some_and(|client| match client.name.uses_sessions {
+        self.clients.get(&id).is_none_or(|client| match client.name.uses_sessions {
             true => !client.reclaim_complete,
             false => client.may_reclaim_until.is_some() && now < client.made + MOUNT_TIME,
         })

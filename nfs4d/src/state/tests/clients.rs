@@ -128,7 +128,8 @@ fn a_client_with_a_ticket_can_be_neither_shut_out_nor_replaced_by_one_without() 
     let id = w.exchange_id(PROVED, owner("name", 1)).unwrap().client;
     assert_fails(w.create_session(id, 1, CHANNEL), Status::ClidInuse);
     w.state.confirm_client(id, w.now);
-    w.open(Peer { id, ..squatter }, FILE, READ).unwrap();
+    let proved = w.done_reclaiming(Peer { id, ..squatter });
+    w.open(proved, FILE, READ).unwrap();
     assert_fails(w.exchange_id(ROOT, owner("name", 2)), Status::ClidInuse);
     let service = origin(1, ROOT).service;
     assert_fails(w.state.receive_visitor(&service, &visitor, w.now), Status::Access);
