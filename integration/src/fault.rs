@@ -56,7 +56,11 @@ impl Cell {
     pub fn wait_until_healthy(&self) -> Value {
         let mut status = Value::Null;
         wait_until("the cell is healthy", || {
-            status = self["a"].admin().json("status");
+            let new = self["a"].admin().json("status");
+            if new["problems"] != status["problems"] {
+                eprintln!("problems: {}", new["problems"]);
+            }
+            status = new;
             status["problems"].as_array().is_some_and(Vec::is_empty)
         });
         status

@@ -240,9 +240,12 @@ fn recovery_survives() {
         let first = Image::new(32).mount();
         let server = populated(&first);
         let (expected, disk) = (state(&server), Image::at_power_cut(&first.image).mount());
-        let recovering = Server::at(&disk.path, config());
-        let crashes = crashes_during(&disk, || recovering.tidy().unwrap());
-        assert!(crashes.len() > 3);
+        // Opening the pool recovers at once, if the roster has missed the disk.
+        let crashes = crashes_during(&disk, || Server::at(&disk.path, config()).tidy().unwrap());
+        let steps = Vec::from_iter(crashes.iter().map(|crash| crash.step.as_str()));
+        for step in ["transaction ready", "transaction committed", "log removed"] {
+            assert!(steps.contains(&step), "{steps:?}");
+        }
         for crash in crashes {
             crash.recover(|server, when| assert_eq!(state(server), expected, "{when}"));
         }
