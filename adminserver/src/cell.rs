@@ -61,6 +61,8 @@ pub struct Cell {
     /// The leader decides one thing at a time.
     deciding: Mutex<()>,
     pub(crate) recovering: Mutex<()>,
+    /// Held while a fileset is sited for a client, so that the next choice knows of it.
+    pub(crate) bearing: Mutex<()>,
 }
 
 impl Cell {
@@ -77,9 +79,12 @@ impl Cell {
             consensus,
             deciding: Mutex::new(()),
             recovering: Mutex::new(()),
+            bearing: Mutex::new(()),
         });
         let keeper = cell.clone();
         thread::Builder::new().name("cell".into()).spawn(move || keeper.keep_up())?;
+        let balancer = cell.clone();
+        thread::Builder::new().name("balance".into()).spawn(move || balancer.keep_balancing())?;
         Ok(cell)
     }
 
@@ -275,7 +280,13 @@ impl Cell {
 
     pub(crate) fn own_proposal(&self, change: Change) -> Proposal {
         let by = format!("server {}", self.node.identity().name);
-        Proposal { request: RequestId(peer::random()), change, by, authority: Authority::default() }
+        Proposal {
+            request: RequestId(peer::random()),
+            change,
+            by,
+            authority: Authority::default(),
+            reason: None,
+        }
     }
 
     pub(crate) fn report(&self, job: JobId, step: &Step, outcome: &Outcome) -> Result<(), Refusal> {

@@ -9,6 +9,7 @@ use peer::{Fingerprint, Incoming, Refusal, Reply, Secret, Token};
 
 use crate::api::*;
 use crate::audit::Deed;
+use crate::balance::Creator;
 use crate::decide::Proposal;
 use crate::looks::Look;
 use crate::{AdminServer, Cell};
@@ -61,6 +62,14 @@ impl AdminServer {
             ListJobs => |session, _| session.look(|look| Ok(look.jobs())),
             ShowJob => |session, request| session.look(|look| look.job(request.id)),
             ListSchedules => |session, _| session.look(|look| Ok(look.schedules())),
+            GetLoad => |session, _| session.look(|look| Ok(look.load())),
+            GetPolicy => |session, _| session.look(|look| Ok(look.database.cell.policy.clone())),
+            ListNurseries => |session, _| session.look(|look| Ok(look.nurseries())),
+            GetPlan => |session, _| session.look(|look| look.plan()),
+            ChooseServer => |session, ChooseServer { at, pool }| {
+                let (database, by) = (session.cell.read()?, (None, Creator::Administrator));
+                session.cell.choose_server(&database, (at.as_ref(), &pool), by).map(Answer::from).map_err(refused)
+            },
             ListCells => |session, _| Ok(session.cells().into()),
             Submit => |session, request| session.submit(request),
             AwaitJob => |session, request| session.await_job(request.id),
@@ -136,6 +145,7 @@ impl Session<'_> {
             change,
             by: name.clone(),
             authority: authority.clone(),
+            reason: None,
         });
         let job = self.audited(&text, job.as_ref().ok().copied(), job)?;
         tracing::info!("job {job}, by {name}: {text}");

@@ -10,6 +10,7 @@
 pub mod api;
 mod archives;
 mod audit;
+mod balance;
 mod cell;
 mod commands;
 mod decide;

@@ -74,7 +74,7 @@ fn catch_up(
 /// The same on every leader, so that a period gets one job.
 fn periodic(which: FilesetId, period: u64, change: Change, by: &str) -> Proposal {
     let request = RequestId((u128::from(which.0) << 64 | u128::from(period)).to_be_bytes());
-    Proposal { request, change, by: by.into(), authority: Default::default() }
+    Proposal { request, change, by: by.into(), authority: Default::default(), reason: None }
 }
 
 fn proposal(fileset: &Fileset, schedule: &Schedule, period: UnixTime) -> Proposal {

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use celldb::{Authority, Change, Endpoints, JobId, Outcome, Reassignment, Step};
-use dmserver::{Member, Node, Reporter};
+use dmserver::{Birth, Member, Node, Reporter};
 use fileset::FilesetId;
 use names::Label;
+use nfs4d::Stillbirth;
 use parking_lot::RwLock;
 use peer::{Caller, Fingerprint, Gate, Handler, Incoming, Message, Refusal, Reply};
 
@@ -120,6 +121,10 @@ impl Reporter for AdminServer {
     fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal> {
         let cell = self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?;
         cell.submit(Proposal { by: by.into(), ..cell.own_proposal(change) })
+    }
+
+    fn bear(&self, member: &Member, birth: &Birth) -> Result<FilesetId, Stillbirth> {
+        self.cell_with_id(member.cell.id.0).ok_or(Stillbirth::Failed)?.bear(birth)
     }
 
     fn propose(

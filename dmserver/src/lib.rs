@@ -21,6 +21,7 @@ mod membership;
 mod messages;
 mod namespace;
 mod node;
+mod nursery;
 mod pools;
 mod ranking;
 mod released;
@@ -38,7 +39,10 @@ pub use addresses::Hosting;
 pub use declaration::{DeclarationError, ExportFlag, Flags};
 pub use health::Health;
 pub use identity::Identity;
-pub use load::Metered;
+pub use load::{
+    Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, Metered, OperationCounts, Rate,
+    RecentLoad,
+};
 pub use member::Member;
 pub use membership::{CellKeys, Membership, Roster};
 pub use messages::{
@@ -46,6 +50,7 @@ pub use messages::{
     PoolUsage,
 };
 pub use node::Node;
+pub use nursery::Birth;
 pub use state_dir::{StateDir, StateError};
 pub use steps::Reporter;
 pub use streams::{Advance, OpenStream, PIECE_BYTES, Progress, StreamId};

@@ -73,6 +73,20 @@ impl Namespace {
             .is_some_and(|it| it.cell.id == member.cell.id)
     }
 
+    pub(crate) fn is_held(&self, id: FilesetId) -> bool {
+        self.tree.read().get(&id).is_some_and(|entry| entry.fileset.store.is_some())
+    }
+
+    /// The fileset itself, or the one that it is a snapshot of.
+    pub(crate) fn whole_of(&self, id: FilesetId, database: &Database) -> Option<FilesetId> {
+        match &self.tree.read().get(&id)?.whereabouts {
+            Whereabouts::On { path, .. } if path.len() > 1 => {
+                Some(database.fileset_named(&path[0].to_string().parse().ok()?)?.id)
+            }
+            _ => Some(id),
+        }
+    }
+
     fn external(&self, member: &Member, reference: &Reference) -> Vec<Location> {
         let targets = self.locator.locate(reference).unwrap_or_default().into_iter();
         let locations = targets
@@ -142,6 +156,10 @@ impl Cell for Namespace {
             Err(CallError::Lost(..)) => Err(Undelivered::Lost),
             Err(_) => Err(Undelivered::NotSent),
         }
+    }
+
+    fn account(&self, served: &nfs4d::Served) {
+        self.load.account(served);
     }
 
     fn own_service(&self) -> ServiceIdentity {

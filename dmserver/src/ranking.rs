@@ -19,17 +19,8 @@ pub(crate) fn rank(
     client: IpAddr,
     limit: usize,
 ) -> Vec<ServerId> {
-    let closeness = |server: &Server| {
-        server.subnets.iter().filter(|net| net.contains(&client)).map(|net| net.prefix_len()).max()
-    };
-    let best = all.iter().filter_map(closeness).max();
-    let nearest =
-        Vec::from_iter(all.iter().filter(|server| best.is_some() && closeness(server) == best));
-    let is_near = |server: &Server| {
-        nearest
-            .iter()
-            .any(|near| near.id == server.id || near.site.is_some() && near.site == server.site)
-    };
+    let nearest = celldb::nearest_to(client, all.iter());
+    let is_near = |server: &Server| nearest.iter().any(|near| near.shares_site_with(server));
     candidates.sort_by_key(|candidate| (!is_near(candidate.server), candidate.requests_per_second));
     candidates.iter().take(limit).map(|candidate| candidate.server.id).collect()
 }

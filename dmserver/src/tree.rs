@@ -15,6 +15,7 @@ use fileset::{
 use locate::Reference;
 use nfs4d::{Copies, Fileset, Junctions, MountPoint, Reach, Rules};
 
+use crate::nursery::Nursery;
 use crate::stores::Holdings;
 use crate::unavailable::Unavailable;
 use crate::{Member, Node};
@@ -153,6 +154,7 @@ impl<'a> CellBuilder<'a> {
         self.add(self.id, Whereabouts::Everywhere(path)).mounted_at = Some(at);
         database.filesets.values().for_each(|record| self.add_fileset(record));
         database.junctions.values().for_each(|junction| self.add_junction(junction));
+        database.cell.nurseries.iter().for_each(|nursery| self.add_nursery(nursery));
         let by_name = [self.skeleton.add_unlisted(self.skeleton.root(), &filesets_dir())];
         database
             .filesets
@@ -326,18 +328,25 @@ impl<'a> CellBuilder<'a> {
         }
     }
 
+    /// One of the cell's own directories, which is made if need be.
+    fn own_dir(&mut self, path: &[Name]) -> ObjectRef {
+        path.iter().fold(self.skeleton.root(), |dir, name| self.skeleton.add(dir, name))
+    }
+
+    fn add_nursery(&mut self, celldb::Nursery { path, creation, .. }: &celldb::Nursery) {
+        let dir = self.own_dir(path.names());
+        self.skeleton.set_owner(dir, (creation.uid, creation.gid), creation.mode);
+        let (running, member) = (self.cell.node.running.clone(), self.cell.member.clone());
+        let nursery = Nursery { running, member, dir: path.clone(), rules: self.rules.clone() };
+        let (own, _) = self.filesets.get_mut(&self.id).expect("added first");
+        own.junctions.insert_nursery(dir, Arc::new(nursery));
+    }
+
     fn add_junction(&mut self, junction: &Junction) {
         let Junction { place, target, .. } = junction;
         let Some((name, parents)) = place.path.names().split_last() else { return };
         let (within, chain) = match place.within {
-            None => (
-                self.id,
-                vec![
-                    parents
-                        .iter()
-                        .fold(self.skeleton.root(), |dir, name| self.skeleton.add(dir, name)),
-                ],
-            ),
+            None => (self.id, vec![self.own_dir(parents)]),
             // Clients meet a junction only at a server that holds the fileset around it.
             Some(within) => match self.cell.holdings.anchor(place) {
                 Some(chain) => (within, chain.to_vec()),

@@ -12,6 +12,7 @@ pub mod archive;
 mod attrs;
 mod error;
 mod handle;
+mod hot_spot;
 mod ids;
 mod inplace;
 pub mod managed;
@@ -24,6 +25,7 @@ mod walk;
 pub use attrs::{AttrChanges, Attrs, Device, Kind, SetTime, Timestamp};
 pub use error::{Error, Result};
 pub use handle::{Handle, HandleKey, SealedHandle};
+pub use hot_spot::hot_spot;
 pub use ids::{
     Change, FilesetGeneration, FilesetId, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace,
 };

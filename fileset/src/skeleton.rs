@@ -24,6 +24,8 @@ pub struct Skeleton {
 struct Dir {
     parent: Option<ObjectRef>,
     listed: BTreeMap<Cookie, Name>,
+    /// Its uid, gid and mode, unless it is root's and nobody may write to it.
+    owner: Option<(u32, u32, u32)>,
 }
 
 impl Skeleton {
@@ -43,6 +45,10 @@ impl Skeleton {
         let child = Self::child(parent, name);
         self.dirs.entry(child).or_default().parent = Some(parent);
         child
+    }
+
+    pub fn set_owner(&mut self, dir: ObjectRef, (uid, gid): (u32, u32), mode: u32) {
+        self.dirs.entry(dir).or_default().owner = Some((uid, gid, mode));
     }
 
     fn child(parent: ObjectRef, name: &Name) -> ObjectRef {
@@ -73,12 +79,13 @@ impl Store for Skeleton {
     }
 
     fn attrs(&self, object: ObjectRef) -> Result<Attrs> {
+        let (uid, gid, mode) = self.dir(object)?.owner.unwrap_or((0, 0, 0o555));
         Ok(Attrs {
             object,
             kind: Kind::Directory,
-            mode: 0o555,
-            uid: 0,
-            gid: 0,
+            mode,
+            uid,
+            gid,
             links: 2 + self.dir(object)?.listed.len() as u32,
             size_bytes: 4096,
             used_bytes: 0,

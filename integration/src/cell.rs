@@ -66,7 +66,7 @@ impl Cell {
     pub fn replicate(&self, name: &str, servers: &str) {
         let (first, others) = servers.split_once(' ').expect("fewer than two servers");
         let admin = self[first].admin();
-        admin.run(&format!("create {name} --at /{name}"));
+        admin.run(&format!("create {name} --on {first} --at /{name}"));
         others.split(' ').for_each(|server| _ = admin.run(&format!("place {name} {server}")));
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, Store};
 
-use crate::{Arbiter, Gate, Junctions, MountPoint, Rules};
+use crate::{Arbiter, Gate, Junctions, MountPoint, Rules, Served};
 
 /// Answers "where is this fileset?". Every request asks again, so a new answer applies at once.
 pub trait Cell: Send + Sync + 'static {
@@ -31,6 +31,9 @@ pub trait Cell: Send + Sync + 'static {
         message: Bytes,
         timeout: Duration,
     ) -> Result<Bytes, Undelivered>;
+
+    /// Is called for every request, so it must be quick.
+    fn account(&self, served: &Served);
 
     /// Who the server is to the clients of its own addresses.
     fn own_service(&self) -> ServiceIdentity;

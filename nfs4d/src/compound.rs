@@ -138,6 +138,7 @@ impl<'a> Compound<'a> {
 
     fn conclude(mut self, update: Option<Update>, reclaim: Option<Reclaim>) -> Encoder {
         let reply = std::mem::take(&mut self.reply);
+        self.request.account(reply.status());
         if let Some((update, ticket)) = update.zip(self.request.ticket) {
             self.request.server.retries.conclude(update, ticket, reply.status(), reply.count());
         }

@@ -9,6 +9,8 @@ use std::sync::Arc;
 
 use fileset::{Change, Cookie, FilesetId, Name, ObjectId, ObjectRef};
 
+use crate::Nursery;
+
 /// The junctions inside one fileset.
 #[derive(Clone, Default)]
 pub struct Junctions {
@@ -25,6 +27,7 @@ struct Overlay {
     named: BTreeMap<Cookie, Junction>,
     fallback: Option<Fallback>,
     is_direct: bool,
+    nursery: Option<Arc<dyn Nursery>>,
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +65,14 @@ impl Junctions {
     /// Referrals lead through `dir`, so a server must not answer there with one to itself.
     pub fn make_direct(&mut self, dir: ObjectRef) {
         self.dirs.entry(dir).or_default().is_direct = true;
+    }
+
+    pub fn insert_nursery(&mut self, dir: ObjectRef, nursery: Arc<dyn Nursery>) {
+        self.dirs.entry(dir).or_default().nursery = Some(nursery);
+    }
+
+    pub(crate) fn nursery(&self, dir: ObjectRef) -> Option<&dyn Nursery> {
+        self.dirs.get(&dir)?.nursery.as_deref()
     }
 
     pub(crate) fn is_direct(&self, dir: ObjectRef) -> bool {

@@ -1,6 +1,6 @@
 //! What the operations of one COMPOUND share.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ use crate::state::{ClientId, FileKey, Origin, Principal, SlotUse, Speaker};
 use crate::status::{Result, require};
 use crate::survey::Survey;
 use crate::wire::Ticket;
-use crate::{Copies, Fileset, Holder, Reach, Rule, Server, ServiceIdentity, Term};
+use crate::{Copies, Fileset, Holder, Reach, Rule, Rules, Server, ServiceIdentity, Term};
 
 /// No operation that changes something has a longer result, a lock's denial aside.
 const UPDATE_RESULT_BYTES: usize = 96;
@@ -83,6 +83,9 @@ pub(crate) struct Request<'a> {
     pub disagreed_since: Option<Instant>,
     /// The files that get no delegation until it ends.
     pub intrusions: RefCell<Vec<FileKey>>,
+    pub started: Instant,
+    pub read_bytes: Cell<u64>,
+    pub written_bytes: Cell<u64>,
     passes: RefCell<Vec<Pass>>,
 }
 
@@ -137,6 +140,9 @@ impl<'a> Request<'a> {
             sent_to: None,
             disagreed_since: None,
             intrusions: RefCell::default(),
+            started: Instant::now(),
+            read_bytes: Cell::new(0),
+            written_bytes: Cell::new(0),
             passes: RefCell::default(),
         }
     }
@@ -340,14 +346,18 @@ impl<'a> Request<'a> {
         self.server.admission.rule(&fileset.rules, (self.call, self.peer))
     }
 
+    pub(crate) fn caller_under(&self, rules: &Rules) -> Result<Caller> {
+        let (admission, credential) = (&self.server.admission, &self.call.credential);
+        let rule = admission.rule(rules, (self.call, self.peer))?;
+        if !self.negotiating {
+            admission.check_flavor(rule, self.call.connection.peer, credential)?;
+        }
+        Caller::new(credential, (rule, &rules.ids), &self.server.users)
+    }
+
     /// The one way into a fileset, so that its rules apply however it is reached.
     pub(crate) fn enter(&self, fileset: Arc<Fileset>, object: ObjectRef) -> Result<Node> {
-        let (rule, credential) = (self.rule(&fileset)?, &self.call.credential);
-        if !self.negotiating {
-            self.server.admission.check_flavor(rule, self.call.connection.peer, credential)?;
-        }
-        let caller =
-            Rc::new(Caller::new(credential, (rule, &fileset.rules.ids), &self.server.users)?);
+        let caller = Rc::new(self.caller_under(&fileset.rules)?);
         let is_nowhere = fileset.store.is_none() && fileset.reach == Reach::Fixed;
         let mut node = Node::new(fileset, object, caller);
         node.is_referral = is_nowhere;

@@ -1,6 +1,6 @@
-//! What a COMPOUND as a whole is for, as far as that bears on telling its client of a move.
+//! What a COMPOUND as a whole is for, as far as that bears on the accounts and on telling its client of a move.
 
-use nfs4_proto::{Attr, AttrSet, LockArgs, Locker, Op, OpenArgs, OpenClaim, Stateid};
+use nfs4_proto::{Attr, AttrSet, LockArgs, Locker, Op, Opcode, OpenArgs, OpenClaim, Stateid};
 
 use crate::state::{Belonging, ClientId};
 
@@ -9,6 +9,8 @@ const OF_MOUNTING: AttrSet = AttrSet::of(&[Attr::SupportedAttrs, Attr::Maxread, 
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Survey {
+    /// The first operation that does more than prepare for another, or else the first.
+    pub purpose: Option<Opcode>,
     /// It asks whether a handle's fileset is still here, or where it went.
     pub is_enquiry: bool,
     pub is_mounting: bool,
@@ -24,6 +26,10 @@ impl Survey {
     pub(crate) fn of<'a>(ops: impl Iterator<Item = &'a Op>) -> Self {
         let (mut survey, mut follows_handle) = (Self::default(), false);
         for op in ops {
+            let opcode = op.discriminant();
+            if survey.purpose.is_none_or(|it| prepares(it) && !prepares(opcode)) {
+                survey.purpose = Some(opcode);
+            }
             let is_enquiry = follows_handle && is_enquiry(op);
             survey.is_enquiry |= is_enquiry;
             survey.is_mounting |= !is_enquiry && asks_for(op, OF_MOUNTING);
@@ -34,6 +40,11 @@ impl Survey {
         }
         survey
     }
+}
+
+fn prepares(opcode: Opcode) -> bool {
+    use Opcode::{Putfh, Putpubfh, Putrootfh, Restorefh, Savefh, Sequence};
+    matches!(opcode, Sequence | Putfh | Putrootfh | Putpubfh | Savefh | Restorefh)
 }
 
 fn asks_for(op: &Op, any_of: AttrSet) -> bool {

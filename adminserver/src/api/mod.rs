@@ -1,14 +1,16 @@
 //! What `glamour-admin` asks of a server, and what it is told. Procedures 200 and up.
 
+mod balance;
 mod views;
 
-use celldb::{Authority, Change, JobId, RequestId, ServerId};
+use celldb::{Authority, Change, JobId, Policy, RequestId, ServerId};
 use dmserver::{Progress, StreamId};
 use names::{CellPath, Label, Selection};
 use peer::{Anchor, Blob, Certificate, Message, PublicKey, Token};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use balance::*;
 pub use views::*;
 
 pub trait Request: Serialize + DeserializeOwned {
@@ -76,6 +78,13 @@ requests! {
     209: ListJobs {} -> Vec<JobView>;
     210: ShowJob { id: JobId } -> JobView;
     211: ListSchedules {} -> Vec<ScheduleView>;
+    212: GetLoad {} -> LoadView;
+    213: GetPolicy {} -> Policy;
+    214: ListNurseries {} -> Vec<NurseryView>;
+    /// What the policy would do now, and the changes that do it.
+    215: GetPlan {} -> (PlanView, Vec<Change>);
+    /// The server that the policy gives a new fileset.
+    216: ChooseServer { at: Option<CellPath>, pool: Label } -> Label;
     /// Returns once the job is recorded.
     220: Submit { request: RequestId, change: Change } -> JobView;
     /// Returns when the job has ended and clients see the result, or sooner with its progress.

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use celldb::{Cidr, Consistency, Placement, Problem, Redirect, Traffic};
+use celldb::{Cidr, Consistency, Placement, Problem, Redirect, Tier, Traffic};
 use ipnet::IpNet;
 use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
@@ -73,6 +73,8 @@ pub struct ServerView {
     pub peer_address: Address,
     pub site: Option<Label>,
     pub subnets: Vec<IpNet>,
+    #[serde(default)]
+    pub tier: Tier,
     pub filesets: usize,
     /// These three are `None` unless it is up.
     pub revision: Option<u64>,
@@ -133,6 +135,12 @@ pub struct FilesetView {
     /// `None` unless it is a read/write fileset on several servers.
     #[serde(default)]
     pub view: Option<Membership>,
+    /// The policy does not move it.
+    #[serde(default)]
+    pub pinned: bool,
+    /// How many locations the policy keeps.
+    #[serde(default)]
+    pub wanted_locations: Option<u8>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -304,6 +312,9 @@ pub struct JobView {
     pub held: bool,
     #[serde(default)]
     pub cancellable: bool,
+    /// Why the policy has started it.
+    #[serde(default)]
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ use super::filesets::check_placement;
 use super::{Plan, Result, refuse};
 
 /// Each location sends every update to all the others.
-const LOCATIONS: usize = 7;
+pub(super) const LOCATIONS: usize = 7;
 
 /// A location's own proposal. One that is refused has been overtaken, and writes nothing.
 pub(crate) fn reform(
@@ -77,6 +77,7 @@ impl Plan<'_> {
         }
         decide(&mut fileset, Proposal::Place(to.id))?;
         fileset.locations.push(Location::new(to.id, Backing::Managed { pool }));
+        fileset.wishes.moved = Some(self.now);
         let join =
             Join { fileset: id, limit_bytes_per_second: options.limit_bytes_per_second, replaces };
         self.afterwards.push(Step { server: to.id, action: Action::Join(join) });
@@ -139,6 +140,7 @@ impl Plan<'_> {
             );
         }
         decide(&mut fileset, Proposal::SetWitness(Some(server)))?;
+        fileset.wishes.lacks_witness = false;
         self.db.put(Record::Fileset(fileset));
         Ok(())
     }

@@ -46,9 +46,7 @@ impl Plan<'_> {
         self.check_new_name(name)?;
         let server = self.open_server(on)?;
         check_pool(&server, &creation.pool)?;
-        if creation.mode > 0o7777 || creation.uid == u32::MAX || creation.gid == u32::MAX {
-            refuse!("that is not a usable owner and mode");
-        }
+        check_owner(creation)?;
         let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
         self.step(server.id, Action::Create { id, creation: creation.clone() })?;
         let location = Location::new(server.id, Backing::Managed { pool: creation.pool.clone() });
@@ -154,6 +152,13 @@ impl Plan<'_> {
         self.db.delete(Key::Fileset(fileset.id));
         touch_layout(&mut self.db, None, self.now);
     }
+}
+
+pub(super) fn check_owner(creation: &Creation) -> Result<()> {
+    if creation.mode > 0o7777 || creation.uid == u32::MAX || creation.gid == u32::MAX {
+        refuse!("that is not a usable owner and mode");
+    }
+    Ok(())
 }
 
 pub(super) fn check_pool(server: &Server, pool: &Label) -> Result<()> {

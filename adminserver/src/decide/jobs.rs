@@ -23,10 +23,12 @@ pub(crate) struct Proposal {
     pub change: Change,
     pub by: String,
     pub authority: Authority,
+    #[serde(default)]
+    pub reason: Option<String>,
 }
 
 fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
-    let Proposal { request, change, by, authority } = proposal;
+    let Proposal { request, change, by, authority, reason } = proposal;
     let id = JobId(database.jobs.last().map_or(0, |(id, _)| id.0) + 1);
     Job {
         id,
@@ -39,6 +41,7 @@ fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
         pending: Vec::new(),
         verdict: None,
         is_cut_over: false,
+        reason,
     }
 }
 

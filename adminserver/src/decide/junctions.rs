@@ -57,6 +57,14 @@ impl Plan<'_> {
             refuse!("{path} is where the fileset's snapshots are; choose another path");
         }
         self.check_place_authority(&place, path)?;
+        let mut marked = self.db.cell.nurseries.iter().map(|it| &it.path);
+        if let Some(marked) =
+            marked.find(|it| place.within.is_none() && it.starts_with(&place.path))
+        {
+            refuse!(
+                "{path} is in use; first run `glamour-admin autocreate remove {marked}`, or choose another path"
+            );
+        }
         match (resolved.junction, self.db.junctions_under(&place).next()) {
             (Some(junction), _) if resolved.beyond.names().is_empty() => {
                 refuse!(

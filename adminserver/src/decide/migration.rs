@@ -109,7 +109,7 @@ impl Plan<'_> {
             .retain(|rule| check_pool(&self.db.servers[&server], &rule.pool).is_ok());
         let location = Location::new(server, Backing::Managed { pool });
         fileset.locations = vec![Location { offer: route.offer, ..location }];
-        fileset.moved_by = Some(self.job.id);
+        (fileset.moved_by, fileset.wishes.moved) = (Some(self.job.id), Some(self.now));
         self.db.put(Record::Fileset(fileset));
     }
 

@@ -15,6 +15,7 @@ mod history;
 mod jobs;
 mod junctions;
 mod migration;
+mod policy;
 mod replicas;
 mod servers;
 mod settings;
@@ -128,6 +129,9 @@ impl Plan<'_> {
             Change::AddAddress { cidr, on } => self.add_address(*cidr, on),
             Change::MoveAddress { address, to } => self.move_address(*address, to),
             Change::RemoveAddress(address) => self.remove_address(*address),
+            Change::SetPolicy { settings } => self.set_policy(settings),
+            Change::AddNursery(nursery) => self.add_nursery(nursery),
+            Change::RemoveNursery(path) => self.remove_nursery(path),
             Change::Cutover(job) => self.cut_over(*job),
             Change::Drain { name, to, limit_bytes_per_second } => {
                 self.drain(name, to.as_ref(), *limit_bytes_per_second)

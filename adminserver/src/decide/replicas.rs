@@ -183,9 +183,17 @@ impl Plan<'_> {
     }
 
     pub(super) fn unplace(&mut self, name: &Label, on: &Label) -> Result<()> {
-        let (fileset, server) = (self.fileset(name)?, self.server(on)?.id);
+        let (mut fileset, server) = (self.fileset(name)?, self.server(on)?.id);
         if fileset.location_on(server).is_none() && fileset.witness() != Some(server) {
             refuse!("{name} is not on {on}; `glamour-admin show {name}` says where it is");
+        }
+        // The policy must not undo this. A server that is drained leaves a gap, like one that is lost.
+        let (had, wishes) = (fileset.locations.len() as u8, &mut fileset.wishes);
+        if self.db.is_draining(server) {
+            wishes.locations = wishes.locations.max(Some(had));
+        } else if fileset.locations.iter().any(|at| at.server == server) {
+            wishes.locations = wishes.locations.map(|wanted| wanted.min(had - 1));
+            wishes.lacks_witness = false;
         }
         if fileset.replica.is_some() {
             self.withdraw(fileset, server)
@@ -211,6 +219,7 @@ impl Plan<'_> {
         let location = self.new_location(&fileset, &migration.to, &migration.options)?;
         let rank = fileset.locations.iter().position(|it| it.server == from).unwrap_or_default();
         fileset.locations.insert(rank, location);
+        fileset.wishes.moved = Some(self.now);
         self.withdraw(fileset, from)
     }
 

@@ -95,11 +95,12 @@ impl Plan<'_> {
             fileset.locations.extend(found.map(|location| Location { server: heir, ..location }));
             self.db.put(Record::Fileset(fileset));
         }
-        let Server { pools, site, subnets, .. } = former.clone();
+        let Server { pools, site, subnets, tier, .. } = former.clone();
         self.db.put(Record::Server(Server {
             pools,
             site,
             subnets,
+            tier,
             ..self.db.servers[&heir].clone()
         }));
         self.db.put(Record::Server(Server { machine: None, ..former }));
@@ -222,6 +223,13 @@ pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
             .filter(|it| it.copy_on(id).is_some() || it.witness() == Some(id))
             .cloned(),
     ) {
+        fileset.wishes.lacks_witness |= fileset.witness() == Some(id);
+        if fileset.location_on(id).is_some() && fileset.locations.len() > 1 {
+            let had = Some(fileset.locations.len() as u8);
+            fileset.wishes.locations = fileset.wishes.locations.or(had);
+            // A fileset that is left with one location loses its witness.
+            fileset.wishes.lacks_witness |= fileset.witness().is_some();
+        }
         fileset.leaving.retain(|location| location.server != id);
         copies::abandon(&mut fileset, id);
         fileset.stranded.extend(fileset.locations.extract_if(.., |location| location.server == id));

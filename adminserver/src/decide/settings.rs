@@ -17,9 +17,8 @@ const LIST_ITEMS_MAX: usize = 1024;
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
         // Who may mount it can be changed at any time, even in the middle of a long move.
-        let is_for_storage = settings.iter().any(|it| {
-            !matches!(it.key.as_str(), "allow" | "redirect" | "consistency" | "uid_map" | "gid_map")
-        });
+        let is_for_storage =
+            settings.iter().any(|it| matches!(it.key.as_str(), "quota" | "placement"));
         let mut fileset =
             if is_for_storage { self.fileset(name)? } else { self.fileset_even_if_busy(name)? };
 
@@ -44,9 +43,22 @@ impl Plan<'_> {
                         (!value.is_empty()).then(|| parse(setting, value)).transpose()?
                 }
                 "consistency" => self.set_consistency(&mut fileset, value)?,
+                "pin" | "locations" if self.job.authority.subtree.is_some() => {
+                    refuse!("{key} needs an administrator of the whole cell")
+                }
+                "pin" => fileset.wishes.is_pinned = switch(setting)?,
+                "locations" if value.is_empty() => fileset.wishes.locations = None,
+                "locations" => {
+                    if fileset.replica.is_none() {
+                        self.manager(&fileset, "replicate")?;
+                    }
+                    let most = super::copies::LOCATIONS as u64;
+                    fileset.wishes.locations =
+                        Some(super::policy::number(setting, value, 1..=most)? as u8);
+                }
                 "placement" => fileset.managed.placement = list(settings, key, &[])?,
                 _ => refuse!(
-                    "a fileset has no setting {key:?}; there are allow, consistency, quota, placement, redirect, uid_map and gid_map"
+                    "a fileset has no setting {key:?}; there are allow, consistency, locations, pin, placement, quota, redirect, uid_map and gid_map"
                 ),
             }
         }
@@ -78,7 +90,9 @@ impl Plan<'_> {
                         .map(IpNet::trunc)
                         .collect()
                 }
-                _ => refuse!("a server has no setting {key:?}; there are site and subnets"),
+                "tier" if value.is_empty() => server.tier = celldb::Tier::default(),
+                "tier" => server.tier = parse(setting, value)?,
+                _ => refuse!("a server has no setting {key:?}; there are site, subnets and tier"),
             }
         }
         self.db.put(Record::Server(server));
@@ -108,7 +122,7 @@ fn rules(settings: &[Setting]) -> Result<Vec<Rule>> {
 }
 
 /// The items of every value that `key` is given.
-fn list<T: FromStr<Err: Display>>(
+pub(super) fn list<T: FromStr<Err: Display>>(
     settings: &[Setting],
     key: &str,
     separators: &[char],
@@ -128,6 +142,14 @@ fn list<T: FromStr<Err: Display>>(
     Ok(items)
 }
 
-fn parse<T: FromStr<Err: Display>>(setting: &Setting, text: &str) -> Result<T> {
+pub(super) fn switch(Setting { key, value }: &Setting) -> Result<bool> {
+    match value.as_str() {
+        "on" | "yes" | "true" => Ok(true),
+        "off" | "no" | "false" | "" => Ok(false),
+        _ => refuse!("cannot set {key} to {value:?}: write on or off"),
+    }
+}
+
+pub(super) fn parse<T: FromStr<Err: Display>>(setting: &Setting, text: &str) -> Result<T> {
     text.parse().map_err(|cause| format!("cannot set {} to {text:?}: {cause}", setting.key).into())
 }

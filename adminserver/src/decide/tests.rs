@@ -29,6 +29,7 @@ impl Model {
 
     fn proposal(&self, change: Change) -> Proposal {
         Proposal {
+            reason: None,
             request: RequestId(self.requests.to_be_bytes()),
             change,
             by: "test".into(),

@@ -132,6 +132,8 @@ impl Look<'_> {
             objects: usage.map(|usage| usage.objects),
             placement: fileset.managed.placement.clone(),
             snapshots: fileset.managed.snapshots.iter().map(snapshot_view).collect(),
+            pinned: fileset.wishes.is_pinned,
+            wanted_locations: fileset.wishes.locations,
             origin: fileset.managed.origin.clone(),
             consistency: (kind(fileset) == FilesetKind::Managed).then_some(fileset.consistency),
             view: fileset.copies.as_ref().map(|it| {
@@ -244,7 +246,9 @@ impl Look<'_> {
     }
 
     fn whereis_own(&self, path: CellPath, place: &celldb::Place) -> Result<Whereabouts, String> {
-        let is_built_in = path.names().is_empty() || path.names() == [celldb::filesets_dir()];
+        let is_built_in = path.names().is_empty()
+            || path.names() == [celldb::filesets_dir()]
+            || self.database.cell.nurseries.iter().any(|it| it.path.starts_with(&path));
         if !is_built_in && self.database.junctions_under(place).next().is_none() {
             return Err(format!(
                 "there is nothing at {path}; paths start inside the cell, and `glamour-admin list` shows them"

@@ -55,6 +55,7 @@ impl Look<'_> {
             traffic: traffic(job, activity.as_ref()),
             total_bytes: activity.as_ref().and_then(|activity| activity.total_bytes),
             held: activity.is_some_and(|activity| activity.is_held),
+            reason: job.reason.clone(),
             cancellable: job.verdict.is_none() || job.is_joining(),
         }
     }

@@ -3,18 +3,20 @@
 mod copies;
 mod filesets;
 mod jobs;
+mod load;
 mod servers;
 mod survival;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use celldb::{Database, ServerId};
+use celldb::{Change, Database, Nursery, Place, ServerId};
 use dmserver::{Details, GetDetails};
 
 use crate::Cell;
-use crate::api::{AdminView, CellView};
+use crate::api::{AdminView, CellView, NurseryView, PlanView};
 use crate::commands::Operator;
+use crate::decide::covers_path;
 
 const DETAILS_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -53,6 +55,34 @@ impl Look<'_> {
             .into_iter()
             .filter_map(|(id, reply)| Some((id, reply.ok()?)));
         peers.chain([(member.id, self.cell.node.details(member, wanted))]).collect()
+    }
+
+    pub(crate) fn nurseries(&self) -> Vec<NurseryView> {
+        let view = |Nursery { path, placement, creation, most }: &Nursery| NurseryView {
+            path: path.clone(),
+            placement: placement.unwrap_or(self.database.cell.policy.placement),
+            pool: creation.pool.clone(),
+            quota_bytes: creation.quota_bytes,
+            uid: creation.uid,
+            gid: creation.gid,
+            mode: creation.mode,
+            filesets: self
+                .database
+                .junctions_under(&Place { within: None, path: path.clone() })
+                .count(),
+            most: *most,
+        };
+        let all = self.database.cell.nurseries.iter();
+        all.filter(|it| covers_path(&self.operator.authority, &it.path)).map(view).collect()
+    }
+
+    pub(crate) fn plan(&self) -> Result<(PlanView, Vec<Change>), String> {
+        match &self.operator.authority.subtree {
+            Some(subtree) => Err(format!(
+                "your credential is confined to {subtree}, and the plan is for the whole cell"
+            )),
+            None => Ok(self.cell.plan(&self.database)),
+        }
     }
 
     pub(crate) fn admins(&self) -> Vec<AdminView> {

@@ -77,6 +77,7 @@ impl Look<'_> {
             peer_address: server.endpoints.peer.clone(),
             site: server.site.clone(),
             subnets: server.subnets.clone(),
+            tier: server.tier,
             filesets: self
                 .database
                 .filesets

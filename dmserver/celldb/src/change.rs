@@ -11,8 +11,8 @@ use peer::Fingerprint;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admin, Cidr, CopyOptions, Creation, Directory, Endpoints, JobId, Migration, Rule, Schedule,
-    Server, ServerId, UnixTime,
+    Admin, Cidr, CopyOptions, Creation, Directory, Endpoints, JobId, Migration, Nursery, Rule,
+    Schedule, Server, ServerId, UnixTime,
 };
 
 /// Displays as the command that asks for it.
@@ -144,6 +144,11 @@ pub enum Change {
         to: Label,
     },
     RemoveAddress(IpAddr),
+    SetPolicy {
+        settings: Vec<Setting>,
+    },
+    AddNursery(Nursery),
+    RemoveNursery(CellPath),
     /// The rest come from servers, never from administrators.
     Found {
         server: Box<Server>,
@@ -262,6 +267,9 @@ impl fmt::Display for Change {
             Self::AddAddress { cidr, on } => write!(f, "address add {cidr} --on {on}"),
             Self::MoveAddress { address, to } => write!(f, "address move {address} {to}"),
             Self::RemoveAddress(address) => write!(f, "address remove {address}"),
+            Self::SetPolicy { settings } => write!(f, "policy set{}", pairs(settings)),
+            Self::AddNursery(nursery) => write!(f, "autocreate add {}", nursery.path),
+            Self::RemoveNursery(path) => write!(f, "autocreate remove {path}"),
             Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),

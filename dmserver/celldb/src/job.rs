@@ -45,6 +45,9 @@ pub struct Job {
     /// `job cutover` has been given.
     #[serde(default)]
     pub is_cut_over: bool,
+    /// Why the policy has started it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 impl Job {

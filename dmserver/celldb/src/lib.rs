@@ -13,6 +13,7 @@ mod job;
 mod managed;
 mod moving;
 mod paths;
+mod policy;
 mod records;
 
 pub use addresses::{Cidr, Reassignment, ServiceAddress};
@@ -26,9 +27,10 @@ pub use moving::{
     Spread, Traffic,
 };
 pub use paths::{Resolved, filesets_dir};
+pub use policy::{BYTES_PER_REQUEST, Goal, Nursery, Policy, Siting, Tier, Window, Wishes};
 pub use records::{
     Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, IdMap, IdMaps,
     Invitation, Junction, Location, NFS_PORT, Place, Rule, Server, Standing, Target, UnixTime,
-    default_pool, rules,
+    default_pool, nearest_to, rules,
 };
 pub use replication::{Consistency, ServerId};

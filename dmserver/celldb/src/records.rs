@@ -13,7 +13,10 @@ use names::{CellPath, Host, Label};
 use peer::{Address, Fingerprint};
 use serde::{Deserialize, Serialize};
 
-use crate::{Carving, Consistency, Copies, JobId, Managed, Redirect, Replica, ServerId};
+use crate::{
+    Carving, Consistency, Copies, JobId, Managed, Nursery, Policy, Redirect, Replica, ServerId,
+    Tier, Wishes,
+};
 
 /// Seconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -92,6 +95,10 @@ pub struct CellSettings {
     pub layout_changed: UnixTime,
     #[serde(default)]
     pub redirect: Redirect,
+    #[serde(default)]
+    pub policy: Policy,
+    #[serde(default)]
+    pub nurseries: Vec<Nursery>,
 }
 
 impl Default for CellSettings {
@@ -101,6 +108,8 @@ impl Default for CellSettings {
             referrals: 5,
             layout_changed: UnixTime::default(),
             redirect: Redirect::default(),
+            policy: Policy::default(),
+            nurseries: Vec::new(),
         }
     }
 }
@@ -141,6 +150,8 @@ pub struct Server {
     pub site: Option<Label>,
     /// Clients in these networks are at the server's site.
     pub subnets: Vec<IpNet>,
+    #[serde(default)]
+    pub tier: Tier,
     /// Beside the one in its state directory.
     pub pools: BTreeMap<Label, Directory>,
     /// Its `--allow` flags at its last start. They are applied again only when they change.
@@ -159,9 +170,15 @@ impl Server {
             endpoints,
             site,
             subnets,
+            tier: Tier::default(),
             pools,
             declared_allow,
         }
+    }
+
+    /// A server without a site is one by itself.
+    pub fn shares_site_with(&self, other: &Self) -> bool {
+        self.id == other.id || self.site.is_some() && self.site == other.site
     }
 
     /// The pool that its copy of a fileset goes to unless another is named.
@@ -169,6 +186,18 @@ impl Server {
         let alike = fileset.pool().filter(|pool| self.pools.contains_key(*pool));
         alike.cloned().unwrap_or_else(default_pool)
     }
+}
+
+/// The servers that list the narrowest subnet around a client.
+pub fn nearest_to<'a>(
+    client: std::net::IpAddr,
+    servers: impl Iterator<Item = &'a Server> + Clone,
+) -> Vec<&'a Server> {
+    let closeness = |server: &Server| {
+        server.subnets.iter().filter(|net| net.contains(&client)).map(IpNet::prefix_len).max()
+    };
+    let best = servers.clone().filter_map(closeness).max();
+    servers.filter(|server| best.is_some() && closeness(server) == best).collect()
 }
 
 /// The pool in a server's state directory.
@@ -289,6 +318,8 @@ pub struct Fileset {
     pub consistency: Consistency,
     #[serde(default, skip_serializing_if = "IdMaps::is_empty")]
     pub ids: IdMaps,
+    #[serde(default, skip_serializing_if = "Wishes::is_empty")]
+    pub wishes: Wishes,
 }
 
 impl Fileset {
@@ -313,6 +344,7 @@ impl Fileset {
             copies: None,
             consistency: Consistency::default(),
             ids: IdMaps::default(),
+            wishes: Wishes::default(),
         }
     }
 

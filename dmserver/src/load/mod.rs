@@ -1,4 +1,10 @@
-//! How busy this server is.
+//! How busy this server is, and with what.
+
+mod accounts;
+mod counters;
+mod rate;
+mod report;
+mod tally;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,6 +13,11 @@ use std::time::{Duration, Instant};
 use onc_rpc::{Call, ConnectionId, Program, Refusal};
 use parking_lot::Mutex;
 use xdr_codec::Encoder;
+
+pub use counters::{Counters, OperationCounts};
+pub use rate::Rate;
+pub(crate) use report::POSTING_INTERVAL;
+pub use report::{FilesetUse, GetHotSpot, GetRecentLoad, GetUse, RecentLoad};
 
 use crate::addresses::Doors;
 
@@ -17,11 +28,25 @@ pub(crate) struct Load {
     requests: AtomicU64,
     /// Requests a second, and when that was worked out.
     rate: Mutex<(f64, Instant)>,
+    meters: counters::Meters,
+    tally: tally::Tally,
+    books: Mutex<report::Books>,
 }
 
 impl Load {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { requests: AtomicU64::new(0), rate: Mutex::new((0.0, now)) }
+        Self {
+            requests: AtomicU64::new(0),
+            rate: Mutex::new((0.0, now)),
+            meters: counters::Meters::new(),
+            tally: tally::Tally::default(),
+            books: Mutex::new(report::Books::new(now)),
+        }
+    }
+
+    pub(crate) fn account(&self, served: &nfs4d::Served) {
+        self.meters.count(served);
+        self.tally.count(served);
     }
 
     pub(crate) fn count_request(&self) {
@@ -30,10 +55,10 @@ impl Load {
 
     pub(crate) fn requests_per_second(&self, now: Instant) -> u64 {
         let (rate, since) = &mut *self.rate.lock();
-        let elapsed = now.saturating_duration_since(*since).as_secs_f64();
-        if elapsed > 0.0 {
-            let kept = 0.5_f64.powf(elapsed / HALF_LIFE.as_secs_f64());
-            let recent = self.requests.swap(0, Ordering::Relaxed) as f64 / elapsed;
+        let elapsed = now.saturating_duration_since(*since);
+        if !elapsed.is_zero() {
+            let kept = rate::kept(elapsed, HALF_LIFE);
+            let recent = self.requests.swap(0, Ordering::Relaxed) as f64 / elapsed.as_secs_f64();
             (*rate, *since) = (*rate * kept + recent * (1.0 - kept), now);
         }
         rate.round() as u64

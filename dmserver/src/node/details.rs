@@ -12,8 +12,8 @@ use super::Node;
 use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
 use crate::pools::storage_name;
 use crate::{
-    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetActivity, GetDetails, Member,
-    OpenStream, PoolUsage,
+    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetActivity, GetDetails, GetHotSpot,
+    GetRecentLoad, GetUse, Member, OpenStream, PoolUsage,
 };
 
 const AWAIT_SERVED: Duration = Duration::from_secs(2);
@@ -40,6 +40,15 @@ impl Node {
             }
             Appraise::PROCEDURE => {
                 call.answer(|question| self.appraise(member, question).map_err(Refusal::Refused))
+            }
+            GetRecentLoad::PROCEDURE => {
+                call.answer(|GetRecentLoad {}| Ok(self.recent_load(member)))
+            }
+            GetUse::PROCEDURE => {
+                call.answer(|GetUse { with_sizes }| Ok(self.fileset_use(member, with_sizes)))
+            }
+            GetHotSpot::PROCEDURE => {
+                call.answer(|GetHotSpot { fileset }| Ok(self.hot_spot(member, fileset)))
             }
             GetActivity::PROCEDURE => {
                 call.answer(|GetActivity { job }| Ok(self.activity(member, job)))

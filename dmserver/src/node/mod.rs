@@ -45,7 +45,7 @@ pub struct Node {
     applied: RwLock<HashMap<FilesetId, Arc<reconcile::Applied>>>,
     /// One pass of reconciling at a time.
     reconciling: Mutex<()>,
-    namespace: Arc<Namespace>,
+    pub(crate) namespace: Arc<Namespace>,
     nfs: OnceLock<Arc<nfs4d::Server>>,
     pub(crate) workers: Workers,
     pub(crate) storage: Storage,
@@ -59,7 +59,7 @@ pub struct Node {
     watches: RwLock<HashMap<FilesetId, Arc<Watch>>>,
     pub(crate) doors: Arc<Doors>,
     hosting: OnceLock<Hosting>,
-    running: Running,
+    pub(crate) running: Running,
     pub(crate) lease: Duration,
     configuring: Mutex<()>,
     must_recheck: AtomicBool,
@@ -161,6 +161,10 @@ impl Node {
             .for_each(|hub| hub.leave_views(deadline));
         // What is not returned would be kept from other clients after the restart.
         self.nfs().map(|nfs| nfs.recall_delegations(None, LAST_RECALL_TIME));
+    }
+
+    pub(crate) fn load(&self) -> &Load {
+        &self.namespace.load
     }
 
     pub(crate) fn hosting(&self) -> &Hosting {

@@ -52,6 +52,10 @@ impl Node {
             nfs.relay_leases();
             nfs.relay_interval()
         })?;
+        self.repeat("accounts", |node| {
+            node.post_accounts();
+            crate::load::POSTING_INTERVAL
+        })?;
         self.repeat("releases", |node| {
             node.members().iter().for_each(|member| node.free_old_releases(member));
             RECHECK

@@ -43,6 +43,9 @@ pub trait Reporter: Send + Sync + 'static {
     /// Starts a job of this server's own, and returns when that is recorded.
     fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal>;
 
+    /// Makes a fileset for a client, and returns when this server serves it.
+    fn bear(&self, member: &Member, birth: &crate::Birth) -> Result<FilesetId, nfs4d::Stillbirth>;
+
     /// Has the cell decide on a change to a view of the fileset, which that job founded.
     fn propose(
         &self,

@@ -3,6 +3,7 @@
 mod addresses;
 mod administrators;
 mod archives;
+mod balancing;
 mod commands;
 mod flags;
 mod floods;
@@ -11,6 +12,7 @@ mod jobs;
 mod managed;
 mod membership;
 mod migration;
+mod placement;
 mod quorum;
 mod replicas;
 mod replication;

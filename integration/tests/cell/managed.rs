@@ -84,7 +84,7 @@ fn bad_input_says_what_to_do() {
     }
     let before = admin.json("list");
     for (line, message) in [
-        ("create home", "there is a fileset home already"),
+        ("create home --on a", "there is a fileset home already"),
         ("create new --pool fast", "a has no pool fast"),
         ("create new --at /home/.snapshot/x", "where the fileset's snapshots are"),
         ("create new --at /plain/origin", "would hide \"origin\""),
@@ -123,7 +123,7 @@ fn a_create_that_comes_to_nothing_leaves_nothing_on_disk() {
     let files = || run_in(&pool, "find . -type f ! -name ballast 2>/dev/null | wc -l || true");
     let before = files();
     cell["b"].daemon.kill();
-    let job = admin.json("--no-wait create new --at /parent/new")["id"].clone();
+    let job = admin.json("--no-wait create new --on a --at /parent/new")["id"].clone();
     wait_until("only the junction is left to make", || {
         admin.json(&format!("job show {job}"))["steps_done"] == 1
     });
@@ -137,7 +137,7 @@ fn a_schedule_takes_and_expires_its_own_snapshots_under_any_leader() {
     let mut cell = Cell::new(3);
     let admin = cell["b"].admin();
     for line in [
-        "create home",
+        "create home --on a",
         "snapshot home@by-hand",
         "schedule add home --every 1s --keep 2 --name tick",
     ] {

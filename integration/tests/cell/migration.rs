@@ -23,7 +23,7 @@ fn handles_attributes_snapshots_opens_and_locks_go_along() {
     let admin = cell["a"].admin();
     for minor_version in [0, 1] {
         let name = format!("data{minor_version}");
-        admin.run(&format!("create {name} --at /{name} --quota 10M"));
+        admin.run(&format!("create {name} --on a --at /{name} --quota 10M"));
         let mut client = cell["a"].wire_client_of(minor_version);
         let root = client.lookup_path(format!("/example/{name}")).unwrap();
         put(&mut client, &root, "f", "old");
@@ -66,7 +66,7 @@ fn handles_attributes_snapshots_opens_and_locks_go_along() {
 #[test]
 fn a_client_gets_lease_moved_and_only_its_probe_gets_moved() {
     let cell = Cell::new(2);
-    cell["a"].admin().run("create data --at /data");
+    cell["a"].admin().run("create data --on a --at /data");
     let [mut old, mut new] = [0, 1].map(|minor_version| cell["a"].wire_client_of(minor_version));
     let root = old.lookup_path("/example/data").unwrap();
     cell["a"].admin().run("migrate data b");
@@ -103,7 +103,7 @@ fn a_client_gets_lease_moved_and_only_its_probe_gets_moved() {
 #[test]
 fn a_probe_gets_no_moved_while_the_destination_is_down() {
     let mut cell = Cell::new(3);
-    cell["a"].admin().run("create data --at /data");
+    cell["a"].admin().run("create data --on a --at /data");
     let mut client = cell["a"].wire_client();
     let root = client.lookup_path("/example/data").unwrap();
     cell["a"].admin().run("migrate data b");
@@ -121,7 +121,7 @@ fn a_probe_gets_no_moved_while_the_destination_is_down() {
 #[test]
 fn a_probe_with_a_lost_client_id_gets_no_moved() {
     let cell = Cell::new(2);
-    cell["a"].admin().run("create data --at /data");
+    cell["a"].admin().run("create data --on a --at /data");
     let mut client = cell["a"].wire_client_of(0);
     let root = client.lookup_path("/example/data").unwrap();
     cell["a"].admin().run("migrate data b");
@@ -137,7 +137,7 @@ fn a_move_that_cannot_work_is_refused_beforehand() {
     admin.run(&format!("pool add small {} --on b", small.join("pool").display()));
     fs::write(cell["a"].dir("big").join("f"), noise(1, 20 << 20)).unwrap();
     cell["a"].promote("big", "/big");
-    admin.run("create data");
+    admin.run("create data --on a");
     run_in(cell["a"].dir("filer"), "mkdir .snapshot");
     cell["a"].promote("filer", "/filer");
     for (command, message) in [
@@ -163,7 +163,7 @@ fn a_move_that_cannot_work_is_refused_beforehand() {
 fn a_held_move_keeps_its_copy_current_until_cutover_and_a_cancelled_one_leaves_nothing() {
     let cell = Cell::new(2);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
-    admin.run("create data --at /data");
+    admin.run("create data --on a --at /data");
     let root = client.lookup_path("/example/data").unwrap();
     for (order, holder) in [("cancel", "a"), ("cutover", "b")] {
         let job = admin.begin("migrate data b --hold");
@@ -222,7 +222,7 @@ fn an_in_place_source_is_not_handed_over_while_others_write_to_it() {
 fn writers_are_slowed_when_the_copy_cannot_keep_up() {
     let cell = Cell::new(2);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
-    admin.run("create data --at /data");
+    admin.run("create data --on a --at /data");
     let root = client.lookup_path("/example/data").unwrap();
     put(&mut client, &root, "f", noise(0, 8 << 20));
     let file = client.open(&root, "f", Open::BOTH).unwrap();
@@ -377,8 +377,8 @@ fn a_drain_moves_every_kind_of_fileset_and_names_who_still_depends_on_the_server
 #[test]
 fn a_4_0_client_id_is_not_given_away_and_counts_only_where_a_fileset_has_moved() {
     let cell = Cell::new(1);
-    cell["a"].admin().run("create data --at /data");
-    cell["a"].admin().run("create open --at /open");
+    cell["a"].admin().run("create data --on a --at /data");
+    cell["a"].admin().run("create open --on a --at /open");
     cell["a"].admin().run("set open allow=192.0.2.0/24(insecure,no_root_squash)");
     let (host, address) = (cell.network.host("client"), cell["a"].daemon.address());
     let high = || host.enter(|| std::net::TcpStream::connect(address).unwrap());
@@ -399,8 +399,8 @@ fn a_4_0_client_id_is_not_given_away_and_counts_only_where_a_fileset_has_moved()
 #[test]
 fn a_high_port_is_secure_only_with_a_secret_that_was_told_on_a_low_one() {
     let cell = Cell::new(2);
-    cell["a"].admin().run("create data --at /data");
-    cell["a"].admin().run("create open --at /open");
+    cell["a"].admin().run("create data --on a --at /data");
+    cell["a"].admin().run("create open --on a --at /open");
     cell["a"].admin().run("set open allow=192.0.2.0/24(insecure)");
     cell["a"].admin().run("migrate data b");
     let (host, elsewhere) = (cell.network.host("client"), cell.network.host("other"));

@@ -38,7 +38,7 @@ fn a_reader_never_sees_part_of_a_release_while_clients_write_the_source() {
     const NAMES: [&str; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
     let cell = Cell::new(3);
     let admin = cell["a"].admin();
-    admin.run("create managed --at /managed");
+    admin.run("create managed --on a --at /managed");
     cell["a"].promote("plain", "/plain");
     for source in ["managed", "plain"] {
         let mut writer = cell["a"].wire_client();
@@ -123,7 +123,7 @@ fn a_location_that_was_down_is_not_offered_until_it_has_caught_up() {
 fn a_release_sends_only_what_changed_also_after_its_source_has_moved() {
     let cell = Cell::new(3);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
-    admin.run("create source --at /source");
+    admin.run("create source --on a --at /source");
     let (root, big) = (client.lookup_path("/example/source").unwrap(), noise(1, 8 << 20));
     put(&mut client, &root, "big", &big);
     let sent = |command: &str| admin.json(command)["traffic"]["wire_bytes"].as_u64().unwrap();
@@ -143,7 +143,7 @@ fn a_release_sends_only_what_changed_also_after_its_source_has_moved() {
 fn a_schedule_releases_and_old_releases_are_freed() {
     let cell = Cell::new(1);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
-    admin.run("create source --at /source");
+    admin.run("create source --on a --at /source");
     admin.run("replica source copy");
     let root = client.lookup_path("/example/source").unwrap();
     admin.refused("schedule add copy --every 1s --keep 3", "leave --keep out");
@@ -171,7 +171,7 @@ fn a_schedule_releases_and_old_releases_are_freed() {
 fn a_replica_takes_no_changes_and_outlives_its_source() {
     let cell = Cell::new(2);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
-    admin.run("create source --at /source");
+    admin.run("create source --on a --at /source");
     let root = client.lookup_path("/example/source").unwrap();
     client.mkdir(&root, "dir").unwrap();
     put(&mut client, &root, "f", "kept");

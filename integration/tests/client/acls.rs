@@ -30,7 +30,7 @@ fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
         "snapshot data@then",
         "fork data@then fork --at /fork",
         "replica data ro --at /ro",
-        "create loaded --at /loaded",
+        "create loaded --on a --at /loaded",
     ] {
         rig.admin(command);
     }

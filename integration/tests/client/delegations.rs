@@ -96,7 +96,7 @@ fn a_lock_that_the_server_never_saw_goes_along(version: Version) {
     let cell = Cell::new(2);
     let guest = cell.network.guest();
     for name in ["placed", "moved"] {
-        cell["a"].admin().run(&format!("create {name} --at /{name} --mode 777"));
+        cell["a"].admin().run(&format!("create {name} --on a --at /{name} --mode 777"));
     }
     guest.mount(version, &cell["a"].source("/example/placed"), "/mnt");
     guest.run("touch /mnt/f");

@@ -170,7 +170,7 @@ fn a_witness_a_replica_and_the_root_fail_over_beside_a_fileset_that_is_down() {
             Network::IPV4_SUBNET
         ),
         "place home c --witness",
-        "create lone --at /lone",
+        "create lone --on a --at /lone",
         "replica tools ro --at /ro",
         "place ro b",
         &format!("address add {address}/64"),
@@ -192,7 +192,7 @@ fn a_witness_a_replica_and_the_root_fail_over_beside_a_fileset_that_is_down() {
         assert_eq!(process.run("os.pread(r, 5, 0), os.listdir('.')"), "(b'tools', ['origin'])");
         process.begin("os.write(f, b' after'); os.fsync(f)");
     }
-    cell["b"].admin().run("create new --at /new");
+    cell["b"].admin().run("create new --on b --at /new");
     guests.iter().for_each(|guest| drop(guest.run("ls -d /mnt/new/")));
     load.goes_on();
     assert!(processes.iter_mut().all(|it| it.answer_within(Duration::ZERO).is_none()));

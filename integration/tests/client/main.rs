@@ -58,6 +58,7 @@ macro_rules! setups {
 mod acls;
 mod admission;
 mod adoption;
+mod balancing;
 mod boundaries;
 mod cells;
 mod delegations;

@@ -64,7 +64,7 @@ fn a_busy_process_rides_three_moves(version: Version) {
             wait_until_mounted_from(&client, dir, &cell[server], || ());
         }
         // The directory that has the junctions changes, so the client looks both up again.
-        admin.run(&format!("create new{round} --at /new{round}"));
+        admin.run(&format!("create new{round} --on a --at /new{round}"));
         client.run(&format!(
             "until [ -e /mnt/new{round} ]; do sleep 0.2; done; ls -l /mnt; ls /mnt/near /mnt/far"
         ));
@@ -175,7 +175,7 @@ fn linux_6_1_and_the_migration_option_follow_too() {
     let cell = Cell::new(2);
     let client = cell.network.guest_with(Kernel::V6_1);
     for (name, options) in [("one", "vers=4.2"), ("two", "vers=4.0,migration")] {
-        cell["a"].admin().run(&format!("create {name} --at /{name}"));
+        cell["a"].admin().run(&format!("create {name} --on a --at /{name}"));
         let target = format!("/mnt/{name}");
         client.mount_with(options, &cell["a"].source(&format!("/example/{name}")), &target);
         let mut writer = Records::start(&client, "write", &format!("{target}/records"));
@@ -195,7 +195,7 @@ fn many_processes_work_through_the_switch(version: Version) {
 }
 
 fn crowd_rides(cell: &Cell, kernel: Kernel, version: Version) {
-    cell["a"].admin().run("create data --at /data");
+    cell["a"].admin().run("create data --on a --at /data");
     let client = cell.network.guest_with(kernel);
     client.mount(version, &cell["a"].source("/example/data"), "/mnt");
     let mut crowd = client.python();

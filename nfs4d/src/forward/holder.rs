@@ -111,6 +111,7 @@ impl Server {
             }),
         };
         let (count, status, results) = reply.into_parts();
+        request.account(status);
         let alias_space = alias_space.map(|space| space.0);
         Ran { count, status: status as u32, results, current, saved, alias_space }
     }

@@ -31,8 +31,11 @@ pub(super) fn access(request: &Request, wanted: u32) -> Result<AccessOk> {
     let xattr_rights = if request.minor_version >= 2 { OF_XATTRS } else { &[] };
     // Writing to a device or a pipe changes nothing on the server.
     let is_stored = matches!(attrs.kind, Kind::File | Kind::Directory | Kind::Symlink);
-    let withheld = if is_stored && node.writable_store().is_err() { WRITE } else { 0 };
-    let may_delete = withheld == 0 && node.caller.may_delete_in(attrs);
+    let is_fixed = is_stored && node.writable_store().is_err();
+    let takes_filesets =
+        node.fileset.junctions.nursery(node.object).is_some() && !node.caller.read_only;
+    let withheld = if is_fixed && !takes_filesets { WRITE } else { 0 };
+    let may_delete = !is_fixed && node.caller.may_delete_in(attrs);
     let mut answer = AccessOk { supported: 0, access: 0 };
     for &(right, permission) in rights.iter().chain(xattr_rights) {
         answer.supported |= right & wanted;

@@ -18,9 +18,12 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     let name = status::name(&args.name)?;
     let body = body(args.kind)?;
     let wanted = attrs::decode(request, &args.attrs)?;
-    let (node, change) = match request.earlier_creation(dir)? {
-        Some(node) => (node, unknown_change(dir)?),
-        None => {
+    let nursery = dir.fileset.junctions.nursery(dir.object).filter(|_| body == Body::Directory);
+    let is_link = matches!(body, Body::Symlink(_));
+    let (node, change) = match (nursery, request.earlier_creation(dir)?) {
+        (Some(nursery), _) => request.make_fileset((dir, nursery), &name, &wanted)?,
+        (None, Some(node)) => (node, unknown_change(dir)?),
+        (None, None) => {
             check_new_name(dir, &name, body == Body::Directory)?;
             let new = dir.caller.new_object(dir_attrs, body, &wanted)?;
             let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
@@ -28,8 +31,7 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
             (dir.with_attrs(created.attrs), dir.change_info(created.dir)?)
         }
     };
-    let ignored: &[Attr] =
-        if node.attrs()?.kind == Kind::Symlink { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
+    let ignored: &[Attr] = if is_link { &[Attr::Size, Attr::Mode] } else { &[Attr::Size] };
     let attrs_set = wanted.set.difference(AttrSet::of(ignored)).to_words();
     request.current = Some(node);
     Ok(CreateOk { change, attrs_set })
@@ -61,7 +63,7 @@ pub(super) fn check_new_name(dir: &Node, name: &Name, is_dir: bool) -> Result<()
     allowed
 }
 
-pub(super) fn right_to_add(is_dir: bool) -> u32 {
+pub(crate) fn right_to_add(is_dir: bool) -> u32 {
     EXECUTE | if is_dir { APPEND } else { WRITE }
 }
 

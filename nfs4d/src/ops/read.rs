@@ -20,6 +20,7 @@ pub(super) fn read(request: &Request, args: ReadArgs) -> Result<ReadOk> {
         .store()?
         .read(node.object, args.offset, args.count.min(limits::IO_BYTES))
         .or_status()?;
+    request.read_bytes.update(|sum| sum + read.data.len() as u64);
     Ok(ReadOk { eof: read.at_end, data: read.data })
 }
 
@@ -34,6 +35,7 @@ pub(super) fn read_plus(request: &Request, args: ReadArgs) -> Result<ReadPlusOk>
         return Ok(hole);
     }
     let read = node.store()?.read(node.object, offset, count).or_status()?;
+    request.read_bytes.update(|sum| sum + read.data.len() as u64);
     let data =
         (!read.data.is_empty()).then_some(Content::Data(DataContent { offset, data: read.data }));
     Ok(ReadPlusOk { eof: read.at_end, contents: Vec::from_iter(data) })

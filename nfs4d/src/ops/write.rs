@@ -23,6 +23,7 @@ pub(super) fn write(request: &Request, args: &WriteArgs) -> Result<WriteOk> {
         StableHow::FileSync => Stability::File,
     };
     let written = node.store()?.write(node.object, args.offset, data, stability).or_status()?;
+    request.written_bytes.update(|sum| sum + written.count);
     Ok(WriteOk {
         count: written.count as u32,
         committed: args.stable,

@@ -10,6 +10,8 @@ use names::{CellPath, Host, Label, Selection, Size, SnapshotName};
 use peer::Address;
 
 use crate::addresses::AddressCommand;
+use crate::policy::{AutocreateCommand, PolicyCommand};
+use crate::top::Top;
 
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  glamour-admin ", $line),+) };
@@ -77,12 +79,16 @@ pub(crate) enum Command {
     /// List the NFS clients of every server
     #[command(after_help = examples!("clients"))]
     Clients,
+    /// Watch the busiest servers, filesets and clients
+    #[command(after_help = examples!("top", "--json top"))]
+    Top(Top),
     /// Make an empty managed fileset
     #[command(after_help = examples!("create home --on a --at /home", "create ann --at /home/ann --quota 50G --owner 1000:1000"))]
     Create {
         name: Label,
-        #[command(flatten)]
-        on: On,
+        /// [default: as the policy says]
+        #[arg(long, value_name = "SERVER")]
+        on: Option<Label>,
         #[command(flatten)]
         at: At,
         #[command(flatten)]
@@ -226,7 +232,7 @@ pub(crate) enum Command {
     /// Take away the junction at a path; the fileset stays
     #[command(after_help = examples!("unmount /home/ann/photos"))]
     Unmount { path: CellPath },
-    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward, consistency=synchronized|ordered, uid_map= or gid_map=CLIENT:STORED[:COUNT],...; an empty value removes it
+    /// Change a fileset: quota=SIZE, allow=RULE, placement=FILES:POOL (both repeatable), redirect=refer|forward, consistency=synchronized|ordered, pin=on|off, locations=COUNT, uid_map= or gid_map=CLIENT:STORED[:COUNT],...; an empty value removes it
     #[command(after_help = examples!("set photos 'allow=192.0.2.0/24(ro)' allow=192.0.2.7", "set home quota=2T", "set home 'placement=*.iso:slow' 'placement=>1G:slow'"))]
     Set {
         name: Label,
@@ -251,6 +257,19 @@ pub(crate) enum Command {
     /// List, show, cancel and cut over jobs
     #[command(subcommand)]
     Job(JobCommand),
+    /// Show and change where the cell puts filesets
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+    /// Make the moves that the policy calls for, now, even outside its window
+    #[command(after_help = examples!("balance --dry-run", "balance"))]
+    Balance {
+        /// Only show them, with their reasons
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Add, list and remove the directories in which mkdir makes a fileset
+    #[command(subcommand)]
+    Autocreate(AutocreateCommand),
     /// Print the zone records that lead clients from /nfs/DOMAIN to this cell
     #[command(after_help = examples!("dns-records example.org >> example.org.zone"))]
     DnsRecords {
@@ -374,7 +393,7 @@ pub(crate) enum ServerCommand {
     /// List the servers
     #[command(after_help = examples!("server list"))]
     List,
-    /// Change a server: site=NAME, subnets=CIDR,... (where the site's clients are)
+    /// Change a server: site=NAME, subnets=CIDR,... (where the site's clients are), tier=fast|slow
     #[command(after_help = examples!("server set b site=east subnets=192.0.2.0/24,2001:db8::/48"))]
     Set {
         name: Label,

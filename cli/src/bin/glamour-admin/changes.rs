@@ -51,7 +51,7 @@ impl Session {
         }
     }
 
-    fn follow(&self, submitted: JobView) -> Result<JobView, Failure> {
+    pub(crate) fn follow(&self, submitted: JobView) -> Result<JobView, Failure> {
         let (id, started, mut told) = (submitted.id, Instant::now(), None);
         let bar = ProgressBar::new(1).with_style(
             ProgressStyle::with_template("{spinner} job {prefix} [{bar:20}] {elapsed} {wide_msg}")?

@@ -65,7 +65,8 @@ pub(crate) fn servers(servers: &[ServerView]) -> String {
             .site
             .iter()
             .map(ToString::to_string)
-            .chain(server.subnets.iter().map(ToString::to_string));
+            .chain(server.subnets.iter().map(ToString::to_string))
+            .chain((server.tier == celldb::Tier::Slow).then(|| "slow tier".into()));
         let (name, host, filesets) =
             (server.name.to_string(), server.host.to_string(), server.filesets.to_string());
         [
@@ -117,8 +118,14 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
         ("paths", joined(&fileset.paths)),
         ("allow", allow),
     ];
-    let maps = [("uid_map", fileset.uid_map.clone()), ("gid_map", fileset.gid_map.clone())];
-    let facts = facts.into_iter().chain(maps.into_iter().filter(|(_, map)| !map.is_empty()));
+    let settings = [
+        ("uid_map", fileset.uid_map.clone()),
+        ("gid_map", fileset.gid_map.clone()),
+        ("pin", if fileset.pinned { "on" } else { "" }.into()),
+        ("locations", joined(fileset.wanted_locations)),
+    ];
+    let facts =
+        facts.into_iter().chain(settings.into_iter().filter(|(_, value)| !value.is_empty()));
     let junctions = fileset
         .junctions
         .iter()
@@ -348,6 +355,7 @@ pub(crate) fn job(job: &JobView) -> String {
     ];
     let found =
         if job.problems.is_empty() { String::new() } else { format!("\n{}", findings(job)) };
-    let facts = facts.into_iter().chain(job.traffic.map(|it| ("traffic", traffic(it))));
+    let facts = facts.into_iter().chain(job.reason.clone().map(|it| ("reason", it)));
+    let facts = facts.chain(job.traffic.map(|it| ("traffic", traffic(it))));
     columns(facts.map(|(key, value)| [key.into(), value])) + &found
 }

@@ -8,10 +8,12 @@ mod credential;
 mod looks;
 mod moves;
 mod output;
+mod policy;
 mod run;
 mod session;
 #[path = "../../shared.rs"]
 mod shared;
+mod top;
 
 use std::process::ExitCode;
 

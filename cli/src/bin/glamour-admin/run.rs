@@ -2,9 +2,9 @@
 
 use adminserver::Failure;
 use adminserver::api::*;
-use celldb::{Authority, Change, JobId, Migration, Schedule, UnixTime};
+use celldb::{Authority, Change, Creation, JobId, Migration, Schedule, UnixTime};
 use locate::ZoneServer;
-use names::{Host, Label, Selection, SnapshotName};
+use names::{CellPath, Host, Label, Selection, SnapshotName};
 use serde_json::json;
 
 use crate::arguments::{
@@ -31,12 +31,13 @@ impl Session {
                 self.show(&self.ask(WhereIs { path })?, looks::whereabouts)
             }
             Command::Clients => self.show(&self.ask(ListClients {})?, |list| looks::clients(list)),
-            Command::Create { name, on, at: At { at }, start } => self.change(Change::Create {
-                name,
-                on: self.server(on)?,
-                at,
-                creation: start.into(),
-            }),
+            Command::Top(top) => self.top(top),
+            Command::Create { name, on, at: At { at }, start } => {
+                self.create(name, on, at, start.into())
+            }
+            Command::Policy(command) => self.run_policy(command),
+            Command::Balance { dry_run } => self.balance(dry_run),
+            Command::Autocreate(command) => self.run_autocreate(command),
             Command::Promote { name, path: Some(path), .. } => {
                 self.change(Change::PromotePath { name, path })
             }
@@ -104,6 +105,18 @@ impl Session {
                 })
             }
         }
+    }
+
+    fn create(
+        &self,
+        name: Label,
+        on: Option<Label>,
+        at: Option<CellPath>,
+        creation: Creation,
+    ) -> Outcome {
+        let choose = || self.ask(ChooseServer { at: at.clone(), pool: creation.pool.clone() });
+        let on = on.map_or_else(choose, Ok)?;
+        self.change(Change::Create { name, on, at, creation })
     }
 
     fn destroy(&self, what: Selection, force: bool) -> Outcome {

@@ -86,7 +86,7 @@ fn insertion(report: &mut Report) {
     let (admin, dir) = (cell["a"].admin(), cell["a"].dir("plain"));
     run_in(&dir, &format!("head -c {BIG_FILE_BYTES} /dev/urandom >big"));
     cell["a"].promote("plain", "/plain");
-    admin.run("create managed");
+    admin.run("create managed --on a");
     let load = || {
         output_of(
             Command::new("bash")

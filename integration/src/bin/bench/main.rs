@@ -2,6 +2,7 @@
 
 mod andrew;
 mod big_directory;
+mod chatter;
 mod copies;
 mod failover;
 mod hand_over;
@@ -12,6 +13,7 @@ mod replicated;
 mod report;
 mod speed;
 mod stopwatch;
+mod traffic;
 mod trees;
 
 use std::env;
@@ -24,6 +26,7 @@ type Scenario = fn(&mut Report);
 const SCENARIOS: &[(&str, Scenario)] = &[
     ("andrew", andrew::run),
     ("big-directory", big_directory::run),
+    ("chatter", chatter::run),
     ("churn", speed::churn),
     ("copies", copies::run),
     ("crowd", speed::crowd),

@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use integration::wire::{COMMON_ATTRS, Client, Open, OpenFile};
-use integration::{Cell, Server, output_of};
+use integration::{Cell, Server};
 use nfs4_proto::{Filehandle, Op, Status};
 
 use crate::Report;
 use crate::report::median;
+use crate::traffic::Sent;
 
 const ROUNDS: usize = 101;
 const ROUND_TIME: Duration = Duration::from_millis(50);
@@ -21,7 +22,7 @@ const ROUND_TRIP: Duration = Duration::from_millis(200);
 
 pub(crate) fn run(report: &mut Report) {
     let cell = Cell::new(4);
-    cell["a"].admin().run("create alone");
+    cell["a"].admin().run("create alone --on a");
     for (name, servers) in [("near", "a b c"), ("one-far", "a b d")] {
         cell.replicate(name, servers);
     }
@@ -109,11 +110,7 @@ fn compare(
 
 /// The client is on the server's own host, so all that leaves that is for peers.
 fn packet_rate<T>(server: &Server, work: impl FnOnce() -> T) -> (f64, T) {
-    let sent = || -> f64 {
-        let count =
-            output_of(server.host.command("awk").args(["/eth0/ {print $11}", "/proc/net/dev"]));
-        count.trim().parse().expect("no count of packets")
-    };
+    let sent = || Sent::by(server).packets;
     let (before, started) = (sent(), Instant::now());
     let result = work();
     ((sent() - before) / started.elapsed().as_secs_f64(), result)

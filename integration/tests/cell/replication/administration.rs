@@ -11,7 +11,7 @@ use crate::{get, noise};
 fn locations_come_go_and_move_under_a_writer_with_a_lock() {
     let cell = Cell::new(4);
     let admin = cell["a"].admin();
-    admin.run("create home --at /home");
+    admin.run("create home --on a --at /home");
     let (writer, mut holder) = (Writer::start(&cell["a"], "records"), Visitor::at(&cell["a"]));
     let mut file = holder.open("locked", Open::create(0o666)).unwrap();
     holder.client.lock(&mut file, WHOLE_FILE).unwrap();
@@ -78,7 +78,7 @@ fn the_last_location_is_an_ordinary_fileset_again() {
 fn a_first_copy_holds_nobody_up_and_can_be_cancelled_or_resumed() {
     let mut cell = Cell::new(3);
     let admin = cell["a"].admin();
-    admin.run("create home");
+    admin.run("create home --on a");
     Visitor::at(&cell["a"]).put("bulk", noise(1, 6 << 20));
     let writer = Writer::start(&cell["a"], "records");
     let begin = |to: &str| {
