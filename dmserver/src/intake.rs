@@ -132,6 +132,9 @@ impl Node {
                     Refusal::Unavailable("its view is changing".into())
                 });
                 group.iter().try_for_each(|group| group.catch_up().map_err(|_| unsettled()))?;
+                if group.as_ref().is_some_and(|it| it.awaits_reclaims(step.server)) {
+                    return Err(Refusal::Unavailable("clients have yet to reclaim".into()));
+                }
                 let belongs =
                     |space, object| match group.as_ref().filter(|_| space == store.space()) {
                         Some(group) => {

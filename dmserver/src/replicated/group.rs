@@ -74,6 +74,8 @@ pub(super) struct Core {
 
     /// The locations, and former ones that still have clients, that are not members; and since when.
     pub absent: BTreeMap<ServerId, Instant>,
+    /// The servers that have no part in it any longer and still have titles, and since when we know that.
+    pub departed: BTreeMap<ServerId, Instant>,
     /// Files on which this server may have a tenure that its ledger does not show.
     pub doubtful: HashSet<(ObjectRef, Option<nfs4d::Party>)>,
     is_proposing: bool,
@@ -120,6 +122,7 @@ impl Group {
             ended,
 
             absent: BTreeMap::new(),
+            departed: BTreeMap::new(),
             doubtful: HashSet::new(),
             is_proposing: false,
         };

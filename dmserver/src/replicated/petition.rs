@@ -36,11 +36,11 @@ impl Plea {
 }
 
 impl Petition {
-    /// Changes `tenures` unless it refuses. `is_gone` is for servers whose clients have lost theirs.
+    /// Changes `tenures` unless it refuses. A title that `has_lapsed` gives way.
     pub(super) fn judge(
         &self,
         tenures: &mut Tenures,
-        is_gone: impl Fn(ServerId) -> bool,
+        has_lapsed: impl Fn(&Title) -> bool,
     ) -> Result<Ruling> {
         let mut after = tenures.clone();
         let own = after.iter().position(|it| it.is_of(self.server, self.party.as_ref()));
@@ -51,7 +51,7 @@ impl Petition {
         if let Plea::Test(want) | Plea::Reserve(_, want) = self.plea {
             for title in &mut after {
                 match title.tenure.as_ref().and_then(|it| objection(it, want)) {
-                    Some(_) if is_gone(title.server) => title.tenure = None,
+                    Some(_) if has_lapsed(title) => title.tenure = None,
                     Some(refusal) => return Ok(refusal),
                     None => {}
                 }
@@ -165,7 +165,7 @@ mod tests {
         plea: Plea,
         gone: Option<ServerId>,
     ) -> Result<Ruling> {
-        Petition { server, party: None, version, plea }.judge(tenures, |it| Some(it) == gone)
+        Petition { server, party: None, version, plea }.judge(tenures, |it| Some(it.server) == gone)
     }
 
     /// For one client of a service address, in a term of the address and a run of the client.

@@ -1,11 +1,12 @@
 //! Locks and share reservations across locations.
 //!
 //! Each tenure of a file is in the ledger, so it outlives epochs and restarts. Those in the charge
-//! of a location that has been out of the view for a whole lease go to whoever asks.
+//! of a location that has been out of the view for a whole lease go to whoever asks. A client of a
+//! service address has as long to reclaim, even if its last location is taken away meanwhile.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use celldb::{Consistency, ServerId};
 use fileset::{Error, ObjectRef, Result, Store, Timestamp};
@@ -49,6 +50,28 @@ impl Group {
             || core.absent.get(&server).is_some_and(|since| since.elapsed() > patience)
     }
 
+    fn has_lapsed(&self, core: &Core, title: &Title) -> bool {
+        if title.party.is_none() || core.knows(title.server) {
+            return self.is_gone(core, title.server);
+        }
+        let since = core.departed.get(&title.server);
+        since.is_some_and(|it| it.elapsed() > self.hub.node().lease + MARGIN)
+    }
+
+    /// Whether the ledger is still needed by a client whose address has moved, though `leaving` is the last other location.
+    pub(crate) fn awaits_reclaims(&self, leaving: ServerId) -> bool {
+        let (database, core) = (self.hub.member.database(), self.core.lock());
+        let is_over = |term: Term| {
+            database.addresses.values().any(|it| it.id == term.service && it.term > term.number)
+        };
+        let mut titles = core.summary.ledger.tenures.values().flatten();
+        core.machine.view().locations.len() == 1
+            && !self.is_gone(&core, leaving)
+            && titles.any(|it| {
+                it.tenure.is_some() && it.party.as_ref().is_some_and(|it| is_over(it.term))
+            })
+    }
+
     /// At the primary of the file's lock state. Also gives the file's tenures, if they change.
     pub(super) fn hear(
         &self,
@@ -57,7 +80,7 @@ impl Group {
     ) -> Result<(Ruling, Option<Tenures>)> {
         let core = self.core.lock();
         let mut tenures = Vec::from(core.titles(file));
-        let ruling = petition.judge(&mut tenures, |server| self.is_gone(&core, server))?;
+        let ruling = petition.judge(&mut tenures, |title| self.has_lapsed(&core, title))?;
         tenures.retain(|title| title.tenure.is_some() || core.knows(title.server));
         Ok((ruling, Some(tenures).filter(|after| after != core.titles(file))))
     }
@@ -145,9 +168,13 @@ impl Group {
         files
     }
 
-    /// Ends those of servers that are no longer locations. Their clients have been passed on.
+    /// Ends those of servers that are no longer locations. Their clients have been passed on, or
+    /// have had their time to reclaim.
     pub(super) fn end_former_tenures(&self) -> Result<()> {
-        let core = self.core.lock();
+        let mut core = self.core.lock();
+        let servers = core.summary.ledger.tenures.values().flatten().map(|it| it.server);
+        let since = |server| core.departed.get(&server).copied().unwrap_or_else(Instant::now);
+        core.departed = servers.filter(|&it| !core.knows(it)).map(|it| (it, since(it))).collect();
         let all = core
             .summary
             .ledger
@@ -155,7 +182,9 @@ impl Group {
             .iter()
             .flat_map(|(&file, all)| all.iter().map(move |title| (file, title)));
         let is_first = core.machine.view().members.first() == Some(&self.me);
-        let former = all.filter(|(_, title)| is_first && !core.knows(title.server));
+        let former = all.filter(|(_, title)| {
+            is_first && !core.knows(title.server) && self.has_lapsed(&core, title)
+        });
         let former = Vec::from_iter(former.map(|(file, it)| (file, it.server, it.party.clone())));
         drop(core);
         former.into_iter().try_for_each(|(file, server, party)| {

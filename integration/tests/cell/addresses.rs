@@ -253,6 +253,34 @@ fn a_lock_that_is_not_reclaimed_ends_with_the_reclaims() {
 }
 
 #[test]
+fn a_lock_can_be_reclaimed_after_its_location_has_been_taken_away() {
+    let cell = with_address("c");
+    let (admin, host) = (cell["a"].admin(), cell.network.host("client"));
+    let mut client = Client::new(connect(&host, 700), 1);
+    client.establish().unwrap();
+    let root = client.lookup_path("/example/.filesets/home").unwrap();
+    let mut file = client.open(&root, "f", Open::create(0o666)).unwrap();
+    client.lock(&mut file, WHOLE_FILE).unwrap();
+    let mut rival = cell["a"].wire_client();
+    let mut theirs = rival.open(&root, "f", Open::BOTH).unwrap();
+    // The second leaves one location, which has no ledger.
+    for (from, to) in [("c", "b"), ("b", "a")] {
+        admin.run(&format!("address move {ADDRESS} {to}"));
+        let job = admin.begin(&format!("unplace home {from}"));
+        // Long enough for it to end, and for the others to clear up after it.
+        std::thread::sleep(Duration::from_secs(3));
+        assert!(rival.lock(&mut theirs, WHOLE_FILE).is_err());
+        reconnect(&mut client, &host, 700);
+        client.establish_for_reclaim().unwrap();
+        file = client.reclaim(&file).unwrap();
+        client.reclaim_lock(&mut file, WHOLE_FILE).unwrap();
+        client.reclaim_complete().unwrap();
+        assert_eq!(admin.ended(job)["state"], "done");
+    }
+    wait_until("it is refused", || rival.lock(&mut theirs, WHOLE_FILE) == Err(Status::Denied));
+}
+
+#[test]
 fn a_server_without_the_capability_says_so_and_can_use_a_command() {
     let scratch = Scratch::new();
     let (program, record) = (scratch.join("move"), scratch.join("record"));
