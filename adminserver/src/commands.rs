@@ -65,11 +65,16 @@ impl AdminServer {
             GetLoad => |session, _| session.look(|look| Ok(look.load())),
             GetPolicy => |session, _| session.look(|look| Ok(look.database.cell.policy.clone())),
             ListNurseries => |session, _| session.look(|look| Ok(look.nurseries())),
-            GetPlan => |session, _| session.look(|look| look.plan()),
+            GetPlan => |session, _| session.look(|look| {
+                look.check_whole_cell().map(|()| look.cell.plan(&look.database))
+            }),
             ChooseServer => |session, ChooseServer { at, pool }| {
                 let (database, by) = (session.cell.read()?, (None, Creator::Administrator));
                 session.cell.choose_server(&database, (at.as_ref(), &pool), by).map(Answer::from).map_err(refused)
             },
+            Examine => |session, Examine { domain }| session.look(|look| {
+                look.check_whole_cell().map(|()| look.cell.examine(&look.database, domain))
+            }),
             ListCells => |session, _| Ok(session.cells().into()),
             Submit => |session, request| session.submit(request),
             AwaitJob => |session, request| session.await_job(request.id),

@@ -14,6 +14,7 @@ mod balance;
 mod cell;
 mod commands;
 mod decide;
+mod doctor;
 mod joining;
 mod looks;
 mod raft;

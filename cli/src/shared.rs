@@ -1,7 +1,11 @@
 //! What both commands do alike.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::{fs, io};
+
+use clap::CommandFactory;
+use clap_complete::Shell;
 
 pub(crate) const WRONG_USAGE: u8 = 2;
 
@@ -27,4 +31,19 @@ pub(crate) fn printable(text: &str) -> String {
 pub(crate) fn stop(cause: &str, code: ExitCode) -> ExitCode {
     eprintln!("{}: {}", env!("CARGO_BIN_NAME"), printable(cause));
     code
+}
+
+/// For packagers: `man/`, and the completions of three shells in `completions/`.
+pub(crate) fn write_manual<Arguments: CommandFactory>(dir: &Path) -> io::Result<()> {
+    let [pages, completions] = ["man", "completions"].map(|name| dir.join(name));
+    [&pages, &completions].into_iter().try_for_each(fs::create_dir_all)?;
+    for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
+        clap_complete::generate_to(
+            shell,
+            &mut Arguments::command(),
+            env!("CARGO_BIN_NAME"),
+            &completions,
+        )?;
+    }
+    clap_mangen::generate_to(Arguments::command(), pages)
 }

@@ -64,7 +64,8 @@ impl Member {
                 let since = before.silent.as_ref().map_or_else(Instant::now, |&(since, _)| since);
                 Health {
                     silent: Some((since, cause.to_string())),
-                    is_down: !answers_nfs(peer),
+                    // A server that is cut off from its peers may still be serving its clients.
+                    is_down: !answers_nfs(&peer.endpoints.nfs()),
                     ..before.clone()
                 }
             }
@@ -133,10 +134,7 @@ fn watch(member: &Member, id: ServerId) {
     member.forget_peer(id);
 }
 
-/// A server that is cut off from its peers may still be serving its clients.
-fn answers_nfs(server: &Server) -> bool {
-    let address =
-        Address { host: server.endpoints.advertise.clone(), port: server.endpoints.nfs_port };
+pub fn answers_nfs(address: &Address) -> bool {
     let null = Procedure { program: NFS_PROGRAM, version: NFS_VERSION, number: PROC_NULL };
     address
         .connect(TIMEOUT / 2)

@@ -7,6 +7,7 @@
 
 mod activity;
 mod addresses;
+mod checkup;
 mod clock;
 mod declaration;
 mod directories;
@@ -36,8 +37,9 @@ mod watched;
 
 pub use activity::Activity;
 pub use addresses::Hosting;
+pub use checkup::{Checkup, GetCheckup, Protections};
 pub use declaration::{DeclarationError, ExportFlag, Flags};
-pub use health::Health;
+pub use health::{Health, answers_nfs};
 pub use identity::Identity;
 pub use load::{
     Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, Metered, OperationCounts, Rate,

@@ -15,7 +15,7 @@ use nfs4d::{
     Unlocatable,
 };
 use parking_lot::RwLock;
-use peer::{Address, CallError};
+use peer::CallError;
 
 use crate::Member;
 use crate::addresses::Doors;
@@ -189,8 +189,7 @@ fn new_hosts(member: &Member, holder: ServerId) -> Vec<String> {
     let Some(server) = roster.servers.iter().find(|server| server.id == holder) else {
         return Vec::new();
     };
-    let address =
-        Address { host: server.endpoints.advertise.clone(), port: server.endpoints.nfs_port };
+    let address = server.endpoints.nfs();
     let resolved = address.resolve().unwrap_or_default().into_iter().map(|it| it.ip().to_string());
     let mut hosts = Vec::from_iter(std::iter::once(address.host.bare()).chain(resolved));
     hosts.dedup();

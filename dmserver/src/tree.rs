@@ -222,7 +222,8 @@ impl<'a> CellBuilder<'a> {
             own => own,
         };
         let celldb::IdMaps { users, groups } = record.ids.clone();
-        Arc::new(celldb::rules(allow).with_ids(nfs4d::IdMaps { users: users.0, groups: groups.0 }))
+        let ids = nfs4d::IdMaps { users: users.0, groups: groups.0 };
+        Arc::new(celldb::rules(allow).for_fileset(ids, !record.allow.is_empty()))
     }
 
     fn reach(&self, record: &celldb::Fileset, is_part: bool) -> Reach {

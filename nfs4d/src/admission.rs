@@ -35,13 +35,17 @@ impl Admission {
             let secure = peer.port() < FIRST_UNPRIVILEGED_PORT;
             let mut remedy = Rule::new(peer.ip().into());
             remedy.secure = secure;
-            self.log(peer, "no rule names its address", &remedy);
+            self.log(peer, "no rule names its address", (rules, &remedy));
             return Err(Status::Access);
         };
         if !rule.admits(call.connection.transport) {
             let mut remedy = rule.clone();
             remedy.transports.push(call.connection.transport);
-            self.log(peer, "the rule's xprtsec= does not list its kind of connection", &remedy);
+            self.log(
+                peer,
+                "the rule's xprtsec= does not list its kind of connection",
+                (rules, &remedy),
+            );
             return Err(Status::Access);
         }
         // The port stands for the word of the client's root, which a ticket does not need.
@@ -49,7 +53,7 @@ impl Admission {
         if rule.secure && !is_proved && peer.port() >= FIRST_UNPRIVILEGED_PORT {
             let mut remedy = rule.clone();
             remedy.secure = false;
-            self.log(peer, "its port is not below 1024", &remedy);
+            self.log(peer, "its port is not below 1024", (rules, &remedy));
             return Err(Status::Access);
         }
         Ok(rule)
@@ -57,7 +61,7 @@ impl Admission {
 
     pub(crate) fn check_flavor(
         &self,
-        rule: &Rule,
+        (rules, rule): (&Rules, &Rule),
         peer: SocketAddr,
         credential: &Credential,
     ) -> Result<()> {
@@ -67,11 +71,11 @@ impl Admission {
         }
         let mut remedy = rule.clone();
         remedy.flavors.push(flavor);
-        self.log(peer, "the rule does not list its security flavour", &remedy);
+        self.log(peer, "the rule does not list its security flavour", (rules, &remedy));
         Err(Status::Wrongsec)
     }
 
-    fn log(&self, peer: SocketAddr, cause: &'static str, remedy: &Rule) {
+    fn log(&self, peer: SocketAddr, cause: &'static str, (rules, remedy): (&Rules, &Rule)) {
         let (address, now) = (peer.ip(), Instant::now());
         let mut logged = self.logged.lock();
         if logged.get(&(address, cause)).is_some_and(|&last| now < last + LOG_INTERVAL) {
@@ -81,6 +85,10 @@ impl Admission {
         drop(logged);
         let remedy = remedy.narrowed_to(address).to_string();
         let quote = if remedy.contains('(') { "'" } else { "" };
-        tracing::warn!("refused {address}: {cause}; --allow {quote}{remedy}{quote} would admit it");
+        let place = match rules.are_own {
+            true => "the fileset has rules of its own, among which allow=",
+            false => "--allow ",
+        };
+        tracing::warn!("refused {address}: {cause}; {place}{quote}{remedy}{quote} would admit it");
     }
 }

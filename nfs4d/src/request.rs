@@ -350,7 +350,7 @@ impl<'a> Request<'a> {
         let (admission, credential) = (&self.server.admission, &self.call.credential);
         let rule = admission.rule(rules, (self.call, self.peer))?;
         if !self.negotiating {
-            admission.check_flavor(rule, self.call.connection.peer, credential)?;
+            admission.check_flavor((rules, rule), self.call.connection.peer, credential)?;
         }
         Caller::new(credential, (rule, &rules.ids), &self.server.users)
     }

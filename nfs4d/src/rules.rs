@@ -61,6 +61,8 @@ pub struct Rule {
 pub struct Rules {
     list: Vec<Rule>,
     pub(crate) ids: IdMaps,
+    /// They are a fileset's, and not the cell's.
+    pub(crate) are_own: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -82,6 +84,10 @@ pub enum RuleError {
     Flavor(String),
     #[error("xprtsec={0:?} is not supported; use none, tls or mtls, with colons between")]
     Transport(String),
+    #[error(
+        "{0}= is given twice; a rule has one set of options for all that it lists, with colons between"
+    )]
+    Repeated(String),
 }
 
 impl Rules {
@@ -95,11 +101,11 @@ impl Rules {
     }
 
     fn of(list: Vec<Rule>) -> Self {
-        Self { list, ids: IdMaps::default() }
+        Self { list, ids: IdMaps::default(), are_own: false }
     }
 
-    pub fn with_ids(self, ids: IdMaps) -> Self {
-        Self { ids, ..self }
+    pub fn for_fileset(self, ids: IdMaps, are_own: bool) -> Self {
+        Self { ids, are_own, ..self }
     }
 
     pub fn admit_only_loopback(&self) -> bool {
@@ -230,6 +236,13 @@ impl FromStr for Rule {
         }
         let mut rule = Self::new(parse_network(network)?);
         let mut options = options.split(',').map(str::trim).filter(|option| !option.is_empty());
+        // In /etc/exports, each `sec=` has the options that follow it. The last alone could admit too much.
+        for key in ["sec", "xprtsec"] {
+            let is_it = |option: &&str| option.split_once('=').is_some_and(|it| it.0.trim() == key);
+            if options.clone().filter(is_it).count() > 1 {
+                return Err(RuleError::Repeated(key.into()));
+            }
+        }
         options.try_for_each(|option| rule.apply(option))?;
         Ok(rule)
     }
@@ -322,6 +335,8 @@ mod tests {
             ("192.0.2.1(async)", RuleError::Option("async".into())),
             ("192.0.2.1(anonuid=4294967295)", RuleError::Id("4294967295".into())),
             ("192.0.2.1(sec=sys:krb4)", RuleError::Flavor("krb4".into())),
+            ("::1(sec=krb5p,rw,sec=sys,ro)", RuleError::Repeated("sec".into())),
+            ("::1(xprtsec=mtls,xprtsec=none)", RuleError::Repeated("xprtsec".into())),
             ("192.0.2.1(xprtsec=ssl)", RuleError::Transport("ssl".into())),
         ] {
             assert_eq!(text.parse::<Rule>(), Err(error));

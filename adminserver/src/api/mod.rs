@@ -5,7 +5,7 @@ mod views;
 
 use celldb::{Authority, Change, JobId, Policy, RequestId, ServerId};
 use dmserver::{Progress, StreamId};
-use names::{CellPath, Label, Selection};
+use names::{CellPath, Host, Label, Selection};
 use peer::{Anchor, Blob, Certificate, Message, PublicKey, Token};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -85,6 +85,7 @@ requests! {
     215: GetPlan {} -> (PlanView, Vec<Change>);
     /// The server that the policy gives a new fileset.
     216: ChooseServer { at: Option<CellPath>, pool: Label } -> Label;
+    217: Examine { domain: Option<Host> } -> Vec<Check>;
     /// Returns once the job is recorded.
     220: Submit { request: RequestId, change: Change } -> JobView;
     /// Returns when the job has ended and clients see the result, or sooner with its progress.

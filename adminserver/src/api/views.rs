@@ -325,3 +325,17 @@ pub enum JobState {
     Failed,
     Cancelled,
 }
+
+/// One of the things that `doctor` looks into.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Check {
+    pub name: String,
+    /// Empty if all is well.
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub problem: String,
+    pub remedy: String,
+}

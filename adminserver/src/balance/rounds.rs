@@ -23,21 +23,26 @@ fn running(database: &Database) -> usize {
 }
 
 impl Cell {
-    /// A round also begins when the policy changes, or one of its jobs ends.
+    /// A round also begins when the policy or a server's record changes, or one of its jobs ends.
     pub(crate) fn keep_balancing(&self) {
-        let mut last: Option<(Instant, Policy, usize)> = None;
+        let mut last: Option<(Instant, Database, usize)> = None;
         while !self.member.is_removed() {
             std::thread::sleep(SHORTEST_ROUND);
             let database = self.member.database();
             let policy = &database.cell.policy;
             if !policy.balance || self.consensus.view().leader != Some(self.member.id) {
+                last = None;
                 continue;
             }
             let is_due = last.as_ref().is_none_or(|(at, known, jobs)| {
-                at.elapsed() >= round_time(policy) || known != policy || running(&database) < *jobs
+                at.elapsed() >= round_time(policy)
+                    || known.cell.policy != *policy
+                    || !known.servers.ptr_eq(&database.servers)
+                    || running(&database) < *jobs
             });
             if is_due {
-                last = Some((Instant::now(), policy.clone(), running(&database) + self.balance()));
+                let jobs = running(&database) + self.balance();
+                last = Some((Instant::now(), database, jobs));
             }
         }
     }

@@ -45,7 +45,9 @@ impl Cell {
         let index = |id: ServerId| observed.servers.iter().position(|&it| it == id);
         let parent = at.and_then(|at| database.filesets.get(&database.resolve(at).place.within?));
         let previous = database.jobs.values().rev().find_map(|job| match &job.change {
-            Change::Create { on, .. } => index(database.member_named(on)?.id),
+            Change::Create { on, .. } | Change::Replica { on, .. } => {
+                index(database.member_named(on)?.id)
+            }
             _ => None,
         });
         let new = Newcomer {

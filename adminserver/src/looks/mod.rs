@@ -10,11 +10,11 @@ mod survival;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use celldb::{Change, Database, Nursery, Place, ServerId};
+use celldb::{Database, Nursery, Place, ServerId};
 use dmserver::{Details, GetDetails};
 
 use crate::Cell;
-use crate::api::{AdminView, CellView, NurseryView, PlanView};
+use crate::api::{AdminView, CellView, NurseryView};
 use crate::commands::Operator;
 use crate::decide::covers_path;
 
@@ -76,13 +76,12 @@ impl Look<'_> {
         all.filter(|it| covers_path(&self.operator.authority, &it.path)).map(view).collect()
     }
 
-    pub(crate) fn plan(&self) -> Result<(PlanView, Vec<Change>), String> {
-        match &self.operator.authority.subtree {
-            Some(subtree) => Err(format!(
-                "your credential is confined to {subtree}, and the plan is for the whole cell"
-            )),
-            None => Ok(self.cell.plan(&self.database)),
-        }
+    pub(crate) fn check_whole_cell(&self) -> Result<(), String> {
+        self.operator.authority.subtree.as_ref().map_or(Ok(()), |subtree| {
+            Err(format!(
+                "your credential is confined to {subtree}, and that is about the whole cell"
+            ))
+        })
     }
 
     pub(crate) fn admins(&self) -> Vec<AdminView> {

@@ -221,7 +221,11 @@ impl fmt::Display for Change {
             }
             Self::RemovePool { name, on } => write!(f, "pool remove {name} --on {on}"),
             Self::SetCell { settings } => write!(f, "cell set{}", pairs(settings)),
-            Self::AddAdmin(admin) => write!(f, "admin add {}", admin.name),
+            Self::AddAdmin(Admin { name, authority, .. }) => {
+                let read_only = if authority.read_only { " --read-only" } else { "" };
+                write!(f, "admin add {name}{read_only}")?;
+                authority.subtree.iter().try_for_each(|path| write!(f, " --subtree {path}"))
+            }
             Self::RemoveAdmin { name } => write!(f, "admin remove {name}"),
             Self::PromoteDirectory { name, directory, on, at } => {
                 write!(f, "promote {name} --dir {directory:?} --on {on}{}", at_flag(at))

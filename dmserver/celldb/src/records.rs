@@ -126,6 +126,13 @@ pub struct Endpoints {
     pub nfs_port: u16,
 }
 
+impl Endpoints {
+    /// Where clients are sent.
+    pub fn nfs(&self) -> Address {
+        Address { host: self.advertise.clone(), port: self.nfs_port }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Standing {

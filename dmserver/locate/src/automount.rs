@@ -1,7 +1,7 @@
 //! The autofs map entry that mounts a domain's tree (RFC 6641, and section 3.1 of the rNFS paper).
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -30,15 +30,30 @@ pub fn automount_entry(domain: &str) -> Result<String, LocateError> {
 
 pub fn automount_entry_with(domain: &str, settings: Settings) -> Result<String, LocateError> {
     let domain = parse_domain(domain)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|cause| LocateError::Unavailable(cause.to_string()))?;
     let dns = Dns::new(settings.name_servers);
-    runtime.block_on(async {
+    runtime()?.block_on(async {
         let (services, path) = domain_servers(&dns, &domain).await?;
         let (host, port) = best_alive(&dns, &domain, &services).await?;
         let port = if port == NFS_PORT { String::new() } else { format!(",port={port}") };
         Ok(format!("-fstype=nfs4{port} {host}:{path}"))
     })
+}
+
+/// The servers that DNS lists for the domain, each with its addresses. Blocks.
+pub fn published_servers(domain: &str) -> Result<Vec<(Host, Vec<IpAddr>)>, LocateError> {
+    let (domain, dns) = (parse_domain(domain)?, Dns::new(Vec::new()));
+    runtime()?.block_on(async {
+        let (services, _) = domain_servers(&dns, &domain).await?;
+        let resolve = async |it: &Service| {
+            (it.host.clone(), dns.addresses(&it.host).await.map(|it| it.0).unwrap_or_default())
+        };
+        Ok(join_all(services.iter().take(SERVERS_MAX).map(resolve)).await)
+    })
+}
+
+fn runtime() -> Result<tokio::runtime::Runtime, LocateError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|cause| LocateError::Unavailable(cause.to_string()))
 }
 
 /// Programs look for `.git`, `HEAD` and the like in every directory. None of those is sent to DNS.

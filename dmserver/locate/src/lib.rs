@@ -20,7 +20,7 @@ mod throttle;
 mod words;
 mod zone;
 
-pub use automount::{automount_entry, automount_entry_with};
+pub use automount::{automount_entry, automount_entry_with, published_servers};
 pub use ldap::LdapReference;
 pub use location::Target;
 pub use locator::{Locator, Settings};

@@ -12,8 +12,8 @@ use super::Node;
 use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
 use crate::pools::storage_name;
 use crate::{
-    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetActivity, GetDetails, GetHotSpot,
-    GetRecentLoad, GetUse, Member, OpenStream, PoolUsage,
+    Advance, AwaitServed, ClientInfo, Details, FilesetUsage, GetActivity, GetCheckup, GetDetails,
+    GetHotSpot, GetRecentLoad, GetUse, Member, OpenStream, PoolUsage,
 };
 
 const AWAIT_SERVED: Duration = Duration::from_secs(2);
@@ -50,6 +50,7 @@ impl Node {
             GetHotSpot::PROCEDURE => {
                 call.answer(|GetHotSpot { fileset }| Ok(self.hot_spot(member, fileset)))
             }
+            GetCheckup::PROCEDURE => call.answer(|GetCheckup {}| Ok(self.checkup(member))),
             GetActivity::PROCEDURE => {
                 call.answer(|GetActivity { job }| Ok(self.activity(member, job)))
             }

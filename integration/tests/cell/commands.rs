@@ -27,7 +27,7 @@ fn the_looking_commands_describe_the_cell() {
                      "uid_map": "", "gid_map": "",
                      "quota_bytes": null, "used_bytes": null, "objects": null, "placement": [],
                      "snapshots": [], "origin": null, "redirect": "refer", "release": null,
-                     "replicas": [], "consistency": null, "view": null});
+                     "replicas": [], "pinned": false, "wanted_locations": null, "consistency": null, "view": null});
     assert_eq!(admin.json("show ann"), ann);
     let table = "NAME                           KIND      SERVERS  PATHS\n\
                  ann                            in place  b        /home/staff/ann, /people/ann\n\

@@ -144,7 +144,7 @@ fn a_schedule_releases_and_old_releases_are_freed() {
     let cell = Cell::new(1);
     let (admin, mut client) = (cell["a"].admin(), cell["a"].wire_client());
     admin.run("create source --on a --at /source");
-    admin.run("replica source copy");
+    admin.run("replica source copy --on a");
     let root = client.lookup_path("/example/source").unwrap();
     admin.refused("schedule add copy --every 1s --keep 3", "leave --keep out");
     admin.run("schedule add copy --every 1s");
@@ -175,13 +175,13 @@ fn a_replica_takes_no_changes_and_outlives_its_source() {
     let root = client.lookup_path("/example/source").unwrap();
     client.mkdir(&root, "dir").unwrap();
     put(&mut client, &root, "f", "kept");
-    admin.run("replica source copy --at /copy");
+    admin.run("replica source copy --on a --at /copy");
     for (command, message) in [
         ("snapshot copy@now", "it is a read-only replica"),
         ("set copy quota=1G", "it is a read-only replica"),
         ("promote part --path /copy/dir", "read-only replica"),
         ("load copy --yes", "it is a read-only replica"),
-        ("replica copy again", "is a replica itself"),
+        ("replica copy again --on a", "is a replica itself"),
         ("release source", "it is not a read-only replica"),
         ("place copy a", "copy is on a already"),
         ("unplace copy b", "copy is not on b"),
@@ -210,9 +210,9 @@ fn a_replica_never_publishes_a_fileset_that_is_inside_its_source() {
     run_in(cell["a"].dir("outer"), "mkdir inner other; echo secret >inner/f; echo public >f");
     cell["a"].promote("outer", "/outer");
     admin.run("promote inner --path /outer/inner");
-    admin.refused("replica outer copy", "first migrate inner, or demote it");
+    admin.refused("replica outer copy --on a", "first migrate inner, or demote it");
     admin.run("migrate inner a");
-    admin.run("replica outer copy");
+    admin.run("replica outer copy --on a");
     assert_eq!(published(&cell["a"], "f"), b"public\n");
     let hidden = cell["a"].wire_client().lookup_path("/example/.filesets/copy/inner");
     assert_eq!(hidden.err(), Some(nfs4_proto::Status::Noent));

@@ -6,10 +6,15 @@ const REFUSED: &str = "13";
 
 /// Makes `NAME.pem` and `NAME.key`, good for the first few addresses of the network.
 fn issue(dir: &Scratch, name: &str, authority: &str, serial: u32) {
+    let purpose = match name {
+        "rpc" => "-addext extendedKeyUsage=1.3.6.1.5.5.7.3.33",
+        "mail" => "-addext extendedKeyUsage=emailProtection",
+        _ => "",
+    };
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
     run_in(dir, &format!(
         "[ -e {authority}.pem ] || {new} -subj /CN={authority} -keyout {authority}.key -out {authority}.pem 2>/dev/null
-        {new} -subj /CN={name} -CA {authority}.pem -CAkey {authority}.key -set_serial {serial} \
+        {new} -subj /CN={name} -CA {authority}.pem -CAkey {authority}.key -set_serial {serial} {purpose} \
             -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:192.0.2.1,IP:192.0.2.2 \
             -keyout {name}.key -out {name}.pem 2>/dev/null"
     ));
@@ -48,13 +53,29 @@ fn rules_can_require_tls_or_a_certificate_also_when_forwarded_and_certificates_r
     assert_eq!(each(&["ca.pem"]), [REFUSED, "0", REFUSED]);
     assert_eq!(each(&["ca.pem", "client.pem", "client.key"]), [REFUSED, "0", "0"]);
     assert!(ask("tls", &["ca.pem", "stranger.pem", "stranger.key"]).contains("Error"));
-    cell["a"].daemon.wait_for_log("xprtsec=");
+    ["rpc", "mail"].iter().for_each(|name| issue(&dir, name, "ca", 1));
+    assert_eq!(ask("mtls", &["ca.pem", "rpc.pem", "rpc.key"]), "0 01");
+    assert!(ask("mtls", &["ca.pem", "mail.pem", "mail.key"]).contains("Error"));
+    cell["a"].daemon.wait_for_log("the fileset has rules of its own, among which allow=");
 
     std::fs::write(dir.join("server.pem"), "half written").unwrap();
     assert_eq!(ask("tls", &["ca.pem"]), "0 01");
     cell["a"].daemon.wait_for_log("keeping the old TLS certificates");
     issue(&dir, "server", "ca", 2);
     assert_eq!(ask("tls", &["ca.pem"]), "0 02");
+    cell["a"].admin().refused("doctor", "found 2 problems");
+    assert!(
+        String::from_utf8(cell["a"].admin().attempt("doctor").stdout)
+            .unwrap()
+            .contains("ends in 1 day")
+    );
+    run_in(
+        &dir,
+        "LD_PRELOAD='/usr/$LIB/faketime/libfaketime.so.1' FAKETIME=-9d \
+            openssl req -x509 -key server.key -subj /CN=server -days 2 -out server.pem",
+    );
+    assert_eq!(ask("tls", &["ca.pem"]), "0 02");
+    cell["a"].daemon.wait_for_log("it has expired");
 }
 
 #[test]

@@ -73,7 +73,7 @@ fn a_new_rule_applies_at_once_to_every_handle_and_every_way_in() {
         .iter()
         .for_each(|name| _ = admin.run(&format!("set {name} allow=198.51.100.1")));
     admin.run("fork data@then fork --at /fork");
-    admin.run("replica data ro --at /ro");
+    admin.run("replica data ro --on a --at /ro");
     for handle in &handles {
         assert_eq!(client.getattr(handle).err(), Some(Status::Access));
     }

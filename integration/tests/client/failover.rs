@@ -171,7 +171,7 @@ fn a_witness_a_replica_and_the_root_fail_over_beside_a_fileset_that_is_down() {
         ),
         "place home c --witness",
         "create lone --on a --at /lone",
-        "replica tools ro --at /ro",
+        "replica tools ro --on a --at /ro",
         "place ro b",
         &format!("address add {address}/64"),
     ] {

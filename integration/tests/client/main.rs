@@ -70,6 +70,7 @@ mod history;
 mod in_place;
 mod kerberos;
 mod locks;
+mod manual;
 mod migration;
 mod migration_faults;
 mod namespace;

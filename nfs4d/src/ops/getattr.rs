@@ -43,5 +43,6 @@ fn is_same(request: &Request, given: &Fattr) -> Result<bool> {
     let set = attrs::readable(&given.mask, request.minor_version)?;
     require(!set.contains(Attr::RdattrError), Status::Inval)?;
     require(node.store().is_ok() || set.difference(attrs::OF_ABSENT).is_empty(), Status::Moved)?;
+    require(!set.contains(Attr::Acl) || node.store()?.abilities().acls, Status::Attrnotsupp)?;
     Ok(current_attrs(request, set)?.values == given.values)
 }

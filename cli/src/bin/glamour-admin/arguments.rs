@@ -67,6 +67,12 @@ pub(crate) enum Command {
     /// Show the cell's servers, and what is wrong
     #[command(after_help = examples!("status", "--json status"))]
     Status,
+    /// Look for what commonly goes wrong, and give the remedy; exits 1 if it finds any
+    #[command(after_help = examples!("doctor", "doctor example.org"))]
+    Doctor {
+        /// The domain whose DNS records should lead to this cell [default: the cell's name, if that has a dot]
+        domain: Option<Host>,
+    },
     /// List filesets and external junctions
     #[command(after_help = examples!("list"))]
     List,
@@ -164,8 +170,9 @@ pub(crate) enum Command {
     Replica {
         name: Label,
         replica: Label,
-        #[command(flatten)]
-        on: On,
+        /// [default: as the policy says]
+        #[arg(long, value_name = "SERVER")]
+        on: Option<Label>,
         #[command(flatten)]
         at: At,
         #[command(flatten)]
@@ -279,6 +286,9 @@ pub(crate) enum Command {
     /// Print the autofs entry for a domain; needs no glamourd
     #[command(after_help = examples!("automount-map example.org"))]
     AutomountMap { domain: String },
+    /// Write the manual pages and the shells' completions into a directory
+    #[command(hide = true)]
+    WriteManual { dir: PathBuf },
 }
 
 #[derive(Debug, Args)]

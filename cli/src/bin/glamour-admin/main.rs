@@ -5,6 +5,7 @@ mod archives;
 mod arguments;
 mod changes;
 mod credential;
+mod doctor;
 mod looks;
 mod moves;
 mod output;

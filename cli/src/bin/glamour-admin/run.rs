@@ -2,7 +2,9 @@
 
 use adminserver::Failure;
 use adminserver::api::*;
-use celldb::{Authority, Change, Creation, JobId, Migration, Schedule, UnixTime};
+use celldb::{
+    Authority, Change, CopyOptions, Creation, JobId, Migration, Schedule, UnixTime, default_pool,
+};
 use locate::ZoneServer;
 use names::{CellPath, Host, Label, Selection, SnapshotName};
 use serde_json::json;
@@ -31,9 +33,13 @@ impl Session {
                 self.show(&self.ask(WhereIs { path })?, looks::whereabouts)
             }
             Command::Clients => self.show(&self.ask(ListClients {})?, |list| looks::clients(list)),
+            Command::Doctor { domain } => self.doctor(domain),
+            Command::WriteManual { dir } => Ok(crate::shared::write_manual::<Arguments>(&dir)?),
             Command::Top(top) => self.top(top),
             Command::Create { name, on, at: At { at }, start } => {
-                self.create(name, on, at, start.into())
+                let creation = Creation::from(start);
+                let on = self.site(on, &at, &creation.pool)?;
+                self.change(Change::Create { name, on, at, creation })
             }
             Command::Policy(command) => self.run_policy(command),
             Command::Balance { dry_run } => self.balance(dry_run),
@@ -56,13 +62,9 @@ impl Session {
             Command::Dump { what } => self.dump(what),
             Command::Load { name } => self.load(name),
             Command::Replica { name: source, replica: name, on, at: At { at }, copy } => {
-                self.copy(Change::Replica {
-                    source,
-                    name,
-                    on: self.server(on)?,
-                    at,
-                    options: copy.into(),
-                })
+                let options = CopyOptions::from(copy);
+                let on = self.site(on, &at, &options.pool.clone().unwrap_or_else(default_pool))?;
+                self.copy(Change::Replica { source, name, on, at, options })
             }
             Command::Release { replica: name, limit } => {
                 self.copy(Change::Release { name, limit_bytes_per_second: limit.limit })
@@ -107,16 +109,14 @@ impl Session {
         }
     }
 
-    fn create(
+    /// The server of a new fileset.
+    fn site(
         &self,
-        name: Label,
         on: Option<Label>,
-        at: Option<CellPath>,
-        creation: Creation,
-    ) -> Outcome {
-        let choose = || self.ask(ChooseServer { at: at.clone(), pool: creation.pool.clone() });
-        let on = on.map_or_else(choose, Ok)?;
-        self.change(Change::Create { name, on, at, creation })
+        at: &Option<CellPath>,
+        pool: &Label,
+    ) -> Result<Label, Failure> {
+        on.map_or_else(|| self.ask(ChooseServer { at: at.clone(), pool: pool.clone() }), Ok)
     }
 
     fn destroy(&self, what: Selection, force: bool) -> Outcome {

@@ -31,6 +31,7 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         if given.is_empty() { file } else { given }
     }
     Ok(Flags {
+        tool: given.tool,
         state: given.state.or(file.state),
         cell: given.cell.or(file.cell),
         name: given.name.or(file.name),

@@ -13,6 +13,7 @@ use nfs4d::{Server, Settings};
 use onc_rpc::{Limits, Listeners, Security};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, Signal, geteuid, getrlimit, setrlimit, umask};
+use sd_notify::NotifyState;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -39,6 +40,7 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Failure> {
 
 fn prepare_process() {
     crate::heap::limit();
+    crate::demo::end_with_the_demo();
     // The usual soft limit, 1024, is fewer than the connections that we accept.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
@@ -50,6 +52,8 @@ fn serve_until_stopped(flags: &Flags, started: Started, security: Security) -> R
     let bounds = Bounds::with(&flags.limit);
     let ready = ready_line(flags, &started);
     let Started { node, admin, nfs_listeners, sockets, .. } = started;
+    let tls = security.tls.as_ref().map(|it| it.files().clone());
+    node.protections.get_or_init(|| dmserver::Protections { tls, kerberos: security.gss.clone() });
     let (server, program) = node.start_nfs(&Settings {
         lease: flags.lease(),
         incarnation: Identity::new_incarnation(),
@@ -94,6 +98,7 @@ async fn serve(
     let _ignored = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let told_to_stop = async move {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tell_systemd(&[NotifyState::Stopping]);
         if let Err(error) = tokio::task::spawn_blocking(hand_over).await {
             tracing::error!("the hand-over failed: {error}");
         }
@@ -101,7 +106,14 @@ async fn serve(
 
     // Nobody need be reading.
     let _ = writeln!(io::stdout(), "{ready}");
+    tell_systemd(&[NotifyState::Ready, NotifyState::Status(ready)]);
     onc_rpc::serve(listeners, Arc::new(program), terms, told_to_stop).await
+}
+
+/// Does nothing unless systemd has asked for it.
+fn tell_systemd(states: &[NotifyState]) {
+    sd_notify::notify(states)
+        .unwrap_or_else(|cause| tracing::warn!("cannot tell systemd: {cause}"));
 }
 
 async fn tick(server: Arc<Server>) {
@@ -132,7 +144,7 @@ fn ready_line(flags: &Flags, started: &Started) -> String {
     format!("ready: mount -t nfs4 {port}{} /mnt", shell_word(&source))
 }
 
-fn shell_word(text: &str) -> String {
+pub(crate) fn shell_word(text: &str) -> String {
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/:._-+=,".contains(c));
     if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use celldb::{Referral, Rule};
-use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Parser, Subcommand};
 use dmserver::ExportFlag;
 use names::{Host, Label, TextError};
 use peer::Token;
@@ -26,8 +26,11 @@ GLAMOUR_LOG sets how much is logged: error, warn, info (the default), debug or t
 
 /// Serves directories over NFSv4.0, 4.1 and 4.2.
 #[derive(Debug, Default, Parser)]
-#[command(name = "glamourd", version, after_help = EXAMPLES)]
+#[command(name = "glamourd", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 pub(crate) struct Flags {
+    #[command(subcommand)]
+    pub tool: Option<Tool>,
+
     /// Where identity and keys are kept [default: /var/lib/glamour for root, else ~/.local/state/glamour]
     #[arg(long, value_name = "DIR", env = "GLAMOUR_STATE")]
     pub state: Option<PathBuf>,
@@ -95,6 +98,16 @@ pub(crate) struct Flags {
     /// Read the same settings from a TOML file; flags outrank it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+}
+
+/// What it can do in place of serving.
+#[derive(Debug, Subcommand)]
+pub(crate) enum Tool {
+    /// Run a throw-away cell of three on loopback addresses, with sample filesets and the dashboard
+    Demo,
+    /// Write the manual pages and the shells' completions into a directory
+    #[command(hide = true)]
+    WriteManual { dir: PathBuf },
 }
 
 impl Flags {

@@ -2,6 +2,7 @@
 
 mod config;
 mod daemon;
+mod demo;
 mod endpoints;
 mod flags;
 mod heap;
@@ -19,7 +20,7 @@ use clap::Parser;
 use clap::error::ErrorKind;
 use tracing_subscriber::EnvFilter;
 
-use flags::Flags;
+use flags::{Flags, Tool};
 use shared::{WRONG_USAGE, stop};
 
 /// Libraries whose logs only their own developers can act on.
@@ -39,7 +40,12 @@ fn main() -> ExitCode {
         Err(error) => return stop(&error.to_string(), WRONG_USAGE.into()),
     };
     start_logging();
-    match daemon::run(&flags) {
+    let result = match &flags.tool {
+        None => daemon::run(&flags),
+        Some(Tool::Demo) => demo::run(),
+        Some(Tool::WriteManual { dir }) => shared::write_manual::<Flags>(dir).map_err(Into::into),
+    };
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => stop(&error.to_string(), ExitCode::FAILURE),
     }

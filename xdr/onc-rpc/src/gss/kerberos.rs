@@ -1,8 +1,9 @@
 //! Kerberos 5, by the system's GSS-API library.
 
 use libgssapi::context::{SecurityContext, ServerCtx};
+use libgssapi::credential::{Cred, CredUsage};
 use libgssapi::error::{Error, MajorFlags};
-use libgssapi::oid::GSS_MECH_KRB5;
+use libgssapi::oid::{GSS_MECH_KRB5, OidSet};
 use libgssapi::util::Buf;
 
 use super::{Accepted, Context, Failure, Mechanism};
@@ -17,6 +18,12 @@ impl From<Error> for Failure {
 }
 
 impl Mechanism for Kerberos {
+    fn check_keys(&self) -> Result<(), String> {
+        let only_kerberos = OidSet::singleton(GSS_MECH_KRB5).ok();
+        let keys = Cred::acquire(None, None, CredUsage::Accept, only_kerberos.as_ref());
+        keys.map(drop).map_err(|cause| cause.to_string())
+    }
+
     fn accept(&self, token: &[u8]) -> Result<Accepted, Failure> {
         let refusal = |major| Error { major, minor: 0 };
         // The library would take an empty token for a wish to negotiate.

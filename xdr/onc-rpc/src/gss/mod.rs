@@ -34,6 +34,11 @@ const TOKEN_BYTES_MAX: u32 = 96_000;
 /// A GSS-API mechanism, on the accepting side. Its calls may block.
 pub trait Mechanism: Send + Sync {
     fn accept(&self, token: &[u8]) -> Result<Accepted, Failure>;
+
+    /// Fails if it has no key with which to accept anybody.
+    fn check_keys(&self) -> Result<(), String> {
+        Ok(())
+    }
 }
 
 /// The keys that one caller shares with us. `None` stands for any failure.

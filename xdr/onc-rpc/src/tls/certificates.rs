@@ -5,6 +5,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rustls::crypto::{CryptoProvider, ring};
@@ -13,6 +14,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig, version};
+
+use super::validity::{RpcClients, expiry};
 
 const PROTOCOL: &[u8] = b"sunrpc";
 
@@ -43,7 +46,14 @@ pub struct Certificates {
 
 impl Certificates {
     pub fn load(files: TlsFiles) -> Result<Self, TlsError> {
-        Ok(Self { loaded: Mutex::new((files.stamp(), files.read()?)), files })
+        let loaded = Mutex::new((files.stamp(), files.read()?));
+        // Clients that need no TLS are still to be served.
+        files.check_expiry().unwrap_or_else(|error| tracing::warn!("{error}"));
+        Ok(Self { loaded, files })
+    }
+
+    pub fn files(&self) -> &TlsFiles {
+        &self.files
     }
 
     /// While the files are unusable, as they are between the renewal of one and the next, the old ones stay.
@@ -51,7 +61,7 @@ impl Certificates {
         let ((stamp, config), now) = (&mut *self.loaded.lock(), self.files.stamp());
         if *stamp != now {
             *stamp = now;
-            match self.files.read() {
+            match self.files.check_expiry().and_then(|()| self.files.read()) {
                 Ok(new) => {
                     tracing::info!("read the TLS certificates again");
                     *config = new;
@@ -64,6 +74,20 @@ impl Certificates {
 }
 
 impl TlsFiles {
+    /// When the first of the server's chain, as the file has it now, ends.
+    pub fn expiry(&self) -> Result<Option<SystemTime>, TlsError> {
+        Ok(certificates(&self.certificates)?.iter().filter_map(expiry).min())
+    }
+
+    fn check_expiry(&self) -> Result<(), TlsError> {
+        match expiry(&certificates(&self.certificates)?[0]) {
+            Some(end) if end < SystemTime::now() => {
+                Err(error(&self.certificates, "it has expired"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn stamp(&self) -> Stamp {
         let paths = [&self.certificates, &self.key].into_iter().chain(&self.client_authorities);
         let stamp = |it: fs::Metadata| (it.ino(), it.ctime(), it.ctime_nsec());
@@ -127,6 +151,8 @@ fn verifier(
     let mut roots = RootCertStore::empty();
     let added = certificates(path)?.into_iter().try_for_each(|it| roots.add(it));
     added.map_err(|cause| error(path, cause))?;
-    let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-    builder.allow_unauthenticated().build().map_err(|cause| error(path, cause))
+    let (roots, algorithms) = (Arc::new(roots), provider.signature_verification_algorithms);
+    let builder = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+    let usual = builder.allow_unauthenticated().build().map_err(|cause| error(path, cause))?;
+    Ok(Arc::new(RpcClients { usual, roots, algorithms }))
 }

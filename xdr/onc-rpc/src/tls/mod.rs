@@ -1,6 +1,7 @@
 //! RPC with TLS (RFC 9289). A client asks for it with the first call on a connection.
 
 mod certificates;
+mod validity;
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
