@@ -50,6 +50,7 @@ pub use messages::{
     PoolUsage,
 };
 pub use node::Node;
+pub use node::positions::GetPositions;
 pub use nursery::Birth;
 pub use state_dir::{StateDir, StateError};
 pub use steps::Reporter;

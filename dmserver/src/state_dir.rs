@@ -85,6 +85,10 @@ impl StateDir {
         self.path.join("audit.log")
     }
 
+    pub fn http_token(&self) -> PathBuf {
+        self.path.join("http-token")
+    }
+
     /// This server's copy of a cell's database, with its Raft log.
     pub fn cell_database(&self, cell: FilesetId) -> PathBuf {
         self.cell_dir(cell).join("cell.db")

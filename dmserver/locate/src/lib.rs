@@ -21,11 +21,12 @@ mod words;
 mod zone;
 
 pub use automount::{automount_entry, automount_entry_with};
+pub use dns::DOMAIN_ROOT_SERVICE;
 pub use ldap::LdapReference;
 pub use location::Target;
 pub use locator::{Locator, Settings};
 pub use reference::Reference;
-pub use zone::{ZoneServer, zone_records};
+pub use zone::{DOMAIN_BYTES_MAX, ZoneServer, zone_records, zone_targets};
 
 /// The only port to which the Linux client follows a referral.
 const NFS_PORT: u16 = 2049;

@@ -12,7 +12,7 @@ const TTL_SECONDS: u32 = 300;
 /// Leaves room for a suffix within the 63 bytes that DNS allows.
 const LABEL_BYTES_MAX: usize = 50;
 /// Leaves room for a server's label within the 253 bytes that DNS allows.
-const DOMAIN_BYTES_MAX: usize = 180;
+pub const DOMAIN_BYTES_MAX: usize = 180;
 
 /// One way to reach a server. A server with several addresses is listed once for each.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,22 +30,26 @@ pub fn zone_records(domain: &Host, servers: &[ZoneServer]) -> String {
         return format!("; {domain} is not a domain name of at most {DOMAIN_BYTES_MAX} bytes\n");
     }
     let (mut services, mut addresses) = (LinkedHashSet::new(), LinkedHashSet::new());
-    let mut labels = HashMap::new();
-    for ZoneServer { name, host, port } in servers {
-        // The target of an SRV record must be a name (RFC 2782).
-        let target = match host {
-            Host::Name(name) => name.clone(),
-            Host::Address(address) => {
-                let target = format!("{}.nfs.{domain}", dns_label(name, &mut labels));
-                addresses.replace(address_record(&target, *address));
-                target
-            }
-        };
+    for (ZoneServer { host, port, .. }, target) in servers.iter().zip(zone_targets(domain, servers))
+    {
+        if let Host::Address(address) = host {
+            addresses.replace(address_record(&target, *address));
+        }
         services.replace(format!(
             "{DOMAIN_ROOT_SERVICE}{domain}. {TTL_SECONDS} IN SRV 0 1 {port} {target}.\n"
         ));
     }
     services.into_iter().chain(addresses).collect()
+}
+
+/// For each server, the target of its SRV record, which must be a name (RFC 2782).
+pub fn zone_targets(domain: &Host, servers: &[ZoneServer]) -> Vec<String> {
+    let mut labels = HashMap::new();
+    let targets = servers.iter().map(|server| match &server.host {
+        Host::Name(name) => name.clone(),
+        Host::Address(_) => format!("{}.nfs.{domain}", dns_label(&server.name, &mut labels)),
+    });
+    targets.collect()
 }
 
 fn address_record(name: &str, address: IpAddr) -> String {

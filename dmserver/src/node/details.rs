@@ -9,6 +9,7 @@ use names::Label;
 use peer::{Incoming, Message, Refusal, Reply};
 
 use super::Node;
+use super::positions::GetPositions;
 use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
 use crate::pools::storage_name;
 use crate::{
@@ -26,6 +27,7 @@ impl Node {
             AwaitServed::PROCEDURE => call
                 .answer(|AwaitServed { revision }| Ok(member.await_served(revision, AWAIT_SERVED))),
             GetDetails::PROCEDURE => call.answer(|wanted| Ok(self.details(member, wanted))),
+            GetPositions::PROCEDURE => call.answer(|wanted| Ok(self.positions(member, wanted))),
             OpenStream::PROCEDURE => {
                 call.answer(|request| self.open_stream(member, &request).map_err(Refusal::Refused))
             }
@@ -71,6 +73,11 @@ impl Node {
         Ok(nfs.answer_peer(nfs4d::Holder(front.from.0), message, &|id| {
             self.namespace.is_in_cell(id, member)
         }))
+    }
+
+    /// As its peers are told.
+    pub fn requests_per_second(&self) -> u64 {
+        self.namespace.load.requests_per_second(Instant::now())
     }
 
     fn pong(&self, member: &Member, ping: &Ping) -> Pong {

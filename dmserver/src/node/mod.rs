@@ -3,6 +3,7 @@
 mod cells;
 mod details;
 mod managed;
+pub(crate) mod positions;
 mod reconcile;
 mod releases;
 

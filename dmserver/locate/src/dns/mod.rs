@@ -19,7 +19,7 @@ use crate::location::{Listing, Location};
 use crate::{LocateError, NFS_PORT, Target};
 
 /// What RFC 6641, section 3, puts before a domain's name.
-pub(crate) const DOMAIN_ROOT_SERVICE: &str = "_nfs-domainroot._tcp.";
+pub const DOMAIN_ROOT_SERVICE: &str = "_nfs-domainroot._tcp.";
 /// Short enough that a first caller is still waiting when it has passed.
 const ADDRESS_WAIT: Duration = Duration::from_secs(1);
 
