@@ -13,9 +13,13 @@ mod audit;
 mod balance;
 mod cell;
 mod commands;
+mod console;
 mod decide;
+mod dns;
+mod doorway;
 mod joining;
 mod looks;
+mod pulse;
 mod raft;
 mod recovery;
 mod schedules;
@@ -23,6 +27,8 @@ mod service;
 mod voters;
 
 pub use cell::Cell;
+pub use console::{Access, Console};
+pub use dns::{Domain, Responder};
 pub use raft::stored_database;
 pub use service::AdminServer;
 

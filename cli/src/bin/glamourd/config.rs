@@ -8,9 +8,11 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::flags::{self, Flags};
+use crate::outlets;
 
 const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer, join, lease, \
-                    address-command, tls-cert, tls-key, tls-client-ca, id-domain and limit";
+                    address-command, tls-cert, tls-key, tls-client-ca, id-domain, http, dns, \
+                    dns-domain and limit";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {cause}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -46,6 +48,9 @@ pub(crate) fn complete(given: Flags) -> Result<Flags, ConfigError> {
         tls_key: given.tls_key.or(file.tls_key),
         tls_client_ca: given.tls_client_ca.or(file.tls_client_ca),
         id_domain: given.id_domain.or(file.id_domain),
+        http: given.http.or(file.http),
+        dns: or(given.dns, file.dns),
+        dns_domain: given.dns_domain.or(file.dns_domain),
         limit: or(given.limit, file.limit),
         config: given.config,
     })
@@ -83,6 +88,9 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
             "tls-key" => flags.tls_key = setting.one(path)?,
             "tls-client-ca" => flags.tls_client_ca = setting.one(path)?,
             "id-domain" => flags.id_domain = setting.one(flags::id_domain)?,
+            "http" => flags.http = setting.one(outlets::http_address)?,
+            "dns" => flags.dns = setting.many(outlets::dns_address)?,
+            "dns-domain" => flags.dns_domain = setting.one(FromStr::from_str)?,
             "limit" => flags.limit = setting.many(FromStr::from_str)?,
             other => {
                 return Err((
@@ -155,6 +163,9 @@ mod tests {
             ("\nexports = []", "line 2: \"exports\" is not a setting"),
             ("allow = [\n'::1',\n'::1(fast)']", "line 3: allow: \"fast\" is not an option"),
             ("lease = 0", "line 1: lease: give a number of seconds"),
+            ("http = '127.0.0.1'", "line 1: http: give an IP address and a port"),
+            ("dns = ['::1', '0.0.0.0']", "line 1: dns: give one of this machine's addresses"),
+            ("dns-domain = '192.0.2.1'", "line 1: dns-domain: give a domain name"),
             ("cell = ['a']", "line 1: cell: give text in quotes"),
             ("\n\ncell = a", "line 3: "),
         ] {

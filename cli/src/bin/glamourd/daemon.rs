@@ -49,7 +49,7 @@ fn prepare_process() {
 fn serve_until_stopped(flags: &Flags, started: Started, security: Security) -> Result<(), Failure> {
     let bounds = Bounds::with(&flags.limit);
     let ready = ready_line(flags, &started);
-    let Started { node, admin, nfs_listeners, sockets, .. } = started;
+    let Started { node, admin, cell, nfs_listeners, sockets, outlets, .. } = started;
     let (server, program) = node.start_nfs(&Settings {
         lease: flags.lease(),
         incarnation: Identity::new_incarnation(),
@@ -66,9 +66,11 @@ fn serve_until_stopped(flags: &Flags, started: Started, security: Security) -> R
     let runtime = Runtime::new()?;
     runtime.spawn(tick(server.clone()));
     sockets.iter().for_each(|socket| tracing::info!("serving NFS on {socket}"));
+    let console = outlets.serve(&cell, &node.state)?;
     let (leaving, leader) = (node.clone(), admin.clone());
     // A leader that stopped later would hold up the changes that its own leaving needs.
     let hand_over = move || {
+        console.inspect(|console| console.note_stopping());
         leader.resign();
         leaving.hand_over();
     };

@@ -1,10 +1,12 @@
 //! The command line.
 
 use std::ffi::{OsStr, OsString};
+use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use adminserver::Domain;
 use celldb::{Referral, Rule};
 use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -14,6 +16,7 @@ use peer::Token;
 
 use crate::limits::Limit;
 use crate::listen::Listen;
+use crate::outlets::{dns_address, http_address};
 
 const DEFAULT_LEASE_SECONDS: u32 = 90;
 const EXAMPLES: &str = "\
@@ -87,6 +90,18 @@ pub(crate) struct Flags {
     /// Tell Kerberos clients of owners as NAME@DOMAIN, as in their idmapd.conf [default: as numbers]
     #[arg(long, value_name = "DOMAIN", value_parser = id_domain)]
     pub id_domain: Option<String>,
+
+    /// Serve the dashboard, /metrics and /healthz in plain HTTP; off loopback, the password is in the state directory's http-token
+    #[arg(long, value_name = "ADDR:PORT", value_parser = http_address)]
+    pub http: Option<SocketAddr>,
+
+    /// Answer DNS queries for the cell with live, lightly loaded addresses; repeatable [default port: 53]
+    #[arg(long, value_name = "ADDR[:PORT]", value_parser = dns_address)]
+    pub dns: Vec<SocketAddr>,
+
+    /// The domain that --dns answers for [default: the cell's name]
+    #[arg(long, value_name = "NAME")]
+    pub dns_domain: Option<Domain>,
 
     /// Change connections, connections-per-host, clients-per-host, opens-per-host or stall-seconds; repeatable
     #[arg(long, value_name = "KEY=NUMBER")]

@@ -14,19 +14,26 @@ pub(crate) use celldb::NFS_PORT;
 pub(crate) struct Listen(SocketAddr);
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {}", explain(cause))]
+#[error("cannot listen on {address}: {}", explain(cause, flag))]
 pub(crate) struct ListenError {
-    address: SocketAddr,
-    cause: io::Error,
+    pub flag: &'static str,
+    pub address: SocketAddr,
+    pub cause: io::Error,
 }
 
-fn explain(cause: &io::Error) -> String {
+fn explain(cause: &io::Error, flag: &str) -> String {
     match cause.kind() {
         io::ErrorKind::AddrInUse => {
-            "the port is in use; stop the other server, or choose another address with --listen"
-                .into()
+            format!(
+                "the port is in use; stop the other server, or choose another address with {flag}"
+            )
         }
         io::ErrorKind::AddrNotAvailable => "this machine has no such address".into(),
+        io::ErrorKind::PermissionDenied => {
+            format!(
+                "a port below 1024 needs root or CAP_NET_BIND_SERVICE; give another with {flag}"
+            )
+        }
         _ => cause.to_string(),
     }
 }
@@ -35,18 +42,21 @@ impl FromStr for Listen {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim().to_ascii_lowercase().replace("localhost", "127.0.0.1");
-        let with_default_port =
-            || Some((text.trim_matches(['[', ']']).parse::<IpAddr>().ok()?, NFS_PORT).into());
-        let address = text.parse().ok().or_else(with_default_port);
-        address
+        parse(text, Some(NFS_PORT))
             .map(Self)
             .ok_or("give an IP address with or without a port, as in 192.0.2.1 or [::1]:2049")
     }
 }
 
+pub(crate) fn parse(text: &str, default_port: Option<u16>) -> Option<SocketAddr> {
+    let text = text.trim().to_ascii_lowercase().replace("localhost", "127.0.0.1");
+    let with_default_port =
+        || Some((text.trim_matches(['[', ']']).parse::<IpAddr>().ok()?, default_port?).into());
+    text.parse().ok().or_else(with_default_port)
+}
+
 fn bind(address: SocketAddr) -> Result<TcpListener, ListenError> {
-    onc_rpc::bind(address).map_err(|cause| ListenError { address, cause })
+    onc_rpc::bind(address).map_err(|cause| ListenError { flag: "--listen", address, cause })
 }
 
 /// `serves_others` is asked only if no address is given.

@@ -7,6 +7,7 @@ mod flags;
 mod heap;
 mod limits;
 mod listen;
+mod outlets;
 mod security;
 #[path = "../../shared.rs"]
 mod shared;
@@ -23,8 +24,8 @@ use flags::Flags;
 use shared::{WRONG_USAGE, stop};
 
 /// Libraries whose logs only their own developers can act on.
-const QUIET: &str = "openraft=off,hickory_resolver=off,hickory_net=off,hickory_proto=off,ldap3=off,\
-                     rusqlite_migration=off,rustls=off";
+const QUIET: &str = "openraft=off,hickory_resolver=off,hickory_net=off,hickory_proto=off,\
+                     hickory_server=off,ldap3=off,rusqlite_migration=off,rustls=off";
 
 fn main() -> ExitCode {
     let flags = match Flags::try_parse() {

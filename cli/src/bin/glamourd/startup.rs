@@ -13,6 +13,7 @@ use tokio::runtime::Handle;
 
 use crate::endpoints::{self, Remembered};
 use crate::flags::Flags;
+use crate::outlets::Outlets;
 use crate::{listen, shared};
 
 pub(crate) struct Started {
@@ -23,6 +24,7 @@ pub(crate) struct Started {
     pub endpoints: Endpoints,
     pub sockets: Vec<SocketAddr>,
     pub nfs_listeners: Listeners,
+    pub outlets: Outlets,
 }
 
 /// Whatever can be refused without the cell comes before anything is remembered.
@@ -44,10 +46,12 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
     declared.check(&node)?;
     check_cell_name(flags, &node)?;
     let (nfs_listeners, peer_listeners, endpoints) = bind(flags, &node)?;
+    let outlets = Outlets::bind(flags, &node.state)?;
     let admin = Arc::new(AdminServer::new(node.clone(), endpoints.clone(), runtime.clone()));
     flags.join.iter().try_for_each(|token| admin.join(token))?;
     admin.resume_cells()?;
     let cell = choose_cell(flags, &node, &admin)?;
+    let outlets = outlets.for_cell(&cell.member.cell.name)?;
     node.remember_start(endpoints.peer.port, cell.member.cell.id)?;
     let local = peer::bind_local(node.state.path()).map_err(|cause| {
         format!("cannot make the admin socket in {}: {cause}", node.state.path().display())
@@ -69,7 +73,7 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
     let (nfs_listeners, annex) = Listeners::new(nfs_listeners);
     let command = flags.address_command.as_deref().map(std::path::absolute).transpose()?;
     node.run(admin.clone(), Hosting::new(sockets.clone(), annex, command, &node.state))?;
-    Ok(Started { node, admin, cell, endpoints, nfs_listeners, sockets })
+    Ok(Started { node, admin, cell, endpoints, nfs_listeners, sockets, outlets })
 }
 
 fn bind(
