@@ -5,6 +5,7 @@
 //! - A [`Network`] joins hosts and guests, all in network namespaces of their own.
 //! - A [`Guest`] is a stock Debian kernel under QEMU: the real NFS client.
 //! - [`wire`] is a client of our own, for what a kernel cannot be made to send.
+//! - A [`Browser`] is headless Chromium, and [`Host::get`] a plain HTTP client.
 //! - [`Scratch`] and [`Disk`] are places to keep files.
 //!
 //! The harness knows the daemon only by its command line, its output and its sockets. It reports
@@ -13,6 +14,7 @@
 
 mod admin;
 mod binaries;
+mod browser;
 mod cell;
 mod daemon;
 mod delay;
@@ -21,6 +23,7 @@ mod dnsmasq;
 mod fault;
 mod ganesha;
 mod guest;
+mod http;
 mod janitor;
 mod kdc;
 mod namespace;
@@ -34,6 +37,7 @@ pub mod wire;
 
 pub use admin::Admin;
 pub use binaries::binary;
+pub use browser::Browser;
 pub use cell::{Cell, Server};
 pub use daemon::{Daemon, DaemonBuilder};
 pub use delay::Delay;
@@ -42,6 +46,7 @@ pub use dnsmasq::Dnsmasq;
 pub use fault::Fault;
 pub use ganesha::Ganesha;
 pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
+pub use http::Response;
 pub use kdc::Kdc;
 pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};

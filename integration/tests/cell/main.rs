@@ -5,6 +5,8 @@ mod administrators;
 mod archives;
 mod balancing;
 mod commands;
+mod console;
+mod dns;
 mod flags;
 mod floods;
 mod forwarding;
