@@ -13,10 +13,14 @@ mod audit;
 mod balance;
 mod cell;
 mod commands;
+mod console;
 mod decide;
+mod dns;
 mod doctor;
+mod doorway;
 mod joining;
 mod looks;
+mod pulse;
 mod raft;
 mod recovery;
 mod schedules;
@@ -24,6 +28,8 @@ mod service;
 mod voters;
 
 pub use cell::Cell;
+pub use console::{Access, Console};
+pub use dns::{Domain, Responder};
 pub use raft::stored_database;
 pub use service::AdminServer;
 

@@ -6,6 +6,8 @@ mod archives;
 mod balancing;
 mod commands;
 mod compatibility;
+mod console;
+mod dns;
 mod doctor;
 mod flags;
 mod floods;
