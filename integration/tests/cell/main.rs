@@ -7,6 +7,7 @@ mod balancing;
 mod commands;
 mod compatibility;
 mod console;
+mod demo;
 mod dns;
 mod doctor;
 mod flags;

@@ -1,4 +1,4 @@
-//! The commands that the README and `glamourd demo` print, as they are printed.
+//! The README's commands as they are printed, and the Debian package.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 
 use integration::{
-    Daemon, Network, PATIENCE, Process, Scratch, binary, output_of, package_file, quote, wait_until,
+    Daemon, Network, PATIENCE, Process, Scratch, binary, output_of, package_file, wait_until,
 };
 
 /// The first block of commands under a heading of the README.
@@ -50,31 +50,6 @@ fn the_readmes_cell_of_three_fails_over() {
 }
 
 #[test]
-fn what_the_demo_suggests_works_and_it_leaves_nothing_behind() {
-    let mut machine = Network::new().guest();
-    machine.never_reuse();
-    let programs = ["glamourd", "glamour-admin"].map(|it| quote(binary(it))).join(" ");
-    machine.run(&format!(
-        "mount -t tmpfs fresh /usr/local/bin; cp {programs} /usr/local/bin/; mount -t tmpfs fresh /var/tmp"
-    ));
-    let mut demo = machine.spawn("TMPDIR=/var/tmp as 1000 sh -c 'echo $$; exec glamourd demo'");
-    let pid = demo.read_line();
-    assert!(demo.read_line().starts_with("ready"));
-    let lines = std::iter::repeat_with(|| demo.read_line()).take_while(|it| !it.contains("Ctrl-C"));
-    let advice = Vec::from_iter(lines.filter(|it| it.starts_with("    "))).join("\n");
-    let said = machine.run(&format!("sudo() {{ \"$@\"; }}\n{advice}"));
-    assert!(
-        said.contains("cell demo: ")
-            && said.contains("serves in place")
-            && said.contains("home.me"),
-        "{said}"
-    );
-    machine.run(&format!("kill -INT {pid}"));
-    demo.finish();
-    assert_eq!(machine.run("ls /var/tmp; pgrep -c glamourd || true"), "0");
-}
-
-#[test]
 fn the_packaged_configuration_starts_a_daemon_that_tells_systemd_when_it_is_ready() {
     let (dir, network) = (Scratch::new(), Network::new());
     let systemd = UnixDatagram::bind(dir.join("notify")).unwrap();
@@ -91,4 +66,53 @@ fn the_packaged_configuration_starts_a_daemon_that_tells_systemd_when_it_is_read
     hears("READY=1");
     assert!(daemon.terminate().success());
     hears("STOPPING=1");
+}
+
+/// It is installed in a copy-on-write view of this machine.
+#[cfg(feature = "full")]
+#[test]
+fn the_package_serves_as_root_and_as_a_user_and_leaves_the_data_when_it_goes() {
+    use integration::{Version, quote, run_in};
+
+    let (network, dir) = (Network::new(), Scratch::new());
+    let (host, programs) = (network.host("a"), binary("glamourd").parent().map(quote).unwrap());
+    let build = quote(package_file("../dist/build-deb"));
+    run_in(
+        &dir,
+        &format!(
+            "{build} {programs} --fast --output $PWD/glamour.deb; install -d -o 1000 home home/photos"
+        ),
+    );
+    let overlay = "for d in etc usr var; do mkdir -p up/$d work/$d
+        mount -t overlay -o lowerdir=/$d,upperdir=up/$d,workdir=work/$d none /$d; done; touch mounted; exec sleep 600";
+    let machine = Process::spawn(
+        host.command("unshare").args(["-m", "sh", "-ec", overlay]).current_dir(&dir),
+    );
+    wait_until("the overlays are mounted", || dir.join("mounted").exists());
+    let shell = |script: &str| {
+        let mut command = std::process::Command::new("nsenter");
+        command.args(["-mn", "-t", &machine.id().to_string(), "sh", "-ec"]);
+        command.arg(format!("cd {}; PATH=/usr/sbin:/usr/bin:/sbin:/bin; {script}", quote(dir.path())));
+        command
+    };
+    output_of(&mut shell(
+        "dpkg -i glamour.deb; sed -i 's/^#allow/allow/' /etc/glamour/glamour.toml
+         dpkg -L glamour >files; for f in man1/glamour-admin-migrate.1 completions/glamourd auto.glamour rnfs.schema; do grep -q $f files; done",
+    ));
+    let guest = network.guest();
+    for start in [
+        "$(sed -n 's/^ExecStart=//p' /lib/systemd/system/glamour.service)",
+        "setpriv --reuid 1000 --regid 1000 --clear-groups env -i HOME=$PWD/home glamourd --allow 192.0.2.0/24",
+    ] {
+        let (output, input) = std::io::pipe().unwrap();
+        let _daemon =
+            Process::spawn(shell(&format!("exec {start} --export home/photos")).stdout(input));
+        assert!(BufReader::new(output).lines().next().unwrap().unwrap().starts_with("ready"));
+        guest.mount(Version::V4_2, &format!("{}:/local/photos", host.ipv4()), "/mnt");
+        guest.run("as 1000 sh -c 'echo picture >>/mnt/f'; umount /mnt");
+    }
+    assert_eq!(fs::read_to_string(dir.join("home/photos/f")).unwrap(), "picture\npicture\n");
+    output_of(&mut shell(
+        "dpkg --purge glamour; test ! -e /usr/bin/glamourd; test -s /var/lib/glamour/identity.toml",
+    ));
 }
