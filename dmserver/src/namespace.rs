@@ -73,6 +73,10 @@ impl Namespace {
             .is_some_and(|it| it.cell.id == member.cell.id)
     }
 
+    pub(crate) fn has(&self, id: FilesetId) -> bool {
+        self.tree.read().contains_key(&id)
+    }
+
     pub(crate) fn is_held(&self, id: FilesetId) -> bool {
         self.tree.read().get(&id).is_some_and(|entry| entry.fileset.store.is_some())
     }

@@ -139,8 +139,12 @@ impl Node {
                 let nfs = self.nfs().ok_or("the server is starting; try again")?.clone();
                 let (piece, space) = (io::Cursor::default(), store.space());
                 let mut input = Inlet { pieces: receiver, piece, nfs, space };
-                self.streams
-                    .add(Pipe::ToLoad(sender), move || load(&member, fileset, &*store, &mut input))
+                let running = self.running.clone();
+                self.streams.add(Pipe::ToLoad(sender), move || {
+                    let outcome = load(&member, fileset, &*store, &mut input);
+                    running.get().inspect(|(node, _)| node.note_use(fileset));
+                    outcome
+                })
             }
         }
     }

@@ -129,8 +129,9 @@ impl<'a> Board<'a> {
     /// How full the server's pool would be with the piece. `None` if it cannot take it.
     pub(crate) fn fullness_with(&self, piece: Piece, to: usize) -> Option<f64> {
         let pool = self.pools[to].get(self.pool_for(piece.at, to))?;
-        (!piece.fileset.involves(to) && pool.has_room_for(piece.bytes))
-            .then(|| pool.fullness_with(piece.bytes))
+        let has = |name: &names::Label| self.pools[to].iter().any(|it| it.name == *name);
+        let is_fit = !piece.fileset.involves(to) && piece.fileset.further_pools.iter().all(has);
+        (is_fit && pool.has_room_for(piece.bytes)).then(|| pool.fullness_with(piece.bytes))
     }
 
     /// The least busy that can take the piece, and of equals the one with the fewest filesets.
@@ -168,10 +169,7 @@ impl<'a> Board<'a> {
     }
 
     pub(crate) fn propose(&mut self, action: Action, goal: Goal, reason: String) {
-        if let Action::Migrate { fileset, .. }
-        | Action::Place { fileset, .. }
-        | Action::PlaceWitness { fileset, .. } = action
-        {
+        if let Some(fileset) = action.fileset() {
             self.is_planned[fileset] = true;
         }
         self.plan.moves.push(Move { action, goal, reason });

@@ -32,6 +32,17 @@ pub enum Action {
     MoveAddress { address: usize, to: usize },
 }
 
+impl Action {
+    pub fn fileset(self) -> Option<usize> {
+        match self {
+            Self::Migrate { fileset, .. }
+            | Self::Place { fileset, .. }
+            | Self::PlaceWitness { fileset, .. } => Some(fileset),
+            Self::MoveAddress { .. } => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Move {
     pub action: Action,

@@ -4,6 +4,9 @@ use celldb::Goal;
 
 use crate::board::{Board, Piece};
 
+/// Where the emptier pools will not do, load may go to one that is up to so full.
+const FULLNESS_MAX: f64 = 0.8;
+
 pub(crate) fn even_out(board: &mut Board) {
     for servers in board.groups.clone().into_values().filter(|it| it.len() > 1) {
         let mean = board.mean_load(&servers);
@@ -19,6 +22,13 @@ pub(crate) fn even_out(board: &mut Board) {
             if !board.is_full() {
                 relieve(board, server, &servers, (mean, mark));
             }
+            if !board.is_full() && board.loads[server] > mark {
+                board.complain(format!(
+                    "{} is left with a load of {:.0} where the mean is {mean:.0}: nothing more of it may move, is worth its copy, and fits elsewhere",
+                    board.name(server),
+                    board.loads[server]
+                ));
+            }
         }
     }
 }
@@ -32,10 +42,10 @@ fn relieve(board: &mut Board, server: usize, servers: &[usize], (mean, mark): (f
         let worth = |it: &Piece| it.at.load / it.cost();
         has_moved(a).cmp(&has_moved(b)).then(worth(b).total_cmp(&worth(a)))
     });
-    let (ceiling, fullness_ceiling) =
-        (board.load_ceiling(servers), board.fullness_mark(servers, 0.5));
+    let (ceiling, roomy) = (board.load_ceiling(servers), board.fullness_mark(servers, 0.5));
+    let fullest = roomy.max(FULLNESS_MAX);
     // A few large filesets may fit nowhere, and yet be better apart.
-    for must_fit in [true, false] {
+    for (must_fit, fullness_ceiling) in [(true, roomy), (true, fullest), (false, fullest)] {
         for &piece in &pieces {
             let load = board.loads[server];
             if load <= mark || board.is_full() {

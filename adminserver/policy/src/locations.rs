@@ -42,7 +42,10 @@ fn add_location(board: &mut Board, piece: Piece) {
         .or_else(|| best(&|_| true));
     let reason = format!("it has {has} of the {wants} locations that it should have");
     let Some(to) = to else {
-        return board.complain(format!("{}: {reason}, and no other server has room", fileset.name));
+        return board.complain(format!(
+            "{}: {reason}, and no other server has its pools, with room",
+            fileset.name
+        ));
     };
     board.add_copy(piece, to);
     board.propose(Action::Place { fileset: index, to }, Goal::Locations, reason);

@@ -39,6 +39,8 @@ pub struct Fileset {
     /// One that is on its way counts as having arrived.
     pub locations: Vec<Location>,
     pub witness: Option<usize>,
+    /// Its placement rules name these, so each of its servers must have them.
+    pub further_pools: Vec<Label>,
     /// `None` if it is served in place, or has not been measured yet.
     pub bytes: Option<u64>,
     /// The part of its load that comes from known sites.
@@ -78,6 +80,7 @@ impl Fileset {
             name,
             locations,
             witness: None,
+            further_pools: Vec::new(),
             bytes: None,
             demand: Vec::new(),
             idle_seconds: 0,

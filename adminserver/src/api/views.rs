@@ -75,6 +75,9 @@ pub struct ServerView {
     pub subnets: Vec<IpNet>,
     #[serde(default)]
     pub tier: Tier,
+    /// The policy gives it nothing.
+    #[serde(default)]
+    pub closed: bool,
     pub filesets: usize,
     /// These three are `None` unless it is up.
     pub revision: Option<u64>,

@@ -85,6 +85,7 @@ fn server(
         tier: server.tier,
         is_open: pools.first().is_some_and(|it| it.name == default_pool())
             && server.standing == Standing::Member
+            && !server.is_closed
             && !database.is_draining(server.id),
         pools,
     }
@@ -128,13 +129,18 @@ impl Observer<'_> {
             name: record.name.clone(),
             locations: self.locations(record, uses),
             witness: record.witness().and_then(|it| self.index.get(&it).copied()),
+            further_pools: record.managed.placement.iter().map(|it| it.pool.clone()).collect(),
             bytes: own().filter_map(|it| it.bytes).max(),
             demand: self.demand(uses),
-            idle_seconds: own().filter_map(|it| it.idle_seconds).min().unwrap_or(0),
-            moved_seconds: record.wishes.moved.max(failed.map(|it| it.started)).map(ago),
+            // Its layout is no older than itself.
+            idle_seconds: uses
+                .iter()
+                .map(|it| it.1.idle_seconds)
+                .fold(ago(record.layout_changed), u64::min),
+            moved_seconds: record.wishes.moved.max(failed.map(|it| it.advanced)).map(ago),
             is_busy: record.paused
                 || job.is_some_and(|it| !it.is_finished())
-                || failed.is_some_and(|it| ago(it.started) < RETRY_SECONDS),
+                || failed.is_some_and(|it| ago(it.advanced) < RETRY_SECONDS),
             is_pinned: record.wishes.is_pinned || record.offered().count() < record.locations.len(),
             wanted_locations: record.wishes.locations.unwrap_or(0).into(),
             lacks_witness: record.wishes.lacks_witness && record.witness().is_none(),

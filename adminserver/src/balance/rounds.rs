@@ -1,8 +1,11 @@
 //! While the policy is on, the leader plans again and again, and starts what there is room for.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use celldb::{Database, Policy};
+use names::Label;
+use policy::Move;
 
 use super::AUTHOR;
 use super::observe::observe;
@@ -12,6 +15,8 @@ use crate::{Cell, now};
 
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 const LONGEST_ROUND: Duration = Duration::from_secs(60);
+/// So that a move which is always refused does not keep the others waiting.
+const REST_AFTER_REFUSAL: Duration = Duration::from_secs(300);
 
 /// Load cannot change much in a part of its half-life.
 fn round_time(policy: &Policy) -> Duration {
@@ -25,6 +30,7 @@ fn running(database: &Database) -> usize {
 impl Cell {
     /// A round also begins when the policy or a server's record changes, or one of its jobs ends.
     pub(crate) fn keep_balancing(&self) {
+        let mut refused = HashMap::new();
         let mut last: Option<(Instant, Database, usize)> = None;
         while !self.member.is_removed() {
             std::thread::sleep(SHORTEST_ROUND);
@@ -41,28 +47,39 @@ impl Cell {
                     || running(&database) < *jobs
             });
             if is_due {
-                let jobs = running(&database) + self.balance();
+                let jobs = running(&database) + self.balance(&mut refused);
                 last = Some((Instant::now(), database, jobs));
             }
         }
     }
 
     /// Returns how many jobs it has started.
-    fn balance(&self) -> usize {
+    fn balance(&self, refused: &mut HashMap<Label, Instant>) -> usize {
         if running(&self.member.database()) >= self.member.database().cell.policy.moves as usize {
             return 0;
         }
         let reports = self.gather(true);
         let Ok(database) = self.read() else { return 0 };
-        let (observed, policy) = (observe(&database, &reports, now()), &database.cell.policy);
+        let (mut observed, policy) = (observe(&database, &reports, now()), &database.cell.policy);
+        refused.retain(|_, at| at.elapsed() < REST_AFTER_REFUSAL);
+        observed
+            .cell
+            .filesets
+            .iter_mut()
+            .for_each(|it| it.is_busy |= refused.contains_key(&it.name));
         let room = (policy.moves as usize).saturating_sub(running(&database));
         let limit = policy.limit_bytes_per_second.map(|it| it / u64::from(policy.moves));
-        // Some may be refused, and must not keep the others waiting for ever.
-        let moves = policy::plan(&observed.cell, policy, 4 * room).moves.into_iter();
+        let moves = policy::plan(&observed.cell, policy, room).moves.into_iter();
         let timely = moves.filter(|it| policy.balance && policy::may_begin(it.goal, policy, now()));
-        let started =
-            timely.filter(|it| self.start_move(observed.change(it.action, limit), &it.reason));
-        started.take(room).count()
+        let start = |step: &Move| {
+            let has_started = self.start_move(observed.change(step.action, limit), &step.reason);
+            let fileset = step.action.fileset().filter(|_| !has_started);
+            refused.extend(
+                fileset.map(|it| (observed.cell.filesets[it].name.clone(), Instant::now())),
+            );
+            has_started
+        };
+        timely.filter(start).count()
     }
 
     fn start_move(&self, change: celldb::Change, reason: &str) -> bool {
@@ -76,7 +93,7 @@ impl Cell {
                 true
             }
             Err(cause) => {
-                tracing::debug!("the policy cannot {command}: {cause}");
+                tracing::warn!("the policy cannot {command}: {cause}");
                 false
             }
         }

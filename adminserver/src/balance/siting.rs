@@ -62,7 +62,7 @@ impl Cell {
         };
         let chosen = policy::choose(&observed.cell, policy, how.unwrap_or(policy.placement), &new);
         chosen.map(|it| observed.cell.servers[it].name.clone()).ok_or_else(|| {
-            format!("no server that answers has a usable pool {pool}; `glamour-admin pool list` shows them")
+            format!("no open server that answers has a usable pool {pool}; `glamour-admin pool list` shows them")
         })
     }
 

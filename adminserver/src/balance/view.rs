@@ -90,7 +90,7 @@ impl Cell {
         let (moves, changes) = views.unzip();
         let closed = observed.cell.servers.iter().filter(|it| !it.is_open);
         let closed = closed.map(|it| {
-            format!("{} is left out, with its filesets: it does not answer, or is leaving, or has no usable pool", it.name)
+            format!("{} is left out, with its filesets: it is closed, is being drained, does not answer, or has no usable pool", it.name)
         });
         let obstacles = closed.chain(plan.obstacles).collect();
         (PlanView { moves, hot: hot.collect(), obstacles }, changes)

@@ -37,6 +37,7 @@ fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
         by,
         authority,
         started: now,
+        advanced: now,
         done: Vec::new(),
         pending: Vec::new(),
         verdict: None,
@@ -107,6 +108,7 @@ pub(crate) fn report(
         return Vec::new();
     };
     job.pending.remove(0);
+    job.advanced = now;
     job.done.push((step.clone(), outcome.clone()));
     let is_afterwards = job.verdict.is_some();
     if let (Some(Verdict::Done), Outcome::Failed(cause)) = (&job.verdict, &outcome) {
@@ -182,6 +184,7 @@ impl Plan<'_> {
         if self.job.authority.subtree.is_some() && job.by != self.job.by {
             refuse!("job {id} is not yours, and your credential is confined to a subtree");
         }
+        job.advanced = self.now;
         match job.verdict {
             None => abandon(&mut job, Verdict::Cancelled),
             Some(Verdict::Done) if job.is_joining() => self.cancel_join(&mut job)?,

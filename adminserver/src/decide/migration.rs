@@ -140,7 +140,9 @@ impl Plan<'_> {
         let drains =
             |step: &Step| step.server == server && matches!(step.action, Action::Drain { .. });
         self.check_no_job(drains, name.as_str())?;
-        self.step(server, Action::Drain { to, limit_bytes_per_second }).map(drop)
+        self.step(server, Action::Drain { to, limit_bytes_per_second })?;
+        self.db.put(Record::Server(Server { is_closed: true, ..self.db.servers[&server].clone() }));
+        Ok(())
     }
 
     /// Refuses if another job has such a step ahead of it.

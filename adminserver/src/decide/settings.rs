@@ -90,9 +90,12 @@ impl Plan<'_> {
                         .map(IpNet::trunc)
                         .collect()
                 }
+                "closed" => server.is_closed = switch(setting)?,
                 "tier" if value.is_empty() => server.tier = celldb::Tier::default(),
                 "tier" => server.tier = parse(setting, value)?,
-                _ => refuse!("a server has no setting {key:?}; there are site, subnets and tier"),
+                _ => refuse!(
+                    "a server has no setting {key:?}; there are site, subnets, tier and closed"
+                ),
             }
         }
         self.db.put(Record::Server(server));

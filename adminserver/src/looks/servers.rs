@@ -78,6 +78,7 @@ impl Look<'_> {
             site: server.site.clone(),
             subnets: server.subnets.clone(),
             tier: server.tier,
+            closed: server.is_closed,
             filesets: self
                 .database
                 .filesets

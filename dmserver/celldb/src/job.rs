@@ -38,6 +38,9 @@ pub struct Job {
     pub by: String,
     pub authority: Authority,
     pub started: UnixTime,
+    /// When a step last reported, or it was cancelled.
+    #[serde(default)]
+    pub advanced: UnixTime,
     pub done: Vec<(Step, Outcome)>,
     /// The first is under way. After a verdict they tidy up, and cannot be cancelled.
     pub pending: Vec<Step>,

@@ -159,6 +159,9 @@ pub struct Server {
     pub subnets: Vec<IpNet>,
     #[serde(default)]
     pub tier: Tier,
+    /// The policy gives it nothing. A drain leaves it so.
+    #[serde(default)]
+    pub is_closed: bool,
     /// Beside the one in its state directory.
     pub pools: BTreeMap<Label, Directory>,
     /// Its `--allow` flags at its last start. They are applied again only when they change.
@@ -178,6 +181,7 @@ impl Server {
             site,
             subnets,
             tier: Tier::default(),
+            is_closed: false,
             pools,
             declared_allow,
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use celldb::{Database, nearest_to};
-use fileset::FilesetId;
+use fileset::{FilesetGeneration, FilesetId};
 use names::{CellPath, Label};
 use peer::Message;
 use serde::{Deserialize, Serialize};
@@ -24,16 +24,21 @@ const SEARCH_TIME: Duration = Duration::from_secs(2);
 pub(super) struct Books {
     posted: Instant,
     cells: HashMap<FilesetId, Accounts>,
+    started: Instant,
+    /// When each fileset was last used here.
+    used: HashMap<FilesetId, Instant>,
     /// Of the filesets that are here.
-    facts: HashMap<FilesetId, Facts>,
+    sizes: HashMap<FilesetId, Measurement>,
 }
 
-struct Facts {
-    /// Or when this run of the server first saw it.
-    used: Instant,
-    /// Its size, and when that was measured.
-    measured: Option<(u64, Instant)>,
+struct Measurement {
+    bytes: u64,
+    at: Instant,
+    /// A restore or a release changes this, and the size too.
+    edition: Edition,
 }
+
+type Edition = (FilesetGeneration, Option<FilesetId>);
 
 /// Asks what the server's load has been in the last seconds.
 #[derive(Serialize, Deserialize)]
@@ -65,7 +70,8 @@ pub struct FilesetUse {
     pub id: FilesetId,
     /// By the clients' site.
     pub load: Vec<(Option<Label>, f64)>,
-    pub idle_seconds: Option<u64>,
+    /// At most since the server's start.
+    pub idle_seconds: u64,
     /// `None` unless it is managed and has been measured.
     pub bytes: Option<u64>,
 }
@@ -89,7 +95,13 @@ impl Message for GetHotSpot {
 
 impl Books {
     pub(super) fn new(now: Instant) -> Self {
-        Self { posted: now, cells: HashMap::new(), facts: HashMap::new() }
+        Self {
+            posted: now,
+            cells: HashMap::new(),
+            started: now,
+            used: HashMap::new(),
+            sizes: HashMap::new(),
+        }
     }
 }
 
@@ -127,12 +139,13 @@ impl Node {
             let half_life = Duration::from_secs(database.cell.policy.half_life_seconds);
             entries.push((member.cell.id, Vec::from_iter(own), half_life));
         }
-        let Books { posted, cells, facts } = &mut *self.load().books.lock();
+        let Books { posted, cells, used, .. } = &mut *self.load().books.lock();
         let elapsed = now - std::mem::replace(posted, now);
+        if used.len() == used.capacity() {
+            used.retain(|&id, _| self.namespace.has(id));
+        }
         for (cell, own, half_life) in entries {
-            for entry in &own {
-                facts.entry(entry.fileset).and_modify(|it| it.used = now);
-            }
+            used.extend(own.iter().map(|it| (it.fileset, now)));
             cells.entry(cell).or_default().post(own, elapsed, half_life);
         }
     }
@@ -161,36 +174,46 @@ impl Node {
         }
         let books = self.load().books.lock();
         let accounts = books.cells.get(&member.cell.id).map(|it| &it.filesets);
-        let report = |&id: &FilesetId| {
-            let (account, facts) = (accounts.and_then(|it| it.get(&id)), books.facts.get(&id));
-            (account.is_some() || facts.is_some()).then(|| FilesetUse {
+        let report = |fileset: &celldb::Fileset| {
+            let (id, used) = (fileset.id, books.used.get(&fileset.id));
+            let load =
+                accounts.and_then(|it| it.get(&id)).into_iter().flat_map(|it| it.sustained.clone());
+            (used.is_some() || fileset.location_on(member.id).is_some()).then(|| FilesetUse {
                 id,
-                load: account.into_iter().flat_map(|it| it.sustained.clone()).collect(),
-                idle_seconds: facts.map(|it| it.used.elapsed().as_secs()),
-                bytes: facts.and_then(|it| it.measured).map(|it| it.0),
+                load: load.collect(),
+                idle_seconds: used.unwrap_or(&books.started).elapsed().as_secs(),
+                bytes: books.sizes.get(&id).map(|it| it.bytes),
             })
         };
-        database.filesets.keys().filter_map(report).collect()
+        database.filesets.values().filter_map(report).collect()
     }
 
-    /// Those that have been used since they were last measured, the longest ago first.
+    /// For a change that does not come from a client.
+    pub(crate) fn note_use(&self, id: FilesetId) {
+        self.load().books.lock().used.insert(id, Instant::now());
+    }
+
+    /// Those that may have changed since they were last measured, the longest ago first.
     fn measure(&self, member: &Member, database: &Database) {
         let (now, mut books) = (Instant::now(), self.load().books.lock());
-        books.facts.retain(|&id, _| self.namespace.is_held(id));
-        let mut due = Vec::new();
-        for fileset in database.filesets.values().filter(|it| it.location_on(member.id).is_some()) {
-            let facts =
-                books.facts.entry(fileset.id).or_insert(Facts { used: now, measured: None });
-            let last = facts.measured.map(|it| it.1);
-            let is_due = fileset.pool().is_some() && last.is_none_or(|it| it < facts.used);
-            due.extend(is_due.then_some((last, fileset.id)));
-        }
+        books.sizes.retain(|&id, _| self.namespace.is_held(id));
+        let due = database.filesets.values().filter_map(|fileset| {
+            let here = fileset.location_on(member.id).filter(|it| it.pool().is_some())?;
+            let (edition, last) =
+                ((fileset.generation, here.release), books.sizes.get(&fileset.id));
+            let is_stale = |it: &Measurement| {
+                it.edition != edition || books.used.get(&fileset.id) > Some(&it.at)
+            };
+            last.is_none_or(is_stale).then(|| (last.map(|it| it.at), fileset.id, edition))
+        });
+        let mut due = Vec::from_iter(due);
         drop(books);
-        due.sort();
-        for (_, id) in due.into_iter().take_while(|_| now.elapsed() < MEASURING_TIME) {
-            let measured =
-                self.storage.describe(id).ok().map(|it| (it.family_bytes.max(it.used_bytes), now));
-            self.load().books.lock().facts.entry(id).and_modify(|it| it.measured = measured);
+        due.sort_by_key(|it| it.0);
+        for (_, id, edition) in due.into_iter().take_while(|_| now.elapsed() < MEASURING_TIME) {
+            if let Ok(found) = self.storage.describe(id) {
+                let bytes = found.family_bytes.max(found.used_bytes);
+                self.load().books.lock().sizes.insert(id, Measurement { bytes, at: now, edition });
+            }
         }
     }
 

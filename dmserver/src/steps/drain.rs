@@ -137,6 +137,7 @@ impl Worker {
         let own_site = database.servers.get(&self.member.id).and_then(|own| own.site.as_ref());
         let rank = |server: &'_ Server| {
             Some((
+                !server.is_closed,
                 fileset.witness() != Some(server.id),
                 server.site.as_ref() == own_site,
                 room(server)?,

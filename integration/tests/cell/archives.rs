@@ -118,7 +118,7 @@ fn a_load_stops_when_a_promote_would_hide_the_rest_of_it() {
     script(
         &daemon,
         &scratch,
-        "admin create data --on a --at /data; mkdir a; head -c 3M /dev/urandom >a/one; touch a/two; tar -cf in.tar a/one a/two
+        "admin create data --at /data; mkdir a; head -c 3M /dev/urandom >a/one; touch a/two; tar -cf in.tar a/one a/two
          promote() { for _ in {1..600}; do admin promote a --path /data/a 2>/dev/null && return; sleep 0.1; done; }
          slowly() { head -c 2M in.tar; promote; tail -c +2097153 in.tar; }
          refused 'junctions have changed' admin load data < <(slowly)",

@@ -146,3 +146,29 @@ fn balance_moves_what_is_cold_and_evens_out_addresses_and_use_brings_a_fileset_b
     wait_until("an address has moved", || admin.json("address list")[0]["home"] == "b");
     User::of(&cell, "a", &["old"]).works_until("it is back", || admin.holders("old") != "c");
 }
+
+#[test]
+fn a_plan_knows_the_size_after_a_load_and_a_cancelled_move_rests() {
+    let (cell, dir) = (Cell::new(2), integration::Scratch::new());
+    let admin = cell["a"].admin();
+    for line in [
+        "server set b tier=slow",
+        "create old --on a",
+        "policy set cold_after=1s half_life=1s moves=1 limit=64K",
+    ] {
+        admin.run(line);
+    }
+    let planned_bytes = || admin.json("balance --dry-run")["moves"][0]["bytes"].as_u64();
+    wait_until("it is cold", || planned_bytes().is_some());
+    integration::run_in(&dir, "head -c 8M /dev/urandom >f; tar -cf f.tar f");
+    let archive = std::fs::File::open(dir.join("f.tar")).unwrap();
+    assert!(admin.command("load old").stdin(archive).status().unwrap().success());
+    wait_until("it has grown", || planned_bytes() >= Some(8 << 20));
+
+    admin.run("policy set balance=on");
+    wait_until("it is moving", || !jobs_of_the_policy(&admin).is_empty());
+    let first = jobs_of_the_policy(&admin).remove(0);
+    admin.run(&format!("job cancel {}", first["id"]));
+    admin.ended(first["id"].as_u64().unwrap());
+    assert_eq!((planned_bytes(), jobs_of_the_policy(&admin).len()), (None, 1));
+}

@@ -7,6 +7,7 @@ mod balancing;
 mod commands;
 mod compatibility;
 mod console;
+mod container;
 mod demo;
 mod dns;
 mod doctor;

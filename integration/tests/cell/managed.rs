@@ -137,7 +137,7 @@ fn a_schedule_takes_and_expires_its_own_snapshots_under_any_leader() {
     let mut cell = Cell::new(3);
     let admin = cell["b"].admin();
     for line in [
-        "create home --on a",
+        "create home --on b",
         "snapshot home@by-hand",
         "schedule add home --every 1s --keep 2 --name tick",
     ] {

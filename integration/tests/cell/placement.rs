@@ -23,7 +23,11 @@ fn a_new_fileset_goes_where_the_policy_says() {
     assert_eq!(create("r s t"), "c a b");
     admin.run("policy set placement=creator");
     assert_eq!(create("u v"), "c c");
-    admin.refused("create w --pool fast", "no server that answers has a usable pool fast");
+    admin.refused("create w --pool fast", "no open server that answers has a usable pool fast");
+    admin.run("server drain c");
+    assert_ne!(create("y"), "c");
+    admin.run("server set c closed=off");
+    assert_eq!(create("z"), "c");
 }
 
 #[test]

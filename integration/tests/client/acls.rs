@@ -29,8 +29,8 @@ fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
     for command in [
         "snapshot data@then",
         "fork data@then fork --at /fork",
-        "replica data ro --on a --at /ro",
-        "create loaded --on a --at /loaded",
+        "replica data ro --at /ro",
+        "create loaded --at /loaded",
     ] {
         rig.admin(command);
     }

@@ -157,3 +157,24 @@ fn only_chosen_goals_count_and_only_repairs_begin_outside_the_window() {
     let may = |goal, seconds| may_begin(goal, &policy, UnixTime(seconds));
     assert!(may(Goal::Load, 3600) && !may(Goal::Load, 0) && may(Goal::Locations, 0));
 }
+
+#[test]
+fn load_goes_to_a_fuller_server_if_there_is_no_other() {
+    let mut cell = lopsided();
+    cell.servers[1].pools[0].available_bytes = 400 * GIB;
+    assert_eq!(actions(&cell), [migration(1, 0, 1), migration(2, 0, 1)]);
+    cell.servers[1].pools[0].available_bytes = 100 * GIB;
+    let stuck = plan(&cell, &Policy::default(), 9);
+    assert!(
+        stuck.moves.is_empty() && stuck.obstacles[0].starts_with("s0 is left with a load of 400")
+    );
+}
+
+#[test]
+fn a_fileset_goes_only_where_the_pools_of_its_placement_rules_are() {
+    let (mut cell, name) = (cell(3), "ssd".parse::<names::Label>().unwrap());
+    let fileset = add(&mut cell, &[0], 0.0, GIB);
+    (fileset.wanted_locations, fileset.further_pools) = (2, vec![name.clone()]);
+    cell.servers[2].pools.push(policy::Pool { name, total_bytes: GIB, available_bytes: GIB });
+    assert_eq!(actions(&cell), [Action::Place { fileset: 0, to: 2 }]);
+}

@@ -27,7 +27,7 @@ export function totals({ servers, filesets, load }) {
   const figures = [
     ["Servers up", `${count(up.length)} of ${count(servers.length)}`],
     ["Filesets", count(filesets)],
-    ["Requests", `${rate(sum(up.map((it) => it.requests_per_second ?? 0)))}/s`],
+    ["Requests", `${rate(sum(load.servers.map((it) => it.requests_per_second)))}/s`],
     ["Data", `${bytes(sum(load.servers.map((it) => it.bytes_per_second)))}/s`],
   ];
   return figures.map(([name, value]) =>

@@ -335,10 +335,10 @@ pub(crate) struct Start {
     /// Which of the server's pools
     #[arg(long, default_value = "default")]
     pool: Label,
-    /// Of its root directory [default: 0:0]
+    /// Of the directory [default: 0:0]
     #[arg(long, value_name = "UID:GID", value_parser = owner)]
     owner: Option<(u32, u32)>,
-    /// Of its root directory, in octal [default: 755 with --owner; else 1777, since clients' root is usually squashed]
+    /// Of the directory, in octal [default: 755 with --owner; else 1777, since clients' root is usually squashed]
     #[arg(long, value_parser = mode)]
     mode: Option<u32>,
 }
@@ -403,7 +403,7 @@ pub(crate) enum ServerCommand {
     /// List the servers
     #[command(after_help = examples!("server list"))]
     List,
-    /// Change a server: site=NAME, subnets=CIDR,... (where the site's clients are), tier=fast|slow
+    /// Change a server: site=NAME, subnets=CIDR,... (where the site's clients are), tier=fast|slow, closed=on|off (the policy gives it nothing)
     #[command(after_help = examples!("server set b site=east subnets=192.0.2.0/24,2001:db8::/48"))]
     Set {
         name: Label,

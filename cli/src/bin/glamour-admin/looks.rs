@@ -66,7 +66,8 @@ pub(crate) fn servers(servers: &[ServerView]) -> String {
             .iter()
             .map(ToString::to_string)
             .chain(server.subnets.iter().map(ToString::to_string))
-            .chain((server.tier == celldb::Tier::Slow).then(|| "slow tier".into()));
+            .chain((server.tier == celldb::Tier::Slow).then(|| "slow tier".into()))
+            .chain(server.closed.then(|| "closed".into()));
         let (name, host, filesets) =
             (server.name.to_string(), server.host.to_string(), server.filesets.to_string());
         [

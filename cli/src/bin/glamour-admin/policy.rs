@@ -48,6 +48,7 @@ pub(crate) enum AutocreateCommand {
     /// Have a client's mkdir in PATH make a fileset, which the client's user owns
     ///
     /// --quota and --pool are for each new fileset. --owner and --mode are PATH's own, and say who may make one.
+    /// For a PATH that is marked already, all its options are replaced.
     #[command(after_help = examples!("autocreate add /home --quota 50G", "autocreate add /projects --placement creator --owner 0:500 --mode 775"))]
     Add {
         path: CellPath,

@@ -10,10 +10,11 @@ use clap::Args;
 use crate::output::{size, table};
 use crate::session::Session;
 
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+/// Clears the screen, and has long lines cut off at its edge until the second.
+const AROUND: [&str; 2] = ["\x1b[H\x1b[2J\x1b[?7l", "\x1b[?7h"];
 /// Each table's heading and the line after it.
 const LINES_PER_TABLE: usize = 2;
-const DETAIL_CHARS: usize = 36;
+const TEXT_CHARS: usize = 40;
 
 #[derive(Debug, Args)]
 pub(crate) struct Top {
@@ -34,9 +35,7 @@ impl Session {
             let height =
                 rustix::termios::tcgetwinsize(io::stdout()).map_or(0, |it| it.ws_row.into());
             let lines = if height == 0 { 24 } else { height };
-            self.show(&self.ask(GetLoad {})?, |load| {
-                CLEAR_SCREEN.to_owned() + &tables(load, lines)
-            })?;
+            self.show(&self.ask(GetLoad {})?, |load| AROUND.join(&tables(load, lines)))?;
             std::thread::sleep(every.max(Duration::from_millis(200)));
         }
     }
@@ -56,14 +55,10 @@ fn tables(load: &LoadView, lines: usize) -> String {
         |rows: usize| shown.iter().map(|it| it.1.len().min(rows) + LINES_PER_TABLE).sum::<usize>();
     let longest = shown.iter().map(|it| it.1.len()).max().unwrap_or(0);
     let rows = (1..=longest).rfind(|&it| needs(it) <= lines).unwrap_or(1);
+    let clip = |text: &str| String::from_iter(text.chars().take(TEXT_CHARS));
     let row = |it: &LoadEntry| {
         let (requests, bytes) = (it.requests_per_second, Some(it.bytes_per_second as u64));
-        [
-            it.name.clone(),
-            format!("{requests:.0}"),
-            size(bytes),
-            it.detail.chars().take(DETAIL_CHARS).collect(),
-        ]
+        [clip(&it.name), format!("{requests:.0}"), size(bytes), clip(&it.detail)]
     };
     let tables = shown.iter().map(|([name, detail], entries)| {
         table([name, "REQUESTS/S", "BYTES/S", detail], entries.iter().take(rows).map(row))
