@@ -281,6 +281,31 @@ fn a_lock_can_be_reclaimed_after_its_location_has_been_taken_away() {
 }
 
 #[test]
+fn a_4_0_client_whose_address_moves_between_two_reclaims_is_told_to_begin_again() {
+    let cell = with_address("a");
+    let (admin, host) = (cell["a"].admin(), cell.network.host("client"));
+    admin.run("create lone --on a --at /lone");
+    let mut client = Client::new(connect(&host, 700), 0);
+    client.establish().unwrap();
+    let mut files = ["home", "lone"].map(|name| {
+        let root =
+            cell["a"].wire_client().lookup_path(format!("/example/.filesets/{name}")).unwrap();
+        let mut file = client.open(&root, "f", Open::create(0o666)).unwrap();
+        client.lock(&mut file, WHOLE_FILE).map(|()| file).unwrap()
+    });
+    for to in ["b", "c"] {
+        admin.run(&format!("address move {ADDRESS} {to}"));
+        reconnect(&mut client, &host, 700);
+        for file in files.iter_mut().filter(|_| to == "c") {
+            assert_eq!(client.reclaim_lock(file, WHOLE_FILE), Err(Status::StaleClientid));
+        }
+        client.establish_for_reclaim().unwrap();
+        files = files.map(|file| client.reclaim(&file).unwrap());
+    }
+    files.iter_mut().for_each(|file| client.reclaim_lock(file, WHOLE_FILE).unwrap());
+}
+
+#[test]
 fn a_server_without_the_capability_says_so_and_can_use_a_command() {
     let scratch = Scratch::new();
     let (program, record) = (scratch.join("move"), scratch.join("record"));

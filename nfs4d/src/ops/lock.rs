@@ -15,7 +15,7 @@ use crate::status::{OrStatus, Result, require};
 use crate::{Lock, Ruling, Want};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
-    match &args.locker {
+    let result = match &args.locker {
         Locker::Known(known) => Sequenced::new(Opcode::Lock, known.seqid, args).run_for(
             request,
             known.stateid,
@@ -26,6 +26,15 @@ pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
             new.open_stateid,
             |request| take_first(request, args, new),
         ),
+    };
+    // The server has changed again since the open was reclaimed. On STALE_STATEID, Linux would give
+    // the lock up. On this it begins its reclaims anew.
+    let is_overtaken =
+        |status| args.reclaim && request.minor_version == 0 && status == Status::StaleStateid;
+    match result {
+        Err(status) if is_overtaken(status) => Err(Status::StaleClientid),
+        Ok(answer) if is_overtaken(answer.status()) => Err(Status::StaleClientid),
+        result => result,
     }
 }
 
