@@ -354,3 +354,12 @@ impl Cell {
         }
     }
 }
+
+/// The types of all messages, for `fuzz/`.
+#[cfg(any(fuzzing, clippy))]
+pub fn list_messages(catalog: &mut impl dmserver::fuzzing::Catalog) {
+    catalog.json::<Lead>();
+    catalog.json::<crate::joining::Join>();
+    crate::raft::list_messages(catalog);
+    crate::api::list_messages(catalog);
+}

@@ -22,6 +22,8 @@ mod service;
 mod voters;
 
 pub use cell::Cell;
+#[cfg(any(fuzzing, clippy))]
+pub use cell::list_messages;
 pub use raft::stored_database;
 pub use service::AdminServer;
 

@@ -11,6 +11,8 @@ mod clock;
 mod declaration;
 mod directories;
 mod fences;
+#[cfg(any(fuzzing, clippy))]
+pub mod fuzzing;
 mod health;
 mod held;
 mod identity;

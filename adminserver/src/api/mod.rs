@@ -58,7 +58,12 @@ macro_rules! requests {
             const PROCEDURE: u32 = $procedure;
             type Reply = $reply;
         }
-    )*};
+    )*
+        #[cfg(any(fuzzing, clippy))]
+        pub(crate) fn list_messages(catalog: &mut impl dmserver::fuzzing::Catalog) {
+            $(catalog.json::<Command<$name>>();)*
+        }
+    };
 }
 
 requests! {

@@ -23,6 +23,8 @@ use tokio::runtime::Handle;
 
 use crate::Failure;
 use machine::Machine;
+#[cfg(any(fuzzing, clippy))]
+pub(crate) use network::list_messages;
 pub(crate) use storage::Storage;
 
 const HEARTBEAT_MS: u64 = 200;

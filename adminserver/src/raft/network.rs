@@ -31,7 +31,12 @@ macro_rules! messages {
             const PROCEDURE: u32 = $procedure;
             type Reply = $reply;
         }
-    )*};
+    )*
+        #[cfg(any(fuzzing, clippy))]
+        pub(crate) fn list_messages(catalog: &mut impl dmserver::fuzzing::Catalog) {
+            $(catalog.json::<$name>();)*
+        }
+    };
 }
 
 messages! {

@@ -26,6 +26,8 @@ pub use location::Target;
 pub use locator::{Locator, Settings};
 pub use reference::Reference;
 pub use zone::{ZoneServer, zone_records};
+#[cfg(any(fuzzing, clippy))]
+pub use {dns::read_txt, ldap::read_search, map::read_map};
 
 /// The only port to which the Linux client follows a referral.
 const NFS_PORT: u16 = 2049;

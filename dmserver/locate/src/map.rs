@@ -161,6 +161,14 @@ fn targets(
     Ok(targets)
 }
 
+/// Every key's locations, for `fuzz/`.
+#[cfg(any(fuzzing, clippy))]
+pub fn read_map(text: &str) -> Vec<Target> {
+    let map = Map::parse(text).unwrap_or_default();
+    let listings = map.records.keys().flat_map(|key| map.listing(Path::new("map"), key));
+    listings.flat_map(|it| crate::location::targets(&it.locations)).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -21,4 +21,6 @@ mod watch;
 
 pub(crate) use door::Doors;
 pub use host::Hosting;
+#[cfg(any(fuzzing, clippy))]
+pub(crate) use pulse::list_messages;
 pub(crate) use watch::Watch;

@@ -168,3 +168,8 @@ impl Post {
         })
     }
 }
+
+#[cfg(any(fuzzing, clippy))]
+pub(crate) fn list_messages(catalog: &mut impl crate::fuzzing::Catalog) {
+    catalog.json::<Pulse>();
+}

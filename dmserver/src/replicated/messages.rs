@@ -39,12 +39,19 @@ pub(super) trait Question: Serialize + DeserializeOwned {
 }
 
 macro_rules! questions {
-    ($($kind:literal: $question:ty => $answer:ty,)*) => {$(
-        impl Question for $question {
+    ($($kind:literal: $question:ty => $answer:ty,)*) => {
+        $(impl Question for $question {
             const KIND: u8 = $kind;
             type Answer = $answer;
+        })*
+
+        #[cfg(any(fuzzing, clippy))]
+        pub(crate) fn list_messages(catalog: &mut impl crate::fuzzing::Catalog) {
+            catalog.json::<Envelope>();
+            $(catalog.postcard::<$question>();)*
+            $(catalog.postcard::<$answer>();)*
         }
-    )*};
+    };
 }
 
 questions! {

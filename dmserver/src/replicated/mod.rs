@@ -36,4 +36,6 @@ mod turn;
 
 pub(crate) use group::Group;
 pub(crate) use hub::{Hub, Running};
+#[cfg(any(fuzzing, clippy))]
+pub(crate) use messages::list_messages;
 pub(crate) use recovery::{dissolve, remove_journal};

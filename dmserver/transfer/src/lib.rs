@@ -11,6 +11,8 @@ mod channel;
 mod control;
 mod delta;
 mod error;
+#[cfg(any(fuzzing, clippy))]
+pub mod fuzzing;
 mod ids;
 mod notes;
 mod protocol;

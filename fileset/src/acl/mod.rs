@@ -98,6 +98,20 @@ impl Acl {
     pub fn entry_count(&self) -> usize {
         self.0.len()
     }
+
+    /// The lists that some bytes are in any encoding, and those that come of them. For `fuzz/`.
+    #[cfg(any(fuzzing, clippy))]
+    pub fn all_from(bytes: &[u8], mode: u32, is_dir: bool) -> Vec<Self> {
+        let posix = Self::from_posix((Some(bytes), is_dir.then_some(bytes)), mode, is_dir);
+        let read = [Self::from_stored(bytes), Self::from_foreign(bytes), posix];
+        let with_heirs = |acl: Self| {
+            let changed = acl.after_chmod(acl.mode(), mode, is_dir);
+            assert_eq!(changed.mode(), mode & 0o777, "{acl:?}");
+            let child = acl.for_child((mode, 0o022), is_dir);
+            [acl.suited_to(is_dir), changed, acl].into_iter().chain(child)
+        };
+        read.into_iter().flatten().flat_map(with_heirs).collect()
+    }
 }
 
 impl Entry {

@@ -82,6 +82,12 @@ impl Service {
         Self { crew: Some(crew), tls, gss: Acceptor::new(gss), ..self }
     }
 
+    /// For `fuzz/`, which has no listener.
+    #[cfg(any(fuzzing, clippy))]
+    pub fn with_gss(self, mechanism: Arc<dyn Mechanism>) -> Self {
+        Self { gss: Acceptor::new(Some(mechanism)), ..self }
+    }
+
     /// Makes every connection stop reading, answer what it has started, and close.
     pub(crate) fn stop(&self) {
         self.stopping.send_replace(true);

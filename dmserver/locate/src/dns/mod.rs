@@ -11,6 +11,8 @@ use names::{CellPath, Host};
 use tokio::time::timeout;
 
 pub(crate) use records::Service;
+#[cfg(any(fuzzing, clippy))]
+pub use records::read_txt;
 pub(crate) use resolver::Dns;
 
 use crate::cache::RETRY_AFTER;

@@ -58,6 +58,13 @@ fn location(strings: &[&str]) -> Result<Location, String> {
     Ok(Location::new(target, rank))
 }
 
+/// For `fuzz/`.
+#[cfg(any(fuzzing, clippy))]
+pub fn read_txt<'a>(strings: impl Iterator<Item = &'a [u8]>) -> Option<Target> {
+    let txt = hickory_resolver::proto::rr::rdata::TXT::try_new(strings).ok()?;
+    Some(text_location(&RData::TXT(txt))?.ok()?.target)
+}
+
 #[cfg(test)]
 mod tests {
     use hickory_resolver::proto::rr::rdata::TXT;

@@ -11,6 +11,8 @@ use connect::Access;
 use names::Host;
 pub use reference::LdapReference;
 use reference::Security;
+#[cfg(any(fuzzing, clippy))]
+pub use session::read_search;
 use session::{Entry, Session};
 
 use crate::dns::Dns;

@@ -235,6 +235,15 @@ fn malformed() -> io::Error {
     io::Error::other(format!("its reply is not LDAP, or is larger than {limit_kib} KiB"))
 }
 
+/// The values of attribute `a` in what a server sends after a search, for `fuzz/`.
+#[cfg(any(fuzzing, clippy))]
+pub fn read_search(replies: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let stream = tokio::io::join(io::Cursor::new(replies.to_vec()), tokio::io::sink());
+    let mut session = Session::new(stream);
+    let entries = futures_util::FutureExt::now_or_never(session.search("", "(a=*)", "a"))?.ok()?;
+    Some(entries.into_iter().flat_map(|entry| entry.values).collect())
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

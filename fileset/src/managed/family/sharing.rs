@@ -56,6 +56,14 @@ struct Contents {
 
 wire!(struct Contents { counters, edits });
 
+#[cfg(any(fuzzing, clippy))]
+impl Deed {
+    /// For `fuzz/`.
+    pub fn rewrite(bytes: &[u8]) -> Option<Vec<u8>> {
+        Contents::decode(bytes).map(|contents| contents.encode())
+    }
+}
+
 impl Draft<'_, '_> {
     /// Comes before the first edit. A shared fileset takes no update without an author.
     pub(crate) fn attribute(&mut self, writer: &Writer, author: Option<&Author>) -> Result<()> {

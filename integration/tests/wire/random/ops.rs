@@ -8,7 +8,7 @@ use nfs4_proto::*;
 const REMEMBERED: usize = 4;
 
 pub(super) struct Source {
-    seed: u64,
+    pub(super) seed: u64,
     pub client_id: u64,
     root: Filehandle,
     handles: Vec<Filehandle>,

@@ -1,0 +1,2 @@
+#![no_main]
+glamour_fuzz::fuzzer!(operations);
