@@ -28,6 +28,8 @@ mod service;
 mod voters;
 
 pub use cell::Cell;
+#[cfg(any(fuzzing, clippy))]
+pub use cell::list_messages;
 pub use console::{Access, Console};
 pub use dns::{Domain, Responder};
 pub use raft::stored_database;
