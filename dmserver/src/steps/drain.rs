@@ -137,8 +137,8 @@ impl Worker {
         let own_site = database.servers.get(&self.member.id).and_then(|own| own.site.as_ref());
         let rank = |server: &'_ Server| {
             Some((
-                !server.is_closed,
                 fileset.witness() != Some(server.id),
+                !server.is_closed,
                 server.site.as_ref() == own_site,
                 room(server)?,
                 server.name.clone(),

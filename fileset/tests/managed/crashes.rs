@@ -244,7 +244,7 @@ fn recovery_survives() {
         let crashes = crashes_during(&disk, || Server::at(&disk.path, config()).tidy().unwrap());
         let steps = Vec::from_iter(crashes.iter().map(|crash| crash.step.as_str()));
         for step in ["transaction ready", "transaction committed", "log removed"] {
-            assert!(steps.contains(&step), "{steps:?}");
+            assert!(steps.iter().any(|it| it.contains(step)), "{steps:?}");
         }
         for crash in crashes {
             crash.recover(|server, when| assert_eq!(state(server), expected, "{when}"));

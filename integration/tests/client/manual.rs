@@ -91,7 +91,7 @@ fn the_package_serves_as_root_and_as_a_user_and_leaves_the_data_when_it_goes() {
     wait_until("the overlays are mounted", || dir.join("mounted").exists());
     let shell = |script: &str| {
         let mut command = std::process::Command::new("nsenter");
-        command.args(["-mn", "-t", &machine.id().to_string(), "sh", "-ec"]);
+        command.args(["-m", "-n", "-t", &machine.id().to_string(), "sh", "-ec"]);
         command
             .arg(format!("cd {}; PATH=/usr/sbin:/usr/bin:/sbin:/bin; {script}", quote(dir.path())));
         command
