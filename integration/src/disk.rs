@@ -45,8 +45,14 @@ impl Disk {
     }
 
     /// Mounts a loop disk again under another device number, as a reboot may. It must be idle.
+    ///
+    /// The new device gets a copy of the image. A mount namespace that another test made meanwhile
+    /// keeps the old file system alive, so `umount` neither writes it out nor stops it writing.
     pub fn change_device(&self) {
-        let script = r#"device=$(losetup --find --show "$1")
+        let script = r#"fsfreeze --freeze "$2"
+            (trap 'fsfreeze --unfreeze "$2"' EXIT; cp "$1" "$1.new")
+            mv "$1.new" "$1"
+            device=$(losetup --find --show "$1")
             trap 'losetup --detach "$device"' EXIT
             umount "$2"
             mount "$device" "$2""#;

@@ -62,6 +62,19 @@ fn a_daemon_is_measured_and_returns_at_the_same_address() {
 }
 
 #[test]
+fn a_disk_keeps_its_files_on_a_new_device_while_another_namespace_holds_the_old() {
+    let disk = Disk::ext4(16);
+    let bystander = Process::spawn(Command::new("unshare").args(["--mount", "sleep", "1000"]));
+    let namespace_of = |process: &str| fs::read_link(format!("/proc/{process}/ns/mnt")).unwrap();
+    wait_until("it has a namespace of its own", || {
+        namespace_of(&bystander.id().to_string()) != namespace_of("self")
+    });
+    fs::write(disk.join("f"), "text").unwrap();
+    disk.change_device();
+    assert_eq!(fs::read_to_string(disk.join("f")).unwrap(), "text");
+}
+
+#[test]
 fn a_script_ends_at_its_first_failed_check() {
     let guest = Network::new().guest();
     for check in [
