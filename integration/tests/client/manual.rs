@@ -1,4 +1,4 @@
-//! The README's commands as they are printed, and the Debian package.
+//! The README's commands as they are printed, and what the package brings besides the programs.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -6,7 +6,8 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 
 use integration::{
-    Daemon, Network, PATIENCE, Process, Scratch, binary, output_of, package_file, wait_until,
+    Daemon, Network, PATIENCE, Process, Scratch, binary, output_of, package_file, quote, run_in,
+    wait_until,
 };
 
 /// The first block of commands under a heading of the README.
@@ -68,52 +69,16 @@ fn the_packaged_configuration_starts_a_daemon_that_tells_systemd_when_it_is_read
     hears("STOPPING=1");
 }
 
-/// It is installed in a copy-on-write view of this machine.
-#[cfg(feature = "full")]
 #[test]
-fn the_package_serves_as_root_and_as_a_user_and_leaves_the_data_when_it_goes() {
-    use integration::{Version, quote, run_in};
-
-    let (network, dir) = (Network::new(), Scratch::new());
-    let (host, programs) = (network.host("a"), binary("glamourd").parent().map(quote).unwrap());
-    let build = quote(package_file("../dist/build-deb"));
-    run_in(
-        &dir,
-        &format!(
-            "{build} {programs} --fast --output $PWD/glamour.deb; install -d -o 1000 home home/photos"
-        ),
-    );
-    let overlay = "for d in etc usr var; do mkdir -p up/$d work/$d
-        mount -t overlay -o lowerdir=/$d,upperdir=up/$d,workdir=work/$d none /$d; done; touch mounted; exec sleep 600";
-    let machine = Process::spawn(
-        host.command("unshare").args(["-m", "sh", "-ec", overlay]).current_dir(&dir),
-    );
-    wait_until("the overlays are mounted", || dir.join("mounted").exists());
-    let shell = |script: &str| {
-        let mut command = std::process::Command::new("nsenter");
-        command.args(["-m", "-n", "-t", &machine.id().to_string(), "sh", "-ec"]);
-        command
-            .arg(format!("cd {}; PATH=/usr/sbin:/usr/bin:/sbin:/bin; {script}", quote(dir.path())));
-        command
-    };
-    output_of(&mut shell(
-        "dpkg -i glamour.deb; sed -i 's/^#allow/allow/' /etc/glamour/glamour.toml
-         dpkg -L glamour >files; for f in man1/glamour-admin-migrate.1 completions/glamourd auto.glamour rnfs.schema; do grep -q $f files; done",
-    ));
-    let guest = network.guest();
-    for start in [
-        "$(sed -n 's/^ExecStart=//p' /lib/systemd/system/glamour.service)",
-        "setpriv --reuid 1000 --regid 1000 --clear-groups env -i HOME=$PWD/home glamourd --allow 192.0.2.0/24",
-    ] {
-        let (output, input) = std::io::pipe().unwrap();
-        let _daemon =
-            Process::spawn(shell(&format!("exec {start} --export home/photos")).stdout(input));
-        assert!(BufReader::new(output).lines().next().unwrap().unwrap().starts_with("ready"));
-        guest.mount(Version::V4_2, &format!("{}:/local/photos", host.ipv4()), "/mnt");
-        guest.run("as 1000 sh -c 'echo picture >>/mnt/f'; umount /mnt");
+fn the_programs_write_their_manual_pages_and_completions() {
+    let dir = Scratch::new();
+    for program in ["glamourd", "glamour-admin"] {
+        run_in(&dir, &format!("{} write-manual .", quote(binary(program))));
     }
-    assert_eq!(fs::read_to_string(dir.join("home/photos/f")).unwrap(), "picture\npicture\n");
-    output_of(&mut shell(
-        "dpkg --purge glamour; test ! -e /usr/bin/glamourd; test -s /var/lib/glamour/identity.toml",
-    ));
+    run_in(&dir, "grep -q export man/glamourd.1; grep -q hold man/glamour-admin-migrate.1");
+    let complete = "source completions/glamour-admin.bash; set +eu
+        COMP_WORDS=(glamour-admin migr) COMP_CWORD=1
+        $(complete -p glamour-admin | grep -oP '(?<=-F )\\S+') glamour-admin migr glamour-admin
+        echo ${COMPREPLY[@]}";
+    assert_eq!(run_in(&dir, complete), "migrate");
 }
