@@ -1,65 +1,28 @@
-//! One cell on this server: gets changes to its leader, and leads when elected.
+//! One cell on this server, and the thread that does its upkeep. Other modules give it its methods.
 
-use std::net::IpAddr;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use celldb::{
-    Authority, Change, Database, Declaration, JobId, Outcome, Reassignment, RequestId, ServerId,
-    Step, Write,
-};
-use dmserver::{AwaitServed, Member, Node};
-use fileset::FilesetId;
+use dmserver::{Member, Node};
 use parking_lot::Mutex;
-use peer::{CallError, Incoming, Message, Refusal, Reply};
-use serde::{Deserialize, Serialize};
+use peer::{Incoming, Message, Reply};
 
-use crate::decide::{self, Proposal};
-use crate::raft::{Consensus, Unconfirmed, View};
-use crate::{Failure, now};
+use crate::Failure;
+use crate::leader::Lead;
+use crate::raft::Consensus;
 
-/// Long enough for two elections.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// Long enough to notice a server that has just come back.
-const PATIENCE_WITHOUT_MAJORITY: Duration = Duration::from_millis(1200);
-const RETRY: Duration = Duration::from_millis(50);
-const LEADER_TIMEOUT: Duration = Duration::from_secs(3);
 const UPKEEP: Duration = Duration::from_millis(250);
 const RESTART_INTERVAL: Duration = Duration::from_secs(5);
-const NOT_LEADING: &str = "that server does not lead a majority";
-const UNCERTAIN: &str =
-    "The change may still take effect; `glamour-admin job list` will show it if it does";
+const SUCCESSOR_POLL: Duration = Duration::from_millis(50);
 
-/// What only the leader can do. Each may be sent twice.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Lead {
-    Read,
-    Submit(Box<Proposal>),
-    Report { job: JobId, step: Box<Step>, outcome: Outcome },
-    Reform { about: (FilesetId, JobId), proposal: replication::Proposal },
-    Reassign { about: (IpAddr, u64), proposal: Reassignment },
-}
-
-#[derive(Serialize, Deserialize)]
-struct Led {
-    /// Has the request's writes, and all that came before.
-    revision: u64,
-    job: Option<JobId>,
-}
-
-impl Message for Lead {
-    const PROCEDURE: u32 = 120;
-    type Reply = Led;
-}
-
+/// One of the cells that this server is in.
 pub struct Cell {
     pub member: Arc<Member>,
     pub(crate) node: Arc<Node>,
     pub(crate) consensus: Consensus,
     /// The leader decides one thing at a time.
-    deciding: Mutex<()>,
+    pub(crate) deciding: Mutex<()>,
     pub(crate) recovering: Mutex<()>,
     /// Held while a fileset is sited for a client, so that the next choice knows of it.
     pub(crate) bearing: Mutex<()>,
@@ -131,224 +94,6 @@ impl Cell {
         own.or_else(|| self.consensus.answer(call)).or_else(|| self.node.answer(&self.member, call))
     }
 
-    fn lead(&self, request: Lead) -> Result<Led, Refusal> {
-        let not_leading = || Refusal::Unavailable(NOT_LEADING.into());
-        let _alone = match request {
-            Lead::Read => None,
-            _ => Some(self.deciding.try_lock_for(LEADER_TIMEOUT).ok_or_else(not_leading)?),
-        };
-        let database = self.consensus.latest().map_err(|Unconfirmed| not_leading())?;
-        let (job, writes): (_, Vec<Write>) = match request {
-            Lead::Read => (None, Vec::new()),
-            Lead::Report { job, step, outcome } => {
-                (None, decide::report(&database, job, *step, outcome, now()))
-            }
-            Lead::Reform { about, proposal } => (None, decide::reform(&database, about, &proposal)),
-            Lead::Reassign { about, proposal } => {
-                (None, decide::reassign(&database, about, proposal))
-            }
-            Lead::Submit(proposal) => decide::submit(&database, *proposal, now())
-                .map(|(job, writes)| (Some(job), writes))
-                .map_err(Refusal::Refused)?,
-        };
-        let revision = if writes.is_empty() {
-            Ok(database.revision)
-        } else {
-            self.consensus.commit(database.revision, writes)
-        };
-        Ok(Led {
-            revision: revision.map_err(|Unconfirmed| Refusal::Unavailable(UNCERTAIN.into()))?,
-            job,
-        })
-    }
-
-    /// Finds the leader, through an election if need be.
-    fn ask_leader(&self, request: &Lead) -> Result<Led, Refusal> {
-        let (started, mut is_uncertain) = (Instant::now(), false);
-        let (mut attempts, mut guesses) =
-            (0_u64, self.member.peers().into_iter().map(|peer| peer.id).cycle());
-        loop {
-            let view = self.consensus.view();
-            // A server that the leader cannot reach does not hear who leads, and has to ask around.
-            attempts += 1;
-            let guess = (attempts % 2 == 0)
-                .then(|| guesses.next())
-                .flatten()
-                .filter(|&id| !self.member.health(id).is_silent());
-            let result = match guess.or(view.leader) {
-                None => Err(Refusal::Unavailable(NOT_LEADING.into()).into()),
-                Some(leader) if leader == self.member.id => {
-                    self.lead(request.clone()).map_err(CallError::from)
-                }
-                Some(leader) => self.call_leader(leader, view.leader, request),
-            };
-            match result {
-                Ok(led) => return Ok(led),
-                Err(CallError::Refused(Refusal::Unavailable(cause))) => {
-                    is_uncertain |= cause == UNCERTAIN
-                }
-                Err(CallError::Refused(refusal)) => return Err(refusal),
-                Err(CallError::Lost(..)) => is_uncertain |= matches!(request, Lead::Submit(_)),
-                Err(CallError::Unreachable(..)) => {}
-            }
-            if started.elapsed()
-                > if self.lacks_majority(&view) { PATIENCE_WITHOUT_MAJORITY } else { PATIENCE }
-            {
-                let postscript =
-                    if is_uncertain { format!(". {UNCERTAIN}") } else { String::new() };
-                return Err(Refusal::Unavailable(self.why_leaderless(&view) + &postscript));
-            }
-            thread::sleep(RETRY);
-        }
-    }
-
-    /// Gives up when another has been elected, so that a failover does not wait for a dead leader.
-    fn call_leader(
-        &self,
-        to: ServerId,
-        known: Option<ServerId>,
-        request: &Lead,
-    ) -> Result<Led, CallError> {
-        let ((done, outcome), member, request) =
-            (mpsc::channel(), self.member.clone(), request.clone());
-        let lost =
-            |cause: &str| CallError::Lost(self.member.database().server_name(to), cause.into());
-        let call = move || drop(done.send(member.call(to, &request, LEADER_TIMEOUT)));
-        thread::Builder::new()
-            .name("lead".into())
-            .spawn(call)
-            .map_err(|cause| Refusal::Unavailable(cause.to_string()))?;
-        loop {
-            let is_new = |leader| leader != to && Some(leader) != known;
-            match outcome.recv_timeout(RETRY / 2) {
-                Ok(result) => return result,
-                Err(mpsc::RecvTimeoutError::Timeout)
-                    if !self.consensus.view().leader.is_some_and(is_new) => {}
-                Err(_) => return Err(lost("another server has been elected")),
-            }
-        }
-    }
-
-    fn silent_voters(&self, view: &View) -> Vec<String> {
-        let database = self.member.database();
-        let silent = view.voters.iter().filter(|&&id| self.member.health(id).is_silent());
-        let mut names = Vec::from_iter(silent.map(|&id| database.server_name(id)));
-        names.sort();
-        names
-    }
-
-    fn lacks_majority(&self, view: &View) -> bool {
-        !view.voters.is_empty() && self.silent_voters(view).len() * 2 >= view.voters.len()
-    }
-
-    fn why_leaderless(&self, view: &View) -> String {
-        let (silent, voters) = (self.silent_voters(view), view.voters.len());
-        match &view.failure {
-            Some(failure) => format!("this server cannot update its copy of the cell's database: {failure}"),
-            None if self.lacks_majority(view) => format!(
-                "the cell has no quorum: no answer from {} ({} of {voters} voters). What needs no other server is still served, but nothing can be \
-                 changed until a majority is back. If they are lost for good, run `glamour-admin cell recover`",
-                silent.join(", "),
-                silent.len(),
-            ),
-            None => "the cell has no quorum: its voters have not agreed on a leader. What needs no other server is still served. Check that the servers can reach each other's peer ports".into(),
-        }
-    }
-
-    /// Waits for this server to have a revision that the leader has.
-    fn catch_up(&self, revision: u64) -> Result<Database, Refusal> {
-        let behind = || {
-            Refusal::Unavailable("this server is behind the cell and has not caught up yet; try again, or ask another".into())
-        };
-        self.member
-            .wait_for_database(PATIENCE, |database| database.revision >= revision)
-            .ok_or_else(behind)
-    }
-
-    /// The database with every change that has been acknowledged.
-    pub(crate) fn read(&self) -> Result<Database, Refusal> {
-        self.catch_up(self.ask_leader(&Lead::Read)?.revision)
-    }
-
-    /// Returns when the job is recorded and, if all is well, in this server's copy.
-    pub(crate) fn submit(&self, proposal: Proposal) -> Result<JobId, Refusal> {
-        let led = self.ask_leader(&Lead::Submit(proposal.into()))?;
-        // The job is recorded whether or not this server can keep up.
-        let _ = self.catch_up(led.revision);
-        led.job.ok_or_else(|| Refusal::Refused("the leader named no job".into()))
-    }
-
-    pub(crate) fn own_proposal(&self, change: Change) -> Proposal {
-        let by = format!("server {}", self.node.identity().name);
-        Proposal {
-            request: RequestId(peer::random()),
-            change,
-            by,
-            authority: Authority::default(),
-            reason: None,
-        }
-    }
-
-    pub(crate) fn report(&self, job: JobId, step: &Step, outcome: &Outcome) -> Result<(), Refusal> {
-        self.ask_leader(&Lead::Report {
-            job,
-            step: Box::new(step.clone()),
-            outcome: outcome.clone(),
-        })
-        .map(drop)
-    }
-
-    pub(crate) fn reform(
-        &self,
-        about: (FilesetId, JobId),
-        proposal: replication::Proposal,
-    ) -> Result<(), Refusal> {
-        self.ask_leader(&Lead::Reform { about, proposal }).map(drop)
-    }
-
-    pub(crate) fn reassign(
-        &self,
-        about: (IpAddr, u64),
-        proposal: Reassignment,
-    ) -> Result<(), Refusal> {
-        self.ask_leader(&Lead::Reassign { about, proposal }).map(drop)
-    }
-
-    /// Waits a little for the clients of every server that answers to see what this one knows.
-    pub(crate) fn spread(&self) {
-        let revision = self.spread_to_peers();
-        self.member.await_served(revision, PATIENCE);
-    }
-
-    fn spread_to_peers(&self) -> u64 {
-        let revision = self.member.database().revision;
-        self.member.call_peers(&AwaitServed { revision }, LEADER_TIMEOUT);
-        revision
-    }
-
-    /// Tells the cell of this server's flags, if they are news. Without a quorum it goes on trying
-    /// in the background, so that what the server served before is served at once.
-    pub(crate) fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
-        let proposal = self.own_proposal(Change::Declare(declaration.into()));
-        if !decide::would_change(&self.member.database(), proposal.clone(), now()) {
-            return Ok(());
-        }
-        match self.submit(proposal.clone()) {
-            Err(Refusal::Unavailable(cause)) => {
-                tracing::warn!("the changed flags are not yet in force: {cause}")
-            }
-            result => return Ok(result.map(|_| _ = self.spread_to_peers())?),
-        }
-        let cell = self.clone();
-        let persist = move || match std::iter::repeat_with(|| cell.submit(proposal.clone()))
-            .find(|r| !matches!(r, Err(Refusal::Unavailable(_))))
-        {
-            Some(Err(cause)) => tracing::error!("the cell refused this server's flags: {cause}"),
-            _ => tracing::info!("the changed flags are now in force"),
-        };
-        Ok(thread::Builder::new().name("declare".into()).spawn(persist).map(drop)?)
-    }
-
     /// Spares the cell an election.
     pub(crate) fn resign(&self) {
         let view = self.consensus.view();
@@ -360,17 +105,8 @@ impl Cell {
         if let Some((_, successor)) = successor.filter(|_| view.leader == Some(self.member.id)) {
             let (asked, _) = (Instant::now(), self.consensus.hand_over_to(successor));
             while self.consensus.view().leader != Some(successor) && asked.elapsed() < UPKEEP * 2 {
-                thread::sleep(RETRY);
+                thread::sleep(SUCCESSOR_POLL);
             }
         }
     }
-}
-
-/// The types of all messages, for `fuzz/`.
-#[cfg(any(fuzzing, clippy))]
-pub fn list_messages(catalog: &mut impl dmserver::fuzzing::Catalog) {
-    catalog.json::<Lead>();
-    catalog.json::<crate::joining::Join>();
-    crate::raft::list_messages(catalog);
-    crate::api::list_messages(catalog);
 }

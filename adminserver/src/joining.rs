@@ -1,4 +1,4 @@
-//! Founding a cell, and both ends of joining one.
+//! Founding a cell, both ends of joining one, and telling it of this server's flags at each start.
 
 use std::sync::Arc;
 use std::thread;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::raft::Storage;
 use crate::voters::wanted_count;
-use crate::{AdminServer, Cell, Failure};
+use crate::{AdminServer, Cell, Failure, decide, now};
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(25);
 const FIRST_DATABASE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -57,6 +57,29 @@ impl Cell {
         );
         self.declare(declaration)?;
         if is_new { self.settle_in(&endpoints) } else { Ok(()) }
+    }
+
+    /// Tells the cell of this server's flags, if they are news. Without a quorum it goes on trying
+    /// in the background, so that what the server served before is served at once.
+    fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
+        let proposal = self.own_proposal(Change::Declare(declaration.into()));
+        if !decide::would_change(&self.member.database(), proposal.clone(), now()) {
+            return Ok(());
+        }
+        match self.submit(proposal.clone()) {
+            Err(Refusal::Unavailable(cause)) => {
+                tracing::warn!("the changed flags are not yet in force: {cause}")
+            }
+            result => return Ok(result.map(|_| _ = self.spread_to_peers())?),
+        }
+        let cell = self.clone();
+        let persist = move || match std::iter::repeat_with(|| cell.submit(proposal.clone()))
+            .find(|r| !matches!(r, Err(Refusal::Unavailable(_))))
+        {
+            Some(Err(cause)) => tracing::error!("the cell refused this server's flags: {cause}"),
+            _ => tracing::info!("the changed flags are now in force"),
+        };
+        Ok(thread::Builder::new().name("declare".into()).spawn(persist).map(drop)?)
     }
 
     /// Waits for the database and, if this server is to have one, its vote.
