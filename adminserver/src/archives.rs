@@ -9,8 +9,8 @@ use peer::Refusal;
 
 use crate::Cell;
 use crate::api::{OpenArchive, Stream};
-use crate::commands::Operator;
 use crate::decide::{covers_fileset, find_snapshot, no_such_fileset};
+use crate::operator::Operator;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -3,28 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use celldb::{Admin, Authority, Change, JobId, RequestId};
+use celldb::{Admin, Change, JobId, RequestId};
 use dmserver::Advance;
-use peer::{Fingerprint, Incoming, Refusal, Reply, Secret, Token};
+use peer::{Incoming, Refusal, Reply, Secret, Token};
 
 use crate::api::*;
-use crate::audit::Deed;
 use crate::balance::Creator;
 use crate::decide::Proposal;
 use crate::looks::Look;
+use crate::operator::Operator;
 use crate::{AdminServer, Cell};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 const TOKEN_ADDRESSES: usize = 3;
 
 type Answered<T> = Result<Answer<T>, Refusal>;
-
-pub(crate) struct Operator {
-    pub name: String,
-    pub authority: Authority,
-    /// The cell and key of a remote caller. The local socket reaches every cell.
-    pub credential: Option<(Arc<Cell>, Fingerprint)>,
-}
 
 fn refused(cause: impl ToString) -> Refusal {
     Refusal::Refused(cause.to_string())
@@ -80,8 +73,8 @@ impl AdminServer {
             AwaitJob => |session, request| session.await_job(request.id),
             Invite => |session, request| session.invite(request.valid_seconds),
             AddAdmin => |session, request| session.add_admin(request),
-            Renew => |session, request| session.audited("renew", None, session.renew(&request)),
-            CreateCell => |session, request| session.audited(&format!("cell create {}", request.name), None, session.create_cell(request)),
+            Renew => |session, request| session.audited("renew", session.renew(&request)),
+            CreateCell => |session, request| session.audited(&format!("cell create {}", request.name), session.create_cell(request)),
             OpenArchive => |session, request| session.open_archive(&request),
             AdvanceArchive => |session, AdvanceArchive { stream, piece }| {
                 session.cell.advance_archive(stream.server, Advance { stream: stream.id, piece }).map(Answer::from)
@@ -145,44 +138,35 @@ impl Session<'_> {
     fn propose(&self, request: RequestId, change: Change) -> Result<JobId, Refusal> {
         let Operator { name, authority, .. } = self.operator;
         let text = change.to_string();
-        let job = self.cell.submit(Proposal {
+        let job = self.cell.submit_audited(Proposal {
             request,
             change,
             by: name.clone(),
             authority: authority.clone(),
             reason: None,
-        });
-        let job = self.audited(&text, job.as_ref().ok().copied(), job)?;
+        })?;
         tracing::info!("job {job}, by {name}: {text}");
         Ok(job)
     }
 
-    fn audited<T>(
-        &self,
-        command: &str,
-        job: Option<JobId>,
-        outcome: Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        let (cell, by) = (self.cell.member.cell.name.as_str(), &self.operator.name);
-        let refused = outcome.as_ref().err().map(Refusal::to_string);
-        Deed { cell, by, command, job, refused }.record(&self.server.node.state.audit_log());
+    /// For a command that has made no job.
+    fn audited<T>(&self, command: &str, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
+        self.cell.audit(&self.operator.name, command, None, outcome.as_ref().err());
         outcome
     }
 
     fn open_archive(&self, request: &OpenArchive) -> Answered<Stream> {
         let command = format!("{} {}", if request.is_load { "load" } else { "dump" }, request.what);
-        self.audited(&command, None, self.cell.open_archive(self.operator, request))
-            .map(Answer::from)
+        self.audited(&command, self.cell.open_archive(self.operator, request)).map(Answer::from)
     }
 
     fn recover(&self, dry_run: bool) -> Answered<<Recover as Request>::Reply> {
         let outcome = self.only_locally().and_then(|()| self.cell.recover(dry_run));
-        if dry_run { outcome } else { self.audited("cell recover", None, outcome) }
-            .map(Answer::from)
+        if dry_run { outcome } else { self.audited("cell recover", outcome) }.map(Answer::from)
     }
 
     fn submit(&self, Submit { request, change }: Submit) -> Answered<JobView> {
-        let refuse = |cause: String| self.audited(&change.to_string(), None, Err(refused(cause)));
+        let refuse = |cause: String| self.audited(&change.to_string(), Err(refused(cause)));
         match &change {
             Change::Found { .. }
             | Change::Join { .. }

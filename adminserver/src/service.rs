@@ -11,9 +11,9 @@ use nfs4d::Stillbirth;
 use parking_lot::RwLock;
 use peer::{Caller, Fingerprint, Gate, Handler, Incoming, Message, Refusal, Reply};
 
-use crate::commands::Operator;
 use crate::decide::Proposal;
 use crate::joining::Join;
+use crate::operator::Operator;
 use crate::{Cell, Failure};
 
 /// The deciding part of one server, for all its cells.
@@ -50,6 +50,10 @@ impl AdminServer {
 
     fn cell_with_id(&self, id: u64) -> Option<Arc<Cell>> {
         self.cells().into_iter().find(|cell| cell.member.cell.id.0 == id)
+    }
+
+    fn cell_of(&self, member: &Member) -> Result<Arc<Cell>, Refusal> {
+        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)
     }
 
     /// Without a name, the first.
@@ -115,16 +119,16 @@ impl Handler for AdminServer {
 
 impl Reporter for AdminServer {
     fn catch_up(&self, member: &Member) -> Result<(), Refusal> {
-        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.read().map(drop)
+        self.cell_of(member)?.read().map(drop)
     }
 
     fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal> {
-        let cell = self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?;
+        let cell = self.cell_of(member)?;
         cell.submit(Proposal { by: by.into(), ..cell.own_proposal(change) })
     }
 
     fn bear(&self, member: &Member, birth: &Birth) -> Result<FilesetId, Stillbirth> {
-        self.cell_with_id(member.cell.id.0).ok_or(Stillbirth::Failed)?.bear(birth)
+        self.cell_of(member).map_err(|_| Stillbirth::Failed)?.bear(birth)
     }
 
     fn propose(
@@ -133,7 +137,7 @@ impl Reporter for AdminServer {
         about: (FilesetId, JobId),
         proposal: replication::Proposal,
     ) -> Result<(), Refusal> {
-        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.reform(about, proposal)
+        self.cell_of(member)?.reform(about, proposal)
     }
 
     fn reassign(
@@ -142,7 +146,7 @@ impl Reporter for AdminServer {
         about: (IpAddr, u64),
         proposal: Reassignment,
     ) -> Result<(), Refusal> {
-        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.reassign(about, proposal)
+        self.cell_of(member)?.reassign(about, proposal)
     }
 
     fn report(
@@ -152,6 +156,6 @@ impl Reporter for AdminServer {
         step: &Step,
         outcome: &Outcome,
     ) -> Result<(), Refusal> {
-        self.cell_with_id(member.cell.id.0).ok_or(Refusal::Removed)?.report(job, step, outcome)
+        self.cell_of(member)?.report(job, step, outcome)
     }
 }

@@ -20,7 +20,7 @@ mod tiers;
 use celldb::{Goal, Policy};
 
 use board::Board;
-pub use observation::{Address, Fileset, Location, Observation, Pool, Server, Site};
+pub use observation::{Address, Fileset, Location, Observation, Pool, Server, Site, reserve_bytes};
 pub use siting::{Newcomer, choose};
 
 /// The numbers are indices into the observation's lists.

@@ -108,8 +108,12 @@ impl Pool {
         1.0 - self.available_bytes.saturating_sub(bytes) as f64 / self.total_bytes.max(1) as f64
     }
 
-    /// A tenth of it is left free, or 10 GiB if that is less.
     pub(crate) fn has_room_for(&self, bytes: u64) -> bool {
-        self.available_bytes >= bytes.saturating_add((self.total_bytes / 10).min(10 << 30))
+        self.available_bytes >= bytes.saturating_add(reserve_bytes(self.total_bytes))
     }
+}
+
+/// How much of a pool is left free: a tenth, or 10 GiB if that is less.
+pub fn reserve_bytes(total_bytes: u64) -> u64 {
+    (total_bytes / 10).min(10 << 30)
 }

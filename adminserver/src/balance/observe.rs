@@ -35,18 +35,15 @@ pub(super) struct Reports {
 impl Cell {
     /// Only a plan needs sizes, which take time to measure.
     pub(super) fn gather(&self, with_sizes: bool) -> Reports {
-        let (member, mut uses) = (&self.member, HashMap::<_, Vec<_>>::new());
-        let mut heard = vec![member.id];
-        let peers = member.call_peers(&GetUse { with_sizes }, TIMEOUT).into_iter();
-        let peers = peers.filter_map(|(id, reply)| Some((id, reply.ok()?)));
-        for (server, all) in peers.chain([(member.id, self.node.fileset_use(member, with_sizes))]) {
+        let (mut heard, mut uses) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        let own = || self.node.fileset_use(&self.member, with_sizes);
+        for (server, all) in self.ask_all(&GetUse { with_sizes }, TIMEOUT, own) {
             heard.push(server);
             all.into_iter().for_each(|it| uses.entry(it.id).or_default().push((server, it)));
         }
-        let peers = member.call_peers(&GetDetails::default(), TIMEOUT).into_iter();
-        let peers = peers.filter_map(|(id, reply)| Some((id, reply.ok()?)));
-        let own = (member.id, self.node.details(member, GetDetails::default()));
-        Reports { details: peers.chain([own]).filter(|it| heard.contains(&it.0)).collect(), uses }
+        let mut details = self.details(GetDetails::default(), TIMEOUT);
+        details.retain(|server, _| heard.contains(server));
+        Reports { details, uses }
     }
 }
 

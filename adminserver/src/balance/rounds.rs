@@ -9,7 +9,6 @@ use policy::Move;
 
 use super::AUTHOR;
 use super::observe::observe;
-use crate::audit::Deed;
 use crate::decide::Proposal;
 use crate::{Cell, now};
 
@@ -25,6 +24,11 @@ fn round_time(policy: &Policy) -> Duration {
 
 fn running(database: &Database) -> usize {
     database.jobs.values().filter(|it| it.by == AUTHOR && !it.is_finished()).count()
+}
+
+/// How many more jobs the policy may start.
+fn room(database: &Database) -> usize {
+    (database.cell.policy.moves as usize).saturating_sub(running(database))
 }
 
 impl Cell {
@@ -55,7 +59,8 @@ impl Cell {
 
     /// Returns how many jobs it has started.
     fn balance(&self, refused: &mut HashMap<Label, Instant>) -> usize {
-        if running(&self.member.database()) >= self.member.database().cell.policy.moves as usize {
+        // Spares the servers their reports. The plan goes by the confirmed database.
+        if room(&self.member.database()) == 0 {
             return 0;
         }
         let reports = self.gather(true);
@@ -67,9 +72,8 @@ impl Cell {
             .filesets
             .iter_mut()
             .for_each(|it| it.is_busy |= refused.contains_key(&it.name));
-        let room = (policy.moves as usize).saturating_sub(running(&database));
         let limit = policy.limit_bytes_per_second.map(|it| it / u64::from(policy.moves));
-        let moves = policy::plan(&observed.cell, policy, room).moves.into_iter();
+        let moves = policy::plan(&observed.cell, policy, room(&database)).moves.into_iter();
         let timely = moves.filter(|it| policy.balance && policy::may_begin(it.goal, policy, now()));
         let start = |step: &Move| {
             let has_started = self.start_move(observed.change(step.action, limit), &step.reason);
@@ -87,9 +91,7 @@ impl Cell {
         match self.submit(Proposal { by: AUTHOR.into(), reason: Some(reason.into()), ..own }) {
             Ok(job) => {
                 tracing::info!("job {job}, by {AUTHOR}: {command}, since {reason}");
-                let cell = self.member.cell.name.as_str();
-                Deed { cell, by: AUTHOR, command: &command, job: Some(job), refused: None }
-                    .record(&self.node.state.audit_log());
+                self.audit(AUTHOR, &command, Some(job), None);
                 true
             }
             Err(cause) => {

@@ -12,7 +12,6 @@ use peer::Refusal;
 use policy::Newcomer;
 
 use super::observe::observe;
-use crate::audit::Deed;
 use crate::decide::Proposal;
 use crate::{Cell, now};
 
@@ -132,11 +131,7 @@ impl Cell {
                 ..creation.clone()
             },
         };
-        let (command, cell) = (change.to_string(), self.member.cell.name.as_str());
-        let job = self.submit(Proposal { by: by.into(), ..self.own_proposal(change) });
-        let refused = job.as_ref().err().map(Refusal::to_string);
-        Deed { cell, by, command: &command, job: job.as_ref().ok().copied(), refused }
-            .record(&self.node.state.audit_log());
+        let job = self.submit_audited(Proposal { by: by.into(), ..self.own_proposal(change) });
         job.map_err(|it| {
             if matches!(it, Refusal::Refused(_)) { Stillbirth::Failed } else { Stillbirth::Later }
         })

@@ -29,11 +29,10 @@ pub(super) fn measure<'a>(
     if !database.filesets.values().any(is_wanted) {
         return Vec::new();
     }
-    let (member, question) = (&cell.member, GetPositions { shared_with: only });
-    let replies = member.call_peers(&question, TIMEOUT).into_iter();
-    let replies = replies.filter_map(|(server, reply)| Some((server, reply.ok()?)));
+    let question = GetPositions { shared_with: only };
+    let own = || cell.node.positions(&cell.member, question);
     let mut known = BTreeMap::<_, BTreeMap<_, _>>::new();
-    for (server, positions) in replies.chain([(member.id, cell.node.positions(member, question))]) {
+    for (server, positions) in cell.ask_all(&question, TIMEOUT, own) {
         for (fileset, position) in positions {
             known.entry(fileset).or_default().insert(server, position);
         }

@@ -15,8 +15,8 @@ use crate::api::{
     AddressView, FilesetKind, FilesetView, JobState, JobView, LoadView, LocationState, PoolView,
     ServerView,
 };
-use crate::commands::Operator;
 use crate::looks::Look;
+use crate::operator::Operator;
 
 const ENDED_JOBS_SHOWN: usize = 3;
 const LAGS_SHOWN: usize = 100;

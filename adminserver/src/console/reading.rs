@@ -4,10 +4,12 @@
 use std::cmp::Reverse;
 use std::collections::HashSet;
 
-use celldb::{Database, Fileset, Job, ServerId, Verdict};
+use celldb::{Database, Fileset, Job, ServerId};
 use dmserver::{Details, GetDetails};
 
 use super::{Console, lag};
+use crate::api::JobState;
+use crate::looks;
 
 /// Each is a series.
 const LAGS_NAMED: usize = 10;
@@ -79,11 +81,11 @@ fn tally<const N: usize>(
 }
 
 fn job_state(job: &Job) -> &'static str {
-    match job.verdict {
-        Some(Verdict::Done) if job.is_finished() => "done",
-        Some(Verdict::Done) | None => "running",
-        Some(Verdict::Failed(_)) => "failed",
-        Some(Verdict::Cancelled) => "cancelled",
+    match looks::job_state(job) {
+        JobState::Running => "running",
+        JobState::Done => "done",
+        JobState::Failed => "failed",
+        JobState::Cancelled => "cancelled",
     }
 }
 

@@ -40,6 +40,10 @@ impl Chart<'_> {
             .iter()
             .chain(self.database.filesets.values().flat_map(|it| &it.allow))
     }
+
+    fn serves_others(&self) -> bool {
+        self.rules().any(|it| !it.0.first_host().is_loopback())
+    }
 }
 
 fn peers(chart: &Chart) -> Vec<Finding> {
@@ -83,7 +87,7 @@ fn nfs(chart: &Chart) -> Vec<Finding> {
 }
 
 fn advertised(chart: &Chart) -> Vec<Finding> {
-    let serves_others = chart.rules().any(|it| !it.0.first_host().is_loopback());
+    let serves_others = chart.serves_others();
     let is_unusable = |it: IpAddr| {
         it.is_unspecified()
             || it.is_loopback() && serves_others
@@ -138,7 +142,7 @@ fn capabilities(chart: &Chart) -> Vec<Finding> {
             )
         }));
         let in_place = chart.database.filesets_on(*id).find(|it| it.pool().is_none());
-        let is_shared = chart.rules().any(|it| !it.0.first_host().is_loopback());
+        let is_shared = chart.serves_others();
         if let Some(fileset) =
             in_place.filter(|_| is_shared && !checkup.gives_ownership).map(|it| &it.name)
         {
@@ -167,7 +171,7 @@ fn pools(chart: &Chart) -> Vec<Finding> {
             pool.name,
             Size(available).rounded()
         );
-        (available < (total / 10).min(10 << 30)).then(|| {
+        (available < policy::reserve_bytes(total)).then(|| {
             finding(
                 problem,
                 "destroy old snapshots, `migrate` a fileset, or `pool add` another disk",

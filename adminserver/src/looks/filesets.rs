@@ -13,7 +13,7 @@ use crate::api::{
     FilesetKind, FilesetView, JunctionView, LocationState, LocationView, ReleaseView, ScheduleView,
     SnapshotView, Whereabouts,
 };
-use crate::decide::{covers_fileset, covers_path, no_such_fileset};
+use crate::decide::{covers_path, no_such_fileset};
 
 /// By their sources.
 type Replicas = HashMap<FilesetId, Vec<Label>>;
@@ -22,7 +22,7 @@ impl Look<'_> {
     /// A confined administrator sees what shows in their subtree, and what is kept for it.
     fn may_see_fileset(&self, fileset: &Fileset) -> bool {
         let authority = &self.operator.authority;
-        covers_fileset(authority, &self.database, fileset)
+        self.covers(fileset)
             || self
                 .database
                 .paths_of(fileset.id)

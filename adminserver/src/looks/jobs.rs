@@ -28,12 +28,9 @@ impl Look<'_> {
     }
 
     fn job_view(&self, job: &Job) -> JobView {
-        let (state, error) = match &job.verdict {
-            Some(Verdict::Done) if !job.is_finished() => (JobState::Running, None),
-            None => (JobState::Running, None),
-            Some(Verdict::Done) => (JobState::Done, None),
-            Some(Verdict::Failed(reason)) => (JobState::Failed, Some(reason.clone())),
-            Some(Verdict::Cancelled) => (JobState::Cancelled, None),
+        let error = match &job.verdict {
+            Some(Verdict::Failed(reason)) => Some(reason.clone()),
+            _ => None,
         };
         let activity = job.pending.first().and_then(|step| self.activity(job.id, step));
         let doing = job.pending.first().map(|step| self.doing(step, activity.as_ref()));
@@ -47,7 +44,7 @@ impl Look<'_> {
             command,
             by,
             started: job.started.0,
-            state,
+            state: job_state(job),
             steps_done: job.done.len(),
             doing,
             error,
@@ -78,6 +75,15 @@ impl Look<'_> {
         activity
             .and_then(|activity| activity.doing.clone())
             .unwrap_or_else(|| format!("waiting for {server}{aside} to {}", step.action))
+    }
+}
+
+pub(crate) fn job_state(job: &Job) -> JobState {
+    match job.verdict {
+        Some(Verdict::Done) if job.is_finished() => JobState::Done,
+        Some(Verdict::Done) | None => JobState::Running,
+        Some(Verdict::Failed(_)) => JobState::Failed,
+        Some(Verdict::Cancelled) => JobState::Cancelled,
     }
 }
 

@@ -6,7 +6,6 @@ use dmserver::{GetRecentLoad, Rate, RecentLoad};
 
 use super::{DETAILS_TIMEOUT, Look};
 use crate::api::{LoadEntry, LoadView};
-use crate::decide::covers_fileset;
 
 const SHOWN: usize = 100;
 
@@ -39,11 +38,9 @@ impl Sums {
 
 impl Look<'_> {
     pub(crate) fn load(&self) -> LoadView {
-        let member = &self.cell.member;
-        let peers = member.call_peers(&GetRecentLoad {}, DETAILS_TIMEOUT);
-        let peers = peers.into_iter().filter_map(|(id, reply)| Some((id, reply.ok()?)));
+        let own = || self.cell.node.recent_load(&self.cell.member);
         let [mut servers, mut sites, mut filesets, mut clients]: [Sums; 4] = Default::default();
-        for (id, load) in peers.chain([(member.id, self.cell.node.recent_load(member))]) {
+        for (id, load) in self.cell.ask_all(&GetRecentLoad {}, DETAILS_TIMEOUT, own) {
             let site = self.database.servers.get(&id).and_then(|it| it.site.as_ref());
             let mut total = Rate::default();
             for (name, rate) in &load.sites {
@@ -74,7 +71,7 @@ impl Look<'_> {
     fn add_filesets(&self, load: &RecentLoad, sums: &mut Sums) {
         for (id, rate) in &load.filesets {
             let Some(fileset) = self.database.filesets.get(id) else { continue };
-            if covers_fileset(&self.operator.authority, &self.database, fileset) {
+            if self.covers(fileset) {
                 let on = fileset.locations.iter().map(|at| self.database.server_name(at.server));
                 sums.add(fileset.name.to_string(), Vec::from_iter(on).join(", "), *rate);
             }

@@ -10,13 +10,14 @@ mod survival;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use celldb::{Database, Nursery, Place, ServerId};
+use celldb::{Database, Fileset, Nursery, Place, ServerId};
 use dmserver::{Details, GetDetails};
 
 use crate::Cell;
 use crate::api::{AdminView, CellView, NurseryView};
-use crate::commands::Operator;
-use crate::decide::covers_path;
+use crate::decide::{covers_fileset, covers_path};
+use crate::operator::Operator;
+pub(crate) use jobs::job_state;
 
 const DETAILS_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -49,12 +50,12 @@ impl Look<'_> {
     }
 
     fn reports_with(&self, wanted: GetDetails) -> Reports {
-        let member = &self.cell.member;
-        let peers = member
-            .call_peers(&wanted, DETAILS_TIMEOUT)
-            .into_iter()
-            .filter_map(|(id, reply)| Some((id, reply.ok()?)));
-        peers.chain([(member.id, self.cell.node.details(member, wanted))]).collect()
+        self.cell.details(wanted, DETAILS_TIMEOUT)
+    }
+
+    /// Whether the fileset lies wholly within what the operator may see.
+    fn covers(&self, fileset: &Fileset) -> bool {
+        covers_fileset(&self.operator.authority, &self.database, fileset)
     }
 
     pub(crate) fn nurseries(&self) -> Vec<NurseryView> {

@@ -6,7 +6,6 @@ use names::{Host, Label};
 
 use super::{Look, Reports};
 use crate::api::{ClientView, PoolView, Role, ServerState, ServerView, Status};
-use crate::decide::covers_fileset;
 use crate::raft::View;
 
 const FILESET_PROBLEMS_SHOWN: usize = 20;
@@ -92,9 +91,7 @@ impl Look<'_> {
     }
 
     fn fileset_problems(&self, reports: &Reports) -> Vec<String> {
-        let is_visible = |fileset: &&celldb::Fileset| {
-            covers_fileset(&self.operator.authority, &self.database, fileset)
-        };
+        let is_visible = |fileset: &&celldb::Fileset| self.covers(fileset);
         let lost = self
             .database
             .filesets_by_name()
@@ -139,9 +136,12 @@ impl Look<'_> {
         let waiting =
             reports.iter().flat_map(|(&server, it)| it.waiting.iter().map(move |id| (server, id)));
         let waiting = waiting.filter_map(|(server, id)| {
-let (name, server) = (&self.database.filesets.get(id).filter(is_visible)?.name, self.database.server_name(server));
-Some(format!("{name} on {server} waits for its other servers; `glamour-admin show {name}` says which are away"))
-});
+            let name = &self.database.filesets.get(id).filter(is_visible)?.name;
+            let server = self.database.server_name(server);
+            Some(format!(
+                "{name} on {server} waits for its other servers; `glamour-admin show {name}` says which are away"
+            ))
+        });
         let mut problems = Vec::from_iter(lost.chain(waiting).chain(faults).chain(behind));
         let hidden = problems.split_off(problems.len().min(FILESET_PROBLEMS_SHOWN)).len();
         problems.extend((hidden > 0).then(|| {

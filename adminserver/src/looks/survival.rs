@@ -7,7 +7,6 @@ use replication::Servers;
 
 use super::{Look, Reports};
 use crate::api::{AddressView, FilesetOutlook, Outlook};
-use crate::decide::covers_fileset;
 
 /// The cell's database survives no more, and who serves changes only through that.
 const TOLERANCE_MAX: usize = 2;
@@ -103,8 +102,7 @@ impl Look<'_> {
     pub(super) fn survival(&self, reports: &Reports) -> Vec<FilesetOutlook> {
         let (situation, mut by_layout, mut by_outlook) =
             (self.situation(Some(reports)), BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
-        let is_visible =
-            |it: &&Fileset| covers_fileset(&self.operator.authority, &self.database, it);
+        let is_visible = |it: &&Fileset| self.covers(it);
         for fileset in self.database.filesets_by_name().filter(is_visible) {
             let is_broken = |server| {
                 reports.get(&server).is_some_and(|it| {
