@@ -11,7 +11,7 @@ use fileset::FilesetId;
 use names::Label;
 use replication::{Proposal, View};
 
-use super::filesets::check_placement;
+use super::pools::check_placement;
 use super::{Plan, Result, refuse};
 
 /// Each location sends every update to all the others.
@@ -227,7 +227,7 @@ impl Plan<'_> {
 }
 
 /// Neither does anything at a server that is still a location.
-fn departure(id: FilesetId, server: ServerId) -> [Step; 2] {
+pub(super) fn departure(id: FilesetId, server: ServerId) -> [Step; 2] {
     [Action::Withdraw(id), Action::Discard(id)].map(|action| Step { server, action })
 }
 

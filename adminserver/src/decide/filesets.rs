@@ -2,13 +2,12 @@
 
 use std::path::Path;
 
-use celldb::{
-    Action, Backing, Creation, Fileset, Key, Location, Record, Server, Step, Target, default_pool,
-};
+use celldb::{Action, Backing, Creation, Fileset, Key, Location, Record, Step, Target};
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
 use super::junctions::touch_layout;
+use super::pools::check_pool;
 use super::{Plan, Result, refuse};
 
 impl Plan<'_> {
@@ -159,15 +158,4 @@ pub(super) fn check_owner(creation: &Creation) -> Result<()> {
         refuse!("that is not a usable owner and mode");
     }
     Ok(())
-}
-
-pub(super) fn check_pool(server: &Server, pool: &Label) -> Result<()> {
-    if *pool != default_pool() && !server.pools.contains_key(pool) {
-        refuse!("{} has no pool {pool}; `glamour-admin pool list` shows them", server.name);
-    }
-    Ok(())
-}
-
-pub(super) fn check_placement(fileset: &Fileset, server: &Server) -> Result<()> {
-    fileset.managed.placement.iter().try_for_each(|rule| check_pool(server, &rule.pool))
 }

@@ -178,9 +178,7 @@ pub(super) fn abandon(job: &mut Job, verdict: Verdict) {
 
 impl Plan<'_> {
     pub(super) fn cancel(&mut self, id: JobId) -> Result<()> {
-        let Some(mut job) = self.db.jobs.get(&id).cloned() else {
-            refuse!("there is no job {id}; `glamour-admin job list` shows them")
-        };
+        let mut job = self.job_numbered(id)?;
         if self.job.authority.subtree.is_some() && job.by != self.job.by {
             refuse!("job {id} is not yours, and your credential is confined to a subtree");
         }

@@ -7,7 +7,7 @@ use celldb::{
 use fileset::FilesetId;
 use names::Label;
 
-use super::filesets::check_pool;
+use super::pools::check_pool;
 use super::{Plan, Result, refuse};
 
 impl Plan<'_> {
@@ -68,15 +68,6 @@ impl Plan<'_> {
         Ok(server)
     }
 
-    /// A server that may be given more.
-    pub(super) fn open_server(&self, name: &Label) -> Result<Server> {
-        let server = self.server(name)?;
-        if self.db.is_draining(server.id) {
-            refuse!("{name} is being drained; choose another server, or cancel that job");
-        }
-        Ok(server)
-    }
-
     fn check_movable(&self, fileset: &Fileset, from: &Location, to: &Server) -> Result<()> {
         let name = &fileset.name;
         if from.server == to.id && fileset.pool().is_some() {
@@ -114,9 +105,7 @@ impl Plan<'_> {
     }
 
     pub(super) fn cut_over(&mut self, id: JobId) -> Result<()> {
-        let Some(mut job) = self.db.jobs.get(&id).cloned() else {
-            refuse!("there is no job {id}; `glamour-admin job list` shows them")
-        };
+        let mut job = self.job_numbered(id)?;
         match &job.change {
             _ if job.verdict.is_some() => refuse!("job {id} has ended, or is about to"),
             Change::Migrate(Migration { hold: true, .. }) => job.is_cut_over = true,
@@ -143,26 +132,6 @@ impl Plan<'_> {
         self.step(server, Action::Drain { to, limit_bytes_per_second })?;
         self.db.put(Record::Server(Server { is_closed: true, ..self.db.servers[&server].clone() }));
         Ok(())
-    }
-
-    /// Refuses if another job has such a step ahead of it.
-    pub(super) fn check_no_job(
-        &self,
-        is_in_the_way: impl Fn(&Step) -> bool,
-        what: &str,
-    ) -> Result<()> {
-        match self
-            .db
-            .pending_steps()
-            .find(|(job, step)| job.id != self.job.id && is_in_the_way(step))
-        {
-            Some((job, _)) => refuse!(
-                "job {} ({}) is at work on {what}; try again when it has ended",
-                job.id,
-                job.change
-            ),
-            None => Ok(()),
-        }
     }
 }
 

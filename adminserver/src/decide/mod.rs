@@ -16,15 +16,17 @@ mod jobs;
 mod junctions;
 mod migration;
 mod policy;
+mod pools;
 mod replicas;
 mod servers;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use celldb::{
-    Action, Change, Draft, Fileset, Job, Location, Outcome, Server, ServerId, Standing, Step,
-    UnixTime,
+    Action, Change, Draft, Fileset, Job, JobId, Location, Outcome, Server, ServerId, Standing,
+    Step, UnixTime,
 };
 use names::Label;
 
@@ -158,6 +160,19 @@ impl Plan<'_> {
         }
     }
 
+    /// A server that may be given more.
+    fn open_server(&self, name: &Label) -> Result<Server> {
+        let server = self.server(name)?;
+        if self.db.is_draining(server.id) {
+            refuse!("{name} is being drained; choose another server, or cancel that job");
+        }
+        Ok(server)
+    }
+
+    fn job_numbered(&self, id: JobId) -> Result<Job> {
+        Ok(self.db.jobs.get(&id).cloned().ok_or_else(|| no_such_job(id))?)
+    }
+
     /// A fileset that the administrator may change.
     fn fileset(&self, name: &Label) -> Result<Fileset> {
         let fileset = self.fileset_even_if_busy(name)?;
@@ -170,6 +185,22 @@ impl Plan<'_> {
         };
         self.check_fileset_authority(fileset)?;
         Ok(fileset.clone())
+    }
+
+    /// Refuses if another job has such a step ahead of it.
+    fn check_no_job(&self, is_in_the_way: impl Fn(&Step) -> bool, what: &str) -> Result<()> {
+        match self
+            .db
+            .pending_steps()
+            .find(|(job, step)| job.id != self.job.id && is_in_the_way(step))
+        {
+            Some((job, _)) => refuse!(
+                "job {} ({}) is at work on {what}; try again when it has ended",
+                job.id,
+                job.change
+            ),
+            None => Ok(()),
+        }
     }
 
     fn check_not_busy(&self, fileset: &Fileset) -> Result<()> {
@@ -210,4 +241,8 @@ impl Plan<'_> {
 
 pub(crate) fn no_such_fileset(name: &Label) -> String {
     format!("there is no fileset {name}; `glamour-admin list` shows them")
+}
+
+pub(crate) fn no_such_job(id: JobId) -> String {
+    format!("there is no job {id}; `glamour-admin job list` shows them")
 }

@@ -1,12 +1,12 @@
 //! The cell's policy, and the directories in which `mkdir` makes a fileset.
 
-use std::ops::RangeInclusive;
-
 use celldb::{Goal, Nursery, Policy, Record, Setting, filesets_dir};
 use names::{CellPath, Size};
 
+use super::filesets::check_owner;
 use super::junctions::touch_layout;
-use super::settings::{list, parse, switch};
+use super::pools::check_pool;
+use super::values::{list, number, parse, switch};
 use super::{Plan, Result, refuse};
 
 const NURSERIES_MAX: usize = 256;
@@ -32,9 +32,9 @@ impl Plan<'_> {
         if path.names().first() == Some(&filesets_dir()) {
             refuse!("{path} is the cell's own; choose a path such as /home");
         }
-        super::filesets::check_owner(&nursery.creation)?;
+        check_owner(&nursery.creation)?;
         let (mut cell, pool) = (self.db.cell.clone(), &nursery.creation.pool);
-        if self.db.members().all(|it| super::filesets::check_pool(it, pool).is_err()) {
+        if self.db.members().all(|it| check_pool(it, pool).is_err()) {
             refuse!("no server has a pool {pool}; `glamour-admin pool list` shows them");
         }
         cell.nurseries.retain(|it| it.path != *path);
@@ -90,13 +90,6 @@ fn set(policy: &mut Policy, setting: &Setting) -> Result<()> {
         key => refuse!("the policy has no setting {key:?}; there are {KEYS}"),
     }
     Ok(())
-}
-
-pub(super) fn number(setting: &Setting, text: &str, range: RangeInclusive<u64>) -> Result<u64> {
-    let Some(number) = text.parse().ok().filter(|it| range.contains(it)) else {
-        refuse!("{} must be a number from {} to {}", setting.key, range.start(), range.end())
-    };
-    Ok(number)
 }
 
 fn rate(setting: &Setting) -> Result<u64> {

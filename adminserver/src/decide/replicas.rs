@@ -10,7 +10,7 @@ use celldb::{
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
-use super::{Plan, Result, refuse};
+use super::{Plan, Result, copies, refuse};
 
 impl Plan<'_> {
     pub(super) fn make_replica(
@@ -233,8 +233,7 @@ impl Plan<'_> {
             );
         }
         fileset.leaving.extend(gone);
-        let steps = [Action::Withdraw(fileset.id), Action::Discard(fileset.id)];
-        self.afterwards.extend(steps.map(|action| Step { server, action }));
+        self.afterwards.extend(copies::departure(fileset.id, server));
         self.db.put(Record::Fileset(fileset));
         Ok(())
     }
@@ -254,6 +253,6 @@ impl Plan<'_> {
 pub(super) fn forget_leaving(db: &mut Draft, id: FilesetId, server: ServerId) {
     if let Some(mut fileset) = db.filesets.get(&id).cloned() {
         fileset.leaving.retain(|location| location.server != server);
-        super::copies::put(db, fileset);
+        copies::put(db, fileset);
     }
 }

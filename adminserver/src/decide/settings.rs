@@ -1,18 +1,15 @@
 //! `KEY=VALUE` for filesets, servers and the cell.
 
-use std::fmt::Display;
-use std::str::FromStr;
-
 use celldb::{Action, Location, Record, Rule, Setting, Step};
 use ipnet::IpNet;
 use names::{Label, Size};
 
-use super::filesets::check_placement;
+use super::pools::check_placement;
+use super::values::{list, number, parse, switch};
 use super::{Plan, Result, refuse};
 
 /// Linux reads no more.
 const REFERRALS_MAX: u8 = 10;
-const LIST_ITEMS_MAX: usize = 1024;
 
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
@@ -53,8 +50,7 @@ impl Plan<'_> {
                         self.manager(&fileset, "replicate")?;
                     }
                     let most = super::copies::LOCATIONS as u64;
-                    fileset.wishes.locations =
-                        Some(super::policy::number(setting, value, 1..=most)? as u8);
+                    fileset.wishes.locations = Some(number(setting, value, 1..=most)? as u8);
                 }
                 "placement" => fileset.managed.placement = list(settings, key, &[])?,
                 _ => refuse!(
@@ -122,37 +118,4 @@ impl Plan<'_> {
 
 fn rules(settings: &[Setting]) -> Result<Vec<Rule>> {
     list(settings, "allow", &[' '])
-}
-
-/// The items of every value that `key` is given.
-pub(super) fn list<T: FromStr<Err: Display>>(
-    settings: &[Setting],
-    key: &str,
-    separators: &[char],
-) -> Result<Vec<T>> {
-    let values = settings.iter().filter(|setting| setting.key == key);
-    let items = values.flat_map(|setting| {
-        setting
-            .value
-            .split(separators)
-            .filter(|item| !item.is_empty())
-            .map(move |item| parse(setting, item))
-    });
-    let items: Vec<T> = items.collect::<Result<_>>()?;
-    if items.len() > LIST_ITEMS_MAX {
-        refuse!("{key} can have at most {LIST_ITEMS_MAX} items");
-    }
-    Ok(items)
-}
-
-pub(super) fn switch(Setting { key, value }: &Setting) -> Result<bool> {
-    match value.as_str() {
-        "on" | "yes" | "true" => Ok(true),
-        "off" | "no" | "false" | "" => Ok(false),
-        _ => refuse!("cannot set {key} to {value:?}: write on or off"),
-    }
-}
-
-pub(super) fn parse<T: FromStr<Err: Display>>(setting: &Setting, text: &str) -> Result<T> {
-    text.parse().map_err(|cause| format!("cannot set {} to {text:?}: {cause}", setting.key).into())
 }

@@ -5,6 +5,7 @@ use dmserver::{Activity, GetActivity};
 
 use super::{DETAILS_TIMEOUT, Look};
 use crate::api::{JobState, JobView};
+use crate::decide::no_such_job;
 
 impl Look<'_> {
     /// A confined administrator sees their own.
@@ -23,8 +24,7 @@ impl Look<'_> {
 
     pub(crate) fn job(&self, id: JobId) -> Result<JobView, String> {
         let job = self.database.jobs.get(&id).filter(|job| self.may_see(job));
-        job.map(|job| self.job_view(job))
-            .ok_or_else(|| format!("there is no job {id}; `glamour-admin job list` shows them"))
+        job.map(|job| self.job_view(job)).ok_or_else(|| no_such_job(id))
     }
 
     fn job_view(&self, job: &Job) -> JobView {
