@@ -6,7 +6,7 @@ use celldb::{Change, Cidr};
 use clap::Subcommand;
 use names::Label;
 
-use crate::arguments::{On, examples};
+use crate::options::{On, examples};
 use crate::output::{joined, table};
 use crate::session::Session;
 use crate::shared::printable;

@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use names::{Label, Selection};
 use peer::Blob;
 
-use crate::looks::counted;
+use crate::output::counted;
 use crate::session::Session;
 use crate::shared::printable;
 

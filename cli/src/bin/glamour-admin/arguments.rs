@@ -1,23 +1,21 @@
 //! The command line. Scripts are written against these spellings: add, and do not rename.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use celldb::{CopyOptions, Creation, Setting};
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use locate::Reference;
-use names::{CellPath, Host, Label, Selection, Size, SnapshotName};
-use peer::Address;
+use names::{CellPath, Host, Label, Selection, SnapshotName};
 
 use crate::addresses::AddressCommand;
+use crate::admins::AdminCommand;
+use crate::cells::CellCommand;
+use crate::jobs::JobCommand;
+use crate::options::{At, Copying, Limit, On, Options, Settings, Start, examples};
 use crate::policy::{AutocreateCommand, PolicyCommand};
+use crate::pools::PoolCommand;
+use crate::schedules::ScheduleCommand;
+use crate::servers::ServerCommand;
 use crate::top::Top;
-
-macro_rules! examples {
-    ($($line:literal),+) => { concat!("Examples:", $("\n  glamour-admin ", $line),+) };
-}
-
-pub(crate) use examples;
 
 /// Administers a Glamour cell, through any of its servers.
 ///
@@ -34,32 +32,6 @@ pub(crate) struct Arguments {
     pub options: Options,
     #[command(subcommand)]
     pub command: Command,
-}
-
-#[derive(Debug, Args)]
-#[command(next_help_heading = "Options for every command")]
-pub(crate) struct Options {
-    /// The state directory of the glamourd on this machine [default: as for glamourd]
-    #[arg(long, global = true, value_name = "DIR", env = "GLAMOUR_STATE")]
-    pub state: Option<PathBuf>,
-    /// Ask this server, over TLS
-    #[arg(long, global = true, value_name = "HOST", requires = "credential")]
-    pub server: Option<Address>,
-    /// A file from `admin add`
-    #[arg(long, global = true, value_name = "FILE", requires = "server")]
-    pub credential: Option<PathBuf>,
-    /// Which cell, if the server is in several [default: its first]
-    #[arg(long, global = true, value_name = "NAME")]
-    pub cell: Option<Label>,
-    /// Print JSON
-    #[arg(long, global = true)]
-    pub json: bool,
-    /// Return as soon as the job is recorded
-    #[arg(long, global = true)]
-    pub no_wait: bool,
-    /// Do not ask before destroying something
-    #[arg(long, short, global = true)]
-    pub yes: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -289,249 +261,4 @@ pub(crate) enum Command {
     /// Write the manual pages and the shells' completions into a directory
     #[command(hide = true)]
     WriteManual { dir: PathBuf },
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct On {
-    /// [default: the server that is asked]
-    #[arg(long, value_name = "SERVER")]
-    pub on: Option<Label>,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct At {
-    /// Also mount it there
-    #[arg(long, value_name = "PATH")]
-    pub at: Option<CellPath>,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Limit {
-    /// The most bytes a second to send, as in 50M
-    #[arg(long, value_name = "RATE", value_parser = rate)]
-    pub limit: Option<u64>,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Copying {
-    /// Which of the server's pools [default: the one named like the source's, or else default]
-    #[arg(long)]
-    pool: Option<Label>,
-    #[command(flatten)]
-    limit: Limit,
-}
-
-impl From<Copying> for CopyOptions {
-    fn from(Copying { pool, limit }: Copying) -> Self {
-        Self { pool, limit_bytes_per_second: limit.limit }
-    }
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Start {
-    /// The most that it may hold, as in 50G
-    #[arg(long, value_name = "SIZE")]
-    quota: Option<Size>,
-    /// Which of the server's pools
-    #[arg(long, default_value = "default")]
-    pool: Label,
-    /// Of the directory [default: 0:0]
-    #[arg(long, value_name = "UID:GID", value_parser = owner)]
-    owner: Option<(u32, u32)>,
-    /// Of the directory, in octal [default: 755 with --owner; else 1777, since clients' root is usually squashed]
-    #[arg(long, value_parser = mode)]
-    mode: Option<u32>,
-}
-
-impl From<Start> for Creation {
-    fn from(Start { quota, pool, owner, mode }: Start) -> Self {
-        let ((uid, gid), usual_mode) = owner.map_or(((0, 0), 0o1777), |owner| (owner, 0o755));
-        Self {
-            pool,
-            quota_bytes: quota.map(|size| size.0),
-            uid,
-            gid,
-            mode: mode.unwrap_or(usual_mode),
-        }
-    }
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum ScheduleCommand {
-    /// Now and in every period, take a snapshot and keep the newest; or release a replica
-    #[command(after_help = examples!("schedule add home --every 1h --keep 24", "schedule add home --every 1day --keep 30 --name daily", "schedule add tools-ro --every 1day"))]
-    Add {
-        fileset: Label,
-        /// Periods count from midnight UTC
-        #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
-        every: Duration,
-        /// How many snapshots; not for a replica
-        #[arg(long, value_name = "COUNT")]
-        keep: Option<u32>,
-        /// What its snapshots' names begin with
-        #[arg(long, default_value = "auto")]
-        name: Label,
-    },
-    /// List the schedules
-    #[command(after_help = examples!("schedule list"))]
-    List,
-    /// Stop a schedule; its snapshots stay
-    #[command(after_help = examples!("schedule remove home --name daily"))]
-    Remove {
-        fileset: Label,
-        /// [default: its only one]
-        #[arg(long)]
-        name: Option<Label>,
-    },
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Settings {
-    #[arg(value_name = "KEY=VALUE", required = true, value_parser = setting)]
-    pub settings: Vec<Setting>,
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum ServerCommand {
-    /// Print a token with which one server can join
-    #[command(after_help = examples!("server invite", "server invite --expires 2days"))]
-    Invite {
-        /// How long it can be used
-        #[arg(long, value_name = "TIME", default_value = "1h", value_parser = humantime::parse_duration)]
-        expires: Duration,
-    },
-    /// List the servers
-    #[command(after_help = examples!("server list"))]
-    List,
-    /// Change a server: site=NAME, subnets=CIDR,... (where the site's clients are), tier=fast|slow, closed=on|off (the policy gives it nothing)
-    #[command(after_help = examples!("server set b site=east subnets=192.0.2.0/24,2001:db8::/48"))]
-    Set {
-        name: Label,
-        #[command(flatten)]
-        settings: Settings,
-    },
-    /// Move everything off a server, and wait until no client depends on it
-    #[command(after_help = examples!("server drain c", "server drain c --to d --limit 100M"))]
-    Drain {
-        name: Label,
-        /// [default: for each fileset, the server with the most room, at the same site if there is one]
-        #[arg(long, value_name = "SERVER")]
-        to: Option<Label>,
-        #[command(flatten)]
-        limit: Limit,
-    },
-    /// Take a server out of the cell, alive or dead
-    #[command(after_help = examples!("server remove c", "server remove c --force --yes"))]
-    Remove {
-        name: Label,
-        /// Even if it holds filesets, which are then left without a server
-        #[arg(long)]
-        force: bool,
-    },
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum PoolCommand {
-    /// Give a server another directory to keep data in
-    #[command(after_help = examples!("pool add fast /mnt/ssd/glamour --on b"))]
-    Add {
-        name: Label,
-        dir: PathBuf,
-        #[command(flatten)]
-        on: On,
-    },
-    /// List every server's pools
-    #[command(after_help = examples!("pool list"))]
-    List,
-    /// Stop using a pool; its directory stays
-    #[command(after_help = examples!("pool remove fast --on b"))]
-    Remove {
-        name: Label,
-        #[command(flatten)]
-        on: On,
-    },
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum CellCommand {
-    /// Found another cell on this server
-    #[command(after_help = examples!("cell create lab", "--cell lab server invite"))]
-    Create { name: Label },
-    /// List this server's cells
-    #[command(after_help = examples!("cell list"))]
-    List,
-    /// Change the cell: allow=RULE (repeatable), redirect=refer|forward, referrals=COUNT (the most locations in a referral)
-    #[command(after_help = examples!("cell set allow=192.0.2.0/24 referrals=3"))]
-    Set {
-        #[command(flatten)]
-        settings: Settings,
-    },
-    /// Go on from this server after a majority of the voters is lost for good, and remove those
-    #[command(after_help = examples!("cell recover"))]
-    Recover,
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum AdminCommand {
-    /// Make a credential for --credential, and print it or write it to a file
-    #[command(after_help = examples!("admin add ann --output ann.toml", "admin add physics --subtree /physics > physics.toml"))]
-    Add {
-        name: Label,
-        /// May look, and not change
-        #[arg(long)]
-        read_only: bool,
-        /// May see and change only what lies under this path
-        #[arg(long, value_name = "PATH")]
-        subtree: Option<CellPath>,
-        /// A new file, which only you can read
-        #[arg(long, short, value_name = "FILE")]
-        output: Option<PathBuf>,
-    },
-    /// List the administrators
-    #[command(after_help = examples!("admin list"))]
-    List,
-    /// Revoke an administrator's credential
-    #[command(after_help = examples!("admin remove ann"))]
-    Remove { name: Label },
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum JobCommand {
-    /// List running and recent jobs
-    #[command(after_help = examples!("job list"))]
-    List,
-    /// Show one job
-    #[command(after_help = examples!("job show 12"))]
-    Show { id: u64 },
-    /// Stop a running job, and undo what it has done
-    #[command(after_help = examples!("job cancel 12"))]
-    Cancel { id: u64 },
-    /// Let a `migrate --hold` hand over, and wait until it has
-    #[command(after_help = examples!("job cutover 12"))]
-    Cutover { id: u64 },
-}
-
-fn setting(text: &str) -> Result<Setting, &'static str> {
-    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
-    Ok(Setting { key: key.trim().into(), value: value.trim().into() })
-}
-
-fn rate(text: &str) -> Result<u64, &'static str> {
-    let size = text.strip_suffix("/s").unwrap_or(text).parse::<Size>().ok();
-    size.map(|size| size.0)
-        .filter(|&bytes| bytes >= 1024)
-        .ok_or("give bytes a second, 1K or more, as in 50M")
-}
-
-fn owner(text: &str) -> Result<(u32, u32), &'static str> {
-    text.split_once(':')
-        .and_then(|(uid, gid)| uid.parse().ok().zip(gid.parse().ok()))
-        .ok_or("give two numbers, as in 1000:1000")
-}
-
-fn mode(text: &str) -> Result<u32, &'static str> {
-    u32::from_str_radix(text, 8)
-        .ok()
-        .filter(|&mode| mode <= 0o7777)
-        .ok_or("give an octal number, as in 750")
 }

@@ -10,8 +10,8 @@ use celldb::{Change, JobId, RequestId};
 use indicatif::{ProgressBar, ProgressStyle};
 use names::Label;
 
-use crate::arguments::On;
-use crate::looks;
+use crate::jobs::traffic;
+use crate::options::On;
 use crate::session::Session;
 use crate::shared::printable;
 
@@ -19,6 +19,11 @@ use crate::shared::printable;
 const QUIET_TIME: Duration = Duration::from_secs(3);
 
 impl Session {
+    /// Returns once the job is recorded.
+    pub(crate) fn submit(&self, change: Change) -> Result<JobView, Failure> {
+        self.ask(Submit { request: RequestId(peer::random()), change })
+    }
+
     pub(crate) fn change(&self, change: Change) -> Result<(), Failure> {
         self.run_job_shown_as(change, |_| String::new()).map(drop)
     }
@@ -29,7 +34,7 @@ impl Session {
         change: Change,
         result: fn(&JobView) -> String,
     ) -> Result<JobView, Failure> {
-        self.see_through(self.ask(Submit { request: RequestId(peer::random()), change })?, result)
+        self.see_through(self.submit(change)?, result)
     }
 
     pub(crate) fn see_through(
@@ -89,7 +94,7 @@ impl Session {
             bar.set_length(total.max(done));
             bar.set_position(done);
             bar.set_message(
-                job.traffic.map_or(doing.clone(), |it| format!("{doing}; {}", looks::traffic(it))),
+                job.traffic.map_or(doing.clone(), |it| format!("{doing}; {}", traffic(it))),
             );
         }
     }

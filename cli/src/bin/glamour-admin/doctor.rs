@@ -4,7 +4,7 @@ use adminserver::Failure;
 use adminserver::api::{Check, Examine};
 use names::Host;
 
-use crate::looks::counted;
+use crate::output::counted;
 use crate::session::Session;
 use crate::shared::printable;
 

@@ -1,19 +1,30 @@
 //! `glamour-admin`: sends one command to a server and shows the answer.
+//!
+//! `arguments` lists the commands and `run` carries them out. A command with subcommands, such as
+//! `pool`, has its arguments, requests and tables in a file of its own.
 
 mod addresses;
+mod admins;
 mod archives;
 mod arguments;
+mod cells;
 mod changes;
 mod credential;
 mod doctor;
-mod looks;
+mod filesets;
+mod jobs;
 mod moves;
+mod options;
 mod output;
 mod policy;
+mod pools;
 mod run;
+mod schedules;
+mod servers;
 mod session;
 #[path = "../../shared.rs"]
 mod shared;
+mod status;
 mod top;
 
 use std::process::ExitCode;

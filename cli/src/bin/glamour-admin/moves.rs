@@ -1,17 +1,18 @@
 //! The commands that move filesets, and what they tell the operator beforehand and afterwards.
 
 use adminserver::Failure;
-use adminserver::api::{FilesetKind, FilesetView, List, Show, ShowJob, Submit};
-use celldb::{Change, JobId, Migration, RequestId};
+use adminserver::api::{FilesetKind, FilesetView, List, Show};
+use celldb::{Change, Migration};
 use names::Label;
 
-use crate::looks;
+use crate::filesets::prospects;
+use crate::jobs::copied;
 use crate::session::Session;
 use crate::shared::printable;
 
 impl Session {
     pub(crate) fn copy(&self, change: Change) -> Result<(), Failure> {
-        self.run_job_shown_as(change, looks::copied).map(drop)
+        self.run_job_shown_as(change, copied).map(drop)
     }
 
     /// Also says what a read/write fileset survives afterwards.
@@ -23,7 +24,7 @@ impl Session {
         if self.options.no_wait || self.options.json {
             return Ok(());
         }
-        self.show(&self.ask(Show { name: name.clone() })?, looks::prospects)
+        self.show(&self.ask(Show { name: name.clone() })?, prospects)
     }
 
     pub(crate) fn migrate(&self, migration: Migration) -> Result<(), Failure> {
@@ -48,12 +49,6 @@ impl Session {
         // There may have been no server left to take a location.
         let mut replicated = held.iter().filter(|it| it.view.is_some());
         replicated.try_for_each(|it| self.show_prospects(&it.name.parse()?))
-    }
-
-    pub(crate) fn cut_over(&self, id: JobId) -> Result<(), Failure> {
-        self.ask(Submit { request: RequestId(peer::random()), change: Change::Cutover(id) })?;
-
-        self.see_through(self.ask(ShowJob { id })?, looks::copied).map(drop)
     }
 }
 

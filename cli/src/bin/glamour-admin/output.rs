@@ -1,6 +1,7 @@
 //! Printing: JSON for programs, aligned tables for people.
 
 use std::io::{self, Write};
+use std::time::{Duration, UNIX_EPOCH};
 
 use adminserver::Failure;
 use serde::Serialize;
@@ -70,6 +71,17 @@ pub(crate) fn word(value: impl Serialize) -> String {
 
 pub(crate) fn size(bytes: Option<u64>) -> String {
     joined(bytes.map(indicatif::HumanBytes))
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn time(seconds: u64) -> String {
+    humantime::format_rfc3339_seconds(
+        UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())),
+    )
+    .to_string()
 }
 
 #[cfg(test)]

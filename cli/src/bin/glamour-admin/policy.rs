@@ -5,15 +5,13 @@ use std::time::Duration;
 use adminserver::Failure;
 use adminserver::api::{
     GetPlan, GetPolicy, HotFileset, JobState, ListNurseries, MoveView, NurseryView, PlanView,
-    Submit,
 };
-use celldb::{Change, Nursery, Policy, RequestId, Siting};
+use celldb::{Change, Nursery, Policy, Siting};
 use clap::Subcommand;
 use names::CellPath;
 
-use crate::arguments::{Settings, Start, examples};
-use crate::looks::counted;
-use crate::output::{columns, joined, size, table};
+use crate::options::{Settings, Start, examples};
+use crate::output::{columns, counted, joined, size, table};
 use crate::session::Session;
 use crate::shared::printable;
 
@@ -114,7 +112,7 @@ impl Session {
     }
 
     fn make_move(&self, change: Change) -> Result<(), Failure> {
-        let job = self.follow(self.ask(Submit { request: RequestId(peer::random()), change })?)?;
+        let job = self.follow(self.submit(change)?)?;
         (job.state == JobState::Done)
             .then_some(())
             .ok_or_else(|| job.error.unwrap_or("it was cancelled".into()).into())

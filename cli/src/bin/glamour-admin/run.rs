@@ -2,20 +2,18 @@
 
 use adminserver::Failure;
 use adminserver::api::*;
-use celldb::{
-    Authority, Change, CopyOptions, Creation, JobId, Migration, Schedule, UnixTime, default_pool,
-};
+use celldb::{Change, CopyOptions, Creation, Migration, default_pool};
 use locate::ZoneServer;
 use names::{CellPath, Host, Label, Selection, SnapshotName};
 use serde_json::json;
 
-use crate::arguments::{
-    AdminCommand, Arguments, At, CellCommand, Command, JobCommand, PoolCommand, ScheduleCommand,
-    ServerCommand,
-};
-use crate::output::joined;
+use crate::arguments::{Arguments, Command};
+use crate::filesets::{fileset, filesets, whereabouts};
+use crate::jobs::findings;
+use crate::options::At;
+use crate::output::counted;
 use crate::session::Session;
-use crate::{credential, looks};
+use crate::status::{clients, status};
 
 type Outcome = Result<(), Failure>;
 
@@ -26,13 +24,11 @@ pub(crate) fn run(Arguments { options, command }: Arguments) -> Outcome {
 impl Session {
     fn run(&self, command: Command) -> Outcome {
         match command {
-            Command::Status => self.show(&self.ask(GetStatus {})?, looks::status),
-            Command::List => self.show(&self.ask(List {})?, |list| looks::filesets(list)),
-            Command::Show { name } => self.show(&self.ask(Show { name })?, looks::fileset),
-            Command::Whereis { path } => {
-                self.show(&self.ask(WhereIs { path })?, looks::whereabouts)
-            }
-            Command::Clients => self.show(&self.ask(ListClients {})?, |list| looks::clients(list)),
+            Command::Status => self.show(&self.ask(GetStatus {})?, status),
+            Command::List => self.show(&self.ask(List {})?, |list| filesets(list)),
+            Command::Show { name } => self.show(&self.ask(Show { name })?, fileset),
+            Command::Whereis { path } => self.show(&self.ask(WhereIs { path })?, whereabouts),
+            Command::Clients => self.show(&self.ask(ListClients {})?, |list| clients(list)),
             Command::Doctor { domain } => self.doctor(domain),
             Command::WriteManual { dir } => Ok(crate::shared::write_manual::<Arguments>(&dir)?),
             Command::Top(top) => self.top(top),
@@ -122,11 +118,14 @@ impl Session {
     fn destroy(&self, what: Selection, force: bool) -> Outcome {
         let FilesetView { kind, snapshots, .. } =
             self.ask(Show { name: what.fileset().clone() })?;
+        let snapshots = counted(snapshots.len(), "snapshot");
         self.confirm(&match (&what, kind) {
             (Selection::Snapshot(_), _) => format!("This deletes {what}."),
             (_, FilesetKind::Replica) => format!("This deletes every location of {what}; its source stays."),
-(_, FilesetKind::Managed) => format!("This deletes all files in {what}, and {}.", looks::counted(snapshots.len(), "snapshot")),
-            _ => format!("Clients will lose {what} and their open files in it; what is on its server's disk stays."),
+            (_, FilesetKind::Managed) => format!("This deletes all files in {what}, and {snapshots}."),
+            _ => format!(
+                "Clients will lose {what} and their open files in it; what is on its server's disk stays."
+            ),
         })?;
         self.change(match what {
             Selection::Fileset(name) => Change::Destroy { name, force },
@@ -143,107 +142,9 @@ impl Session {
     }
 
     fn check(&self, name: Option<Label>) -> Outcome {
-        match self.run_job_shown_as(Change::Check(name), looks::findings)?.problems.len() {
+        match self.run_job_shown_as(Change::Check(name), findings)?.problems.len() {
             0 => Ok(()),
-            count => Err(format!("found {}", looks::counted(count, "problem")).into()),
-        }
-    }
-
-    fn run_schedule(&self, command: ScheduleCommand) -> Outcome {
-        match command {
-            ScheduleCommand::Add { fileset, every, keep, name } => {
-                let schedule = Schedule {
-                    name,
-                    every_seconds: every.as_secs(),
-                    keep: keep.unwrap_or(0),
-                    last: UnixTime::default(),
-                };
-                self.change(Change::AddSchedule { name: fileset, schedule })
-            }
-            ScheduleCommand::List => {
-                self.show(&self.ask(ListSchedules {})?, |list| looks::schedules(list))
-            }
-            ScheduleCommand::Remove { fileset, name } => {
-                self.change(Change::RemoveSchedule { name: fileset, schedule: name })
-            }
-        }
-    }
-
-    fn run_server(&self, command: ServerCommand) -> Outcome {
-        match command {
-            ServerCommand::Invite { expires } => {
-                let token = self.ask(Invite { valid_seconds: expires.as_secs() })?;
-                self.show(&json!({ "token": token }), |_| format!("{token}\n"))
-            }
-            ServerCommand::List => {
-                self.show(&self.ask(GetStatus {})?.servers, |list| looks::servers(list))
-            }
-            ServerCommand::Set { name, settings } => {
-                self.change(Change::SetServer { name, settings: settings.settings })
-            }
-            ServerCommand::Drain { name, to, limit } => self.drain(name, to, limit.limit),
-            ServerCommand::Remove { name, force } => {
-                if force {
-                    self.confirm(&format!("The filesets on {name} will no longer be served. Replicated ones go on elsewhere, without any updates that only it has."))?;
-                }
-                self.change(Change::RemoveServer { name, force })
-            }
-        }
-    }
-
-    fn run_pool(&self, command: PoolCommand) -> Outcome {
-        match command {
-            PoolCommand::Add { name, dir, on } => {
-                let (directory, on) = self.directory_on(dir, on)?;
-                self.change(Change::AddPool { name, directory, on })
-            }
-            PoolCommand::List => self.show(&self.ask(ListPools {})?, |list| looks::pools(list)),
-            PoolCommand::Remove { name, on } => {
-                self.change(Change::RemovePool { name, on: self.server(on)? })
-            }
-        }
-    }
-
-    fn run_cell(&self, command: CellCommand) -> Outcome {
-        match command {
-            CellCommand::Create { name } => {
-                self.ask(CreateCell { name: name.clone() })?;
-                self.show(&json!({ "name": name }), |_| String::new())
-            }
-            CellCommand::List => self.show(&self.ask(ListCells {})?, |list| looks::cells(list)),
-            CellCommand::Set { settings } => {
-                self.change(Change::SetCell { settings: settings.settings })
-            }
-            CellCommand::Recover => {
-                let lost = joined(self.ask(Recover { dry_run: true })?);
-                self.confirm(&format!("This removes {lost} from the cell, with any changes that only they knew of. They must be switched off, not just cut off."))?;
-                let removed = self.ask(Recover { dry_run: false })?;
-                self.show(&json!({ "removed": removed }), |_| {
-                    format!("recovered, without {}\n", joined(&removed))
-                })
-            }
-        }
-    }
-
-    fn run_admin(&self, command: AdminCommand) -> Outcome {
-        match command {
-            AdminCommand::Add { name, read_only, subtree, output } => credential::add_admin(
-                self,
-                name,
-                Authority { read_only, subtree },
-                output.as_deref(),
-            ),
-            AdminCommand::List => self.show(&self.ask(ListAdmins {})?, |list| looks::admins(list)),
-            AdminCommand::Remove { name } => self.change(Change::RemoveAdmin { name }),
-        }
-    }
-
-    fn run_job(&self, command: JobCommand) -> Outcome {
-        match command {
-            JobCommand::List => self.show(&self.ask(ListJobs {})?, |list| looks::jobs(list)),
-            JobCommand::Show { id } => self.show(&self.ask(ShowJob { id: JobId(id) })?, looks::job),
-            JobCommand::Cutover { id } => self.cut_over(JobId(id)),
-            JobCommand::Cancel { id } => self.change(Change::Cancel(JobId(id))),
+            count => Err(format!("found {}", counted(count, "problem")).into()),
         }
     }
 

@@ -9,8 +9,8 @@ use adminserver::Failure;
 use adminserver::api::{Command, Request};
 use peer::{CallError, Link};
 
-use crate::arguments::Options;
 use crate::credential::CredentialFile;
+use crate::options::Options;
 use crate::shared;
 
 /// Longer than a server waits for a leader.
