@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::flags::{self, Flags};
-use crate::outlets;
+use crate::listen;
 
 const KEYS: &str = "state, cell, name, listen, advertise, export, allow, refer, join, lease, \
                     address-command, tls-cert, tls-key, tls-client-ca, id-domain, http, dns, \
@@ -89,8 +89,8 @@ fn parse(text: &str, base: &Path) -> Result<Flags, Fault> {
             "tls-key" => flags.tls_key = setting.one(path)?,
             "tls-client-ca" => flags.tls_client_ca = setting.one(path)?,
             "id-domain" => flags.id_domain = setting.one(flags::id_domain)?,
-            "http" => flags.http = setting.one(outlets::http_address)?,
-            "dns" => flags.dns = setting.many(outlets::dns_address)?,
+            "http" => flags.http = setting.one(listen::http_address)?,
+            "dns" => flags.dns = setting.many(listen::dns_address)?,
             "dns-domain" => flags.dns_domain = setting.one(FromStr::from_str)?,
             "limit" => flags.limit = setting.many(FromStr::from_str)?,
             other => {

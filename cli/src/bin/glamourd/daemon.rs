@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use adminserver::Failure;
+use celldb::NFS_PORT;
 use dmserver::{Identity, Metered};
 use fileset::InPlaceStore;
 use names::Host;
@@ -19,7 +20,6 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::flags::Flags;
 use crate::limits::Bounds;
-use crate::listen::NFS_PORT;
 use crate::startup::{self, Started};
 
 /// How long a stuck disk may delay the exit, after the connections have had their time.
@@ -40,7 +40,6 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Failure> {
 
 fn prepare_process() {
     crate::heap::limit();
-    crate::demo::end_with_the_demo();
     // The usual soft limit, 1024, is fewer than the connections that we accept.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });

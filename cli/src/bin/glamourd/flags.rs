@@ -15,8 +15,7 @@ use names::{Host, Label, TextError};
 use peer::Token;
 
 use crate::limits::Limit;
-use crate::listen::Listen;
-use crate::outlets::{dns_address, http_address};
+use crate::listen::{Listen, dns_address, http_address};
 
 const DEFAULT_LEASE_SECONDS: u32 = 90;
 const EXAMPLES: &str = "\

@@ -5,10 +5,11 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::str::FromStr;
 
+use celldb::NFS_PORT;
 use peer::PEER_PORT;
 use rustix::io::Errno;
 
-pub(crate) use celldb::NFS_PORT;
+const DNS_PORT: u16 = 53;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Listen(SocketAddr);
@@ -48,7 +49,22 @@ impl FromStr for Listen {
     }
 }
 
-pub(crate) fn parse(text: &str, default_port: Option<u16>) -> Option<SocketAddr> {
+pub(crate) fn http_address(text: &str) -> Result<SocketAddr, &'static str> {
+    parse(text, None).ok_or("give an IP address and a port, as in 127.0.0.1:8049")
+}
+
+pub(crate) fn dns_address(text: &str) -> Result<SocketAddr, &'static str> {
+    match parse(text, Some(DNS_PORT)) {
+        // A datagram would be answered from the machine's first address, whichever it was sent to.
+        Some(address) if address.ip().is_unspecified() => {
+            Err("give one of this machine's addresses, and repeat --dns for others")
+        }
+        address => address
+            .ok_or("give an IP address with or without a port, as in 192.0.2.1 or [::1]:5353"),
+    }
+}
+
+fn parse(text: &str, default_port: Option<u16>) -> Option<SocketAddr> {
     let text = text.trim().to_ascii_lowercase().replace("localhost", "127.0.0.1");
     let with_default_port =
         || Some((text.trim_matches(['[', ']']).parse::<IpAddr>().ok()?, default_port?).into());

@@ -42,7 +42,10 @@ fn main() -> ExitCode {
     };
     start_logging();
     let result = match &flags.tool {
-        None => daemon::run(&flags),
+        None => {
+            demo::end_with_the_demo();
+            daemon::run(&flags)
+        }
         Some(Tool::Demo) => demo::run(),
         Some(Tool::WriteManual { dir }) => shared::write_manual::<Flags>(dir).map_err(Into::into),
     };

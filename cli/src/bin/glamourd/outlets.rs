@@ -11,28 +11,11 @@ use names::Label;
 use crate::flags::Flags;
 use crate::listen;
 
-const DNS_PORT: u16 = 53;
-
 /// Bound, and not yet served.
 pub(crate) struct Outlets {
     http: Option<(TcpListener, Access)>,
     dns: Vec<(UdpSocket, TcpListener)>,
     domain: Option<Domain>,
-}
-
-pub(crate) fn http_address(text: &str) -> Result<SocketAddr, &'static str> {
-    listen::parse(text, None).ok_or("give an IP address and a port, as in 127.0.0.1:8049")
-}
-
-pub(crate) fn dns_address(text: &str) -> Result<SocketAddr, &'static str> {
-    match listen::parse(text, Some(DNS_PORT)) {
-        // A datagram would be answered from the machine's first address, whichever it was sent to.
-        Some(address) if address.ip().is_unspecified() => {
-            Err("give one of this machine's addresses, and repeat --dns for others")
-        }
-        address => address
-            .ok_or("give an IP address with or without a port, as in 192.0.2.1 or [::1]:5353"),
-    }
 }
 
 impl Outlets {
