@@ -9,7 +9,7 @@ use xdr_codec::{Decoder, Encoder};
 
 use crate::forward::{self, Attempt, Lead};
 use crate::ops::{self, catalog};
-use crate::reply::Reply;
+use crate::reply::{Reply, copy_of, raw};
 use crate::request::{Request, Scope};
 use crate::retries::Update;
 use crate::stand_in::Reclaim;
@@ -19,9 +19,6 @@ use crate::survey::Survey;
 use crate::{Server, Term, limits};
 
 const MINOR_VERSION_MAX: u32 = 2;
-
-/// Enough to cover everything but the bulk of a WRITE.
-const FINGERPRINT_BYTES: usize = 1024;
 
 /// An operation, or why the one at this position cannot be run.
 type Step = std::result::Result<Op, (Opcode, Status)>;
@@ -53,8 +50,9 @@ pub(crate) fn run(
     }
     // A host that is refused must not push others' replies out of the cache.
     let is_kept = must_not_repeat && compound.check_host().is_ok();
+    let sender = compound.request.sender;
     let execute = || compound.execute(steps);
-    Ok(if is_kept { server.replays.run_once(call, execute) } else { execute() })
+    Ok(if is_kept { server.replays.run_once(call, sender, execute) } else { execute() })
 }
 
 /// Stops after the first operation that cannot be run, since nothing behind it will be.
@@ -267,25 +265,4 @@ impl Drop for Compound<'_> {
     fn drop(&mut self) {
         self.release_slot(None);
     }
-}
-
-/// The length of a COMPOUND, or of its reply, without any operation.
-pub(crate) fn header_bytes(tag: &[u8]) -> usize {
-    3 * size_of::<u32>() + tag.len().next_multiple_of(4)
-}
-
-/// As much of a request as it takes to tell a retry from another request.
-pub(crate) fn fingerprint(args: &[u8]) -> (usize, &[u8]) {
-    (args.len(), &args[..args.len().min(FINGERPRINT_BYTES)])
-}
-
-/// A copy that shares no buffer with the request or the store.
-pub(crate) fn copy_of(reply: &Encoder) -> Bytes {
-    reply.clone().into_segments().concat().into()
-}
-
-pub(crate) fn raw(reply: Bytes) -> Encoder {
-    let mut out = Encoder::new();
-    out.put_raw(reply);
-    out
 }

@@ -61,7 +61,7 @@ impl Server {
 
 impl Request<'_> {
     /// The client, as far as anything in the COMPOUND shows.
-    fn sender(&self) -> Option<ClientId> {
+    fn shown_client(&self) -> Option<ClientId> {
         let presenter = |stateid| self.server.with_state(|state, _| state.client_of(stateid));
         self.known_client().or_else(|| self.survey.presented.and_then(presenter))
     }
@@ -69,7 +69,7 @@ impl Request<'_> {
     /// Waits until no delegation is against it, and keeps them off the file to the end of the
     /// COMPOUND. Returns whether there was anything to wait for.
     pub(crate) fn make_way(&self, node: &Node, intrusion: Intrusion) -> Result<bool> {
-        let (file, what, mut attempts) = (node.file_key()?, (self.sender(), intrusion), 0);
+        let (file, what, mut attempts) = (node.file_key()?, (self.shown_client(), intrusion), 0);
         self.server.grant(|state, now| {
             attempts += 1;
             state.begin_intrusion(file, what, now)
@@ -84,7 +84,7 @@ impl Request<'_> {
         if !self.server.has_write_delegations.load(SeqCst) {
             return Ok(false);
         }
-        let (file, by, (asker, answer)) = (node.file_key()?, self.sender(), sync_channel(1));
+        let (file, by, (asker, answer)) = (node.file_key()?, self.shown_client(), sync_channel(1));
         let consulted = self.server.with_state(|state, _| state.consult_writer(file, by, asker));
         let Some(first_change) = consulted else { return Ok(false) };
         let told = answer.recv_timeout(RECALL_PATIENCE).ok().and_then(change_and_size);

@@ -37,6 +37,7 @@ mod reply;
 mod request;
 mod retries;
 mod rules;
+mod sender;
 mod served;
 mod server;
 mod service;

@@ -13,9 +13,9 @@ use onc_rpc::Call;
 use parking_lot::{Condvar, Mutex};
 use xdr_codec::Encoder;
 
-use crate::compound::{copy_of, fingerprint, raw};
 use crate::limits;
-use crate::request::sender;
+use crate::reply::{copy_of, raw};
+use crate::sender::{Sender, fingerprint};
 
 const RECHECK: Duration = Duration::from_secs(1);
 
@@ -45,8 +45,13 @@ impl ReplayCache {
         Self { entries, finished: Condvar::new(), hasher: RandomState::new() }
     }
 
-    pub(crate) fn run_once(&self, call: &Call, execute: impl FnOnce() -> Encoder) -> Encoder {
-        let key = self.key(call);
+    pub(crate) fn run_once(
+        &self,
+        call: &Call,
+        sender: Sender,
+        execute: impl FnOnce() -> Encoder,
+    ) -> Encoder {
+        let key = self.key(call, sender);
         if let Some(reply) = self.claim(key) {
             return raw(reply);
         }
@@ -57,8 +62,8 @@ impl ReplayCache {
         reply
     }
 
-    fn key(&self, call: &Call) -> Key {
-        let digest = self.hasher.hash_one((sender(call), fingerprint(&call.args)));
+    fn key(&self, call: &Call, sender: Sender) -> Key {
+        let digest = self.hasher.hash_one((sender, fingerprint(&call.args)));
         Key { peer: call.connection.peer, xid: call.xid, digest }
     }
 

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use nfs4_proto::{CompoundResultHeader, OpResult, Opcode, Status};
 use xdr_codec::Encoder;
 
-use crate::compound::header_bytes;
 use crate::ops::catalog;
 use crate::request::Request;
 use crate::status::{Result, for_minor_version};
@@ -93,4 +92,20 @@ impl Reply {
         out.append(self.results);
         out
     }
+}
+
+/// The length of a COMPOUND, or of its reply, without any operation.
+pub(crate) fn header_bytes(tag: &[u8]) -> usize {
+    3 * size_of::<u32>() + tag.len().next_multiple_of(4)
+}
+
+/// A copy that shares no buffer with the request or the store.
+pub(crate) fn copy_of(reply: &Encoder) -> Bytes {
+    reply.clone().into_segments().concat().into()
+}
+
+pub(crate) fn raw(reply: Bytes) -> Encoder {
+    let mut out = Encoder::new();
+    out.put_raw(reply);
+    out
 }

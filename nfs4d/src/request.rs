@@ -11,7 +11,7 @@ use fileset::{
     Store,
 };
 use nfs4_proto::{Op, Opcode, Stateid, Status};
-use onc_rpc::{Call, Credential, GssService, Transport};
+use onc_rpc::Call;
 
 use crate::admission::FIRST_UNPRIVILEGED_PORT;
 use crate::caller::Caller;
@@ -21,6 +21,7 @@ use crate::junction::covered_id;
 use crate::node::Node;
 use crate::ops::catalog;
 use crate::retries::Update;
+use crate::sender::Sender;
 use crate::state::{ClientId, FileKey, Origin, Principal, SlotUse, Speaker};
 use crate::status::{Result, require};
 use crate::survey::Survey;
@@ -49,6 +50,7 @@ pub(crate) struct Visit {
 pub(crate) struct Request<'a> {
     pub server: &'a Server,
     pub call: &'a Call,
+    pub sender: Sender,
     /// The caller's address. Its port is 0 if the request has shown itself to be a kernel's.
     pub peer: SocketAddr,
     pub minor_version: u32,
@@ -89,19 +91,6 @@ pub(crate) struct Request<'a> {
     passes: RefCell<Vec<Pass>>,
 }
 
-/// Only this sender may be given the call's reply again, since it is protected as well.
-pub(crate) fn sender(call: &Call) -> (Principal, Option<GssService>, Transport) {
-    let (principal, service) = match &call.credential {
-        Credential::None => (Principal::Anonymous, None),
-        Credential::Sys(sys) => (Principal::User(sys.uid), None),
-        Credential::Gss(gss) => {
-            let digest = FilesetId::derive(&[b"principal", gss.principal.as_bytes()]);
-            (Principal::Kerberos(digest.0), Some(gss.service))
-        }
-    };
-    (principal, service, call.connection.transport)
-}
-
 impl Drop for Request<'_> {
     fn drop(&mut self) {
         for file in self.intrusions.take() {
@@ -120,6 +109,7 @@ impl<'a> Request<'a> {
         Self {
             server,
             call,
+            sender: Sender::of(call),
             peer: call.connection.peer,
             minor_version,
             current: None,
@@ -306,7 +296,7 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn principal(&self) -> Principal {
-        sender(self.call).0
+        self.sender.principal
     }
 
     pub(crate) fn speaker(&self) -> Speaker {

@@ -11,6 +11,7 @@ use super::{Attempt, Lead, attempt};
 use crate::ops::catalog;
 use crate::reply::Reply;
 use crate::request::{Request, Scope, Visit};
+use crate::sender::Sender;
 use crate::state::ClientId;
 use crate::status::Result;
 use crate::wire::{self, Answer, AnswerBody, Original, Question, QuestionBody, Ran, Run};
@@ -83,7 +84,7 @@ impl Server {
             return Some(AnswerBody::Ran(self.run(&run, &call, ops, scope)));
         }
         let identity = Call { args: Bytes::copy_from_slice(&run.token), ..call.clone() };
-        let ran = self.replays.run_once(&identity, || {
+        let ran = self.replays.run_once(&identity, Sender::of(&call), || {
             let mut out = Encoder::new();
             out.put(&self.run(&run, &call, ops, scope));
             out

@@ -10,8 +10,9 @@ use nfs4_proto::{
 use onc_rpc::{ConnectionId, REPLY_HEADER_BYTES};
 
 use super::turn::digest;
-use crate::compound::{fingerprint, header_bytes};
+use crate::reply::header_bytes;
 use crate::request::Request;
+use crate::sender::fingerprint;
 use crate::state::{SequenceRequest, Sequenced};
 use crate::status::{Result, require};
 
@@ -39,7 +40,7 @@ pub(crate) fn sequence(
         operations: header.count,
         reply_bytes: REPLY_HEADER_BYTES + header_bytes + RESULT_BYTES,
         // Another request, or another user, must not be given this reply (RFC 8881, 2.10.6.1.3.1).
-        digest: digest(&(crate::request::sender(request.call), fingerprint(rest))),
+        digest: digest(&(request.sender, fingerprint(rest))),
     };
     // DELAY means that the first sending is still running. Linux would take 15 s to ask again.
     let (mut sequenced, mut asked) = (take_slot(request, &wanted), None);
