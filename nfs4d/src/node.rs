@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use fileset::{
-    AttrChanges, Attrs, ChangeSpan, Handle, Kind, Name, ObjectId, ObjectRef, ObjectSpace, Store,
+    AttrChanges, Attrs, ChangeSpan, Handle, Kind, Name, ObjectGeneration, ObjectId, ObjectRef,
+    ObjectSpace, Store,
 };
 use nfs4_proto::{ChangeInfo, Filehandle, Stateid, Status};
 
@@ -14,6 +15,10 @@ use crate::acls::acl_of;
 use crate::caller::{Caller, EXECUTE, Guarded};
 use crate::state::FileKey;
 use crate::status::{OrStatus, Result, require};
+
+/// Stands for the root of a fileset that is not here.
+pub(crate) const ABSENT_ROOT: ObjectRef =
+    ObjectRef { id: ObjectId(0), generation: ObjectGeneration(0) };
 
 /// An object, as reached by a caller whom its fileset's rules have admitted.
 #[derive(Clone)]

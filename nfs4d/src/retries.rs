@@ -142,6 +142,20 @@ impl Retries {
 }
 
 impl Request<'_> {
+    /// For a request to a service address, with an update that must not be made twice.
+    pub(crate) fn take_ticket<'o>(
+        &mut self,
+        ops: impl Iterator<Item = &'o Op> + Clone,
+    ) -> Option<Update> {
+        let term = self.term?;
+        let update = Update::of(term, self.call, ops)?;
+        // On 4.0 no session turns a retransmission away.
+        let may_be_repeat = self.minor_version == 0
+            && self.server.with_state(|state, now| state.is_young(term, now));
+        self.ticket = Some(self.server.retries.ticket_for(update, may_be_repeat));
+        Some(update)
+    }
+
     /// `None` unless an earlier try has made the request's update in `dir`. Then gives the object
     /// that it made, if any.
     pub(crate) fn earlier_outcome(&self, dir: &Node) -> Result<Option<Option<ObjectRef>>> {

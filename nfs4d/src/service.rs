@@ -6,14 +6,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fileset::{Error, FilesetId};
+use fileset::{Error, FilesetId, Store};
+use nfs4_proto::Status;
 use onc_rpc::{Call, Refusal};
 use serde::{Deserialize, Serialize};
 use xdr_codec::Encoder;
 
+use crate::request::Request;
 use crate::state::Place;
+use crate::status::{self, require};
 use crate::wire::{self, Legacy};
-use crate::{Copies, Fileset, Server, ServiceIdentity, compound};
+use crate::{Copies, Fileset, Reach, Server, ServiceIdentity, compound};
 
 const OWNER_PREFIX: &str = "glamour address ";
 
@@ -94,7 +97,7 @@ impl Server {
         wire::open(will).into_iter().for_each(|will| self.retries.inherit(next, will));
     }
 
-    pub(crate) fn place_of(&self, fileset: &Fileset) -> Place {
+    fn place_of(&self, fileset: &Fileset) -> Place {
         let is_away = fileset.store.is_none() || fileset.copies == Copies::Behind;
         Place {
             holder: is_away.then(|| self.cell.holder(fileset.id)).flatten(),
@@ -126,5 +129,35 @@ impl Server {
     pub(crate) fn is_served_here(&self, id: FilesetId) -> bool {
         let store = self.cell.fileset(id).map(|fileset| fileset.store.clone());
         store.is_none_or(|store| store.is_some_and(|it| it.attrs(it.root()) != Err(Error::Busy)))
+    }
+}
+
+impl Request<'_> {
+    pub(crate) fn check_term(&self) -> status::Result<()> {
+        let is_current = |term| self.server.with_state(|state, now| state.learn_term(term, now));
+        require(self.term.is_none_or(is_current), Status::Delay)
+    }
+
+    /// Fails while the client has yet to reclaim at the location that now serves it.
+    pub(crate) fn check_place(&self, fileset: &Fileset) -> status::Result<()> {
+        let Some(term) =
+            self.term.filter(|_| self.visit.is_none() && fileset.reach != Reach::Fixed)
+        else {
+            return Ok(());
+        };
+        let place = self.server.place_of(fileset);
+        self.server
+            .with_state(|state, now| state.check_place((term.service, fileset.id), place, now))
+    }
+
+    pub(crate) fn service(&self) -> ServiceIdentity {
+        self.term.map_or_else(|| self.server.cell.own_service(), |term| term.service.identity())
+    }
+
+    /// What stands in for the fileset's own store in this request.
+    pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
+        let (term, arbiter) =
+            self.term.zip(fileset.store.as_ref().and(fileset.arbiter.as_ref()))?;
+        arbiter.store_for(term, self.ticket.map(|ticket| [ticket.id, ticket.own]))
     }
 }

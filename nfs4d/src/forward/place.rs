@@ -9,8 +9,8 @@ use nfs4_proto::PROC_COMPOUND;
 use onc_rpc::{Call, Connection, Credential, GssCredential, GssService, Transport};
 use xdr_codec::{Decoder, Encode};
 
-use crate::node::Node;
-use crate::request::{ABSENT_ROOT, Request};
+use crate::node::{ABSENT_ROOT, Node};
+use crate::request::Request;
 use crate::status::Result;
 use crate::wire::{Original, Place, Proof};
 

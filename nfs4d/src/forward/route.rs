@@ -7,9 +7,9 @@ use fileset::{FilesetId, ObjectSpace};
 use nfs4_proto::{Op, OpResult};
 
 use super::front;
-use crate::node::Node;
+use crate::node::{ABSENT_ROOT, Node};
 use crate::ops::{self, catalog};
-use crate::request::{ABSENT_ROOT, Request};
+use crate::request::Request;
 use crate::state::{Clearance, ClientId, RENEWAL_INTERVAL};
 use crate::status::Result;
 use crate::{Fileset, Server, survey};
