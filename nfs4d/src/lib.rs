@@ -7,13 +7,14 @@
 //!
 //! To follow a request, start at `compound`, then the operation's file under `ops`. What clients
 //! hold is decided in `state`, which has no I/O and no clock. What concerns a fileset on another
-//! server is in `forward` and `handover`, and what concerns failover in `service`, `retries` and
-//! `stand_in`.
+//! server is in `forward` and `handover`, locks on a replicated one are in `arbiter` and
+//! `arbitration`, and failover is in `service`, `retries` and `stand_in`.
 
 mod acls;
 mod admission;
 mod alias;
 mod arbiter;
+mod arbitration;
 mod attrs;
 mod caller;
 mod cell;
@@ -45,6 +46,7 @@ mod stand_in;
 mod state;
 mod status;
 mod survey;
+mod term;
 mod users;
 mod wire;
 
@@ -63,5 +65,5 @@ pub use nursery::{Nursery, Stillbirth};
 pub use rules::{Rule, RuleError, Rules};
 pub use served::Served;
 pub use server::{Server, Settings};
-pub use service::{ServiceId, Term};
 pub use state::{ClientSummary, Incarnation};
+pub use term::{ServiceId, Term};

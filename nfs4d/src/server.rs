@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use xdr_codec::Encoder;
 
 use crate::admission::Admission;
-use crate::arbiter::Hearings;
+use crate::arbitration::Hearings;
 use crate::courier::BackChannels;
 use crate::crossings::Crossings;
 use crate::delegations::Terms;

@@ -59,7 +59,6 @@ pub(crate) use reclaim::PreviousRun;
 pub(crate) use services::Place;
 pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
 pub(crate) use stateid::{Use, is_bound_by_shares, stands_for_no_state};
-pub(crate) use tenure::merged;
 
 use ids::{IdSource, StateKey};
 

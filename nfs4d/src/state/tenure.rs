@@ -177,7 +177,25 @@ impl State {
     }
 }
 
-pub(crate) fn merged(mut held: Vec<(Range, LockKind)>) -> Vec<Lock> {
+impl Tenure {
+    /// What it holds exclusively stays so.
+    pub fn add(&mut self, lock: Lock) {
+        self.locks = merged(self.locks.iter().chain([&lock]).map(Lock::parts).collect());
+    }
+}
+
+impl Lock {
+    pub(crate) fn new(Range { first, last }: Range, kind: LockKind) -> Self {
+        Self { first, last, is_exclusive: kind == LockKind::Exclusive }
+    }
+
+    fn parts(&self) -> (Range, LockKind) {
+        let kind = if self.is_exclusive { LockKind::Exclusive } else { LockKind::Shared };
+        (Range { first: self.first, last: self.last }, kind)
+    }
+}
+
+fn merged(mut held: Vec<(Range, LockKind)>) -> Vec<Lock> {
     held.sort_by_key(|(_, kind)| *kind == LockKind::Exclusive);
     let mut map = RangeMap::default();
     held.into_iter().for_each(|(range, kind)| map.insert(range, kind));
