@@ -9,13 +9,14 @@ use xdr_codec::{Decoder, Encoder};
 use super::place::{call_of, node_at, place_of};
 use super::{Attempt, Lead, attempt};
 use crate::ops::catalog;
+use crate::ops::mentions::rename_client;
 use crate::reply::Reply;
 use crate::request::{Request, Scope, Visit};
 use crate::sender::Sender;
 use crate::state::ClientId;
 use crate::status::Result;
 use crate::wire::{self, Answer, AnswerBody, Original, Question, QuestionBody, Ran, Run};
-use crate::{Holder, Server, compound, limits, survey};
+use crate::{Holder, Server, compound, limits};
 
 impl Server {
     /// Answers a message from another server's [`Cell::send`](crate::Cell::send). It reaches only
@@ -128,7 +129,7 @@ fn arrive(request: &mut Request, run: &Run, ops: &mut [Op]) -> Result<()> {
         id.map(|id| (ClientId(who.id), id))
     };
     let ids = run.client.as_ref().map(receive).transpose()?;
-    ids.inspect(|&(from, to)| ops.iter_mut().for_each(|op| survey::rename_client(op, from, to)));
+    ids.inspect(|&(from, to)| ops.iter_mut().for_each(|op| rename_client(op, from, to)));
     let (known_as, client) = ids.unzip();
     request.visit = Some(Visit { client, known_as });
     request.too_big = Status::try_from(run.too_big).unwrap_or(Status::RepTooBig);

@@ -12,6 +12,7 @@ mod getattr;
 mod io;
 mod lock;
 mod lookup;
+pub(crate) mod mentions;
 mod open;
 mod read;
 mod readdir;
@@ -33,7 +34,7 @@ use crate::status::Result;
 /// Runs any operation but SEQUENCE. An error stands for the operation's bare error result.
 pub(crate) fn execute(request: &mut Request, op: Op) -> Result<OpResult> {
     let opcode = op.discriminant();
-    for what in crate::survey::belongings(&op, request.minor_version > 0).into_iter().flatten() {
+    for what in mentions::belongings(&op, request.minor_version > 0).into_iter().flatten() {
         request.server.with_state(|state, _| state.check_speaker(what, request.speaker()))?;
     }
     let result = dispatch(request, op);
