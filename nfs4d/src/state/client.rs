@@ -16,6 +16,7 @@ use super::escort::Escort;
 use super::exchange::LastCreation;
 use super::ids::StateKey;
 use super::lease_moved::Notice;
+use super::linux::cell_wide_name;
 use super::owner::OwnerName;
 use super::setclientid::Callback;
 use super::{ClientId, FileKey, OwnerId, State};
@@ -142,6 +143,10 @@ impl Client {
     pub(super) fn service(&self) -> Option<ServiceId> {
         self.enrolment.map(|it| ServiceId(it.term.service))
     }
+
+    pub(super) fn may_reclaim(&self, now: Instant) -> bool {
+        self.may_reclaim_until.is_some_and(|end| now < end)
+    }
 }
 
 impl Origin {
@@ -153,16 +158,6 @@ impl Origin {
             owner: cell_wide_name(&owner.name, uses_sessions).into(),
         }
     }
-}
-
-/// On 4.0, Linux ends its name with the server's address unless it was mounted with `migration`.
-/// Without that ending it is the same client on every server.
-pub(crate) fn cell_wide_name(name: &[u8], uses_sessions: bool) -> &[u8] {
-    let parts = str::from_utf8(name).ok().and_then(|name| name.rsplit_once('/'));
-    let stem = parts.filter(|(stem, server)| {
-        !uses_sessions && stem.starts_with("Linux NFSv4.0 ") && server.parse::<IpAddr>().is_ok()
-    });
-    stem.map_or(name, |(stem, _)| stem.as_bytes())
 }
 
 impl State {
@@ -327,12 +322,14 @@ impl State {
             if !self.has_lapsed(holder, now) {
                 return Some(conflict);
             }
-            let address = self.clients[&holder].origin.address;
-            tracing::info!(
-                "the client at {address} loses its opens and locks: its lease ran out, and another client needs one"
-            );
-            self.remove_client(holder);
+            self.revoke(holder, "its lease ran out, and another client needs one");
         }
+    }
+
+    pub(super) fn revoke(&mut self, id: ClientId, cause: &str) {
+        let address = self.clients[&id].origin.address;
+        tracing::info!("the client at {address} loses its opens and locks: {cause}");
+        self.remove_client(id);
     }
 
     pub(super) fn forget_silent_clients(&mut self, now: Instant) {

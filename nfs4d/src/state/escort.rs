@@ -18,6 +18,7 @@ use nfs4_proto::Status;
 
 use super::client::Client;
 use super::lease_moved::MOUNT_TIME;
+use super::linux::is_linux_4_0;
 use super::{ClientId, State};
 use crate::limits;
 use crate::status::Result;
@@ -90,7 +91,7 @@ impl State {
         fileset: FilesetId,
         now: Instant,
     ) -> Clearance {
-        let is_at_risk = |it: &&mut Client| it.given_name.starts_with(b"Linux NFSv4.0 ");
+        let is_at_risk = |it: &&mut Client| is_linux_4_0(&it.given_name);
         let Some(Client { escort, notice, .. }) = self.clients.get_mut(&id).filter(is_at_risk)
         else {
             return Clearance::Given;

@@ -173,7 +173,7 @@ impl State {
     }
 
     fn denial(&self, holder: Holder, asker: ClientId, range: Range, kind: LockKind) -> LockDenied {
-        let (OwnerName::Lock(name) | OwnerName::Open(name)) = &self.owners[&holder.owner].name;
+        let name = self.owners[&holder.owner].name.bytes();
         // A 4.0 client's id is a secret: see `vouching`.
         let is_secret = holder.client != asker && !self.clients[&holder.client].name.uses_sessions;
         let client_id = if is_secret { 0 } else { holder.client.0 };

@@ -17,6 +17,13 @@ pub(super) enum OwnerName {
     Lock(Arc<[u8]>),
 }
 
+impl OwnerName {
+    pub(super) fn bytes(&self) -> &Arc<[u8]> {
+        let (Self::Open(name) | Self::Lock(name)) = self;
+        name
+    }
+}
+
 pub(super) struct Owner {
     pub client: ClientId,
     pub name: OwnerName,

@@ -78,8 +78,7 @@ impl State {
 
     fn pack_owner(&self, id: OwnerId) -> PackedOwner {
         let owner = &self.owners[&id];
-        let (OwnerName::Open(name) | OwnerName::Lock(name)) = &owner.name;
-        let name = Bytes::copy_from_slice(name);
+        let name = Bytes::copy_from_slice(owner.name.bytes());
         PackedOwner { name, confirmed: owner.confirmed, seqid: owner.seqid }
     }
 
@@ -166,7 +165,7 @@ impl State {
     ) -> Option<Holder> {
         let known = self.find_owner(client, &name);
         let is_taken = known.is_some_and(|id| self.owners[&id].held.contains_key(&file));
-        if is_taken || self.opens.contains_key(&key) || self.locks.contains_key(&key) {
+        if is_taken || self.find_holder(key).is_some() {
             let address = self.clients[&client].origin.address;
             tracing::warn!(
                 "the client at {address} loses an open or lock that came with a fileset: it has another in its place here"

@@ -11,6 +11,7 @@ use nfs4_proto::{
 use super::channel::Errand;
 use super::delegation::{DelegationKind, Offer, stateid_of};
 use super::ids::StateKey;
+use super::linux::is_linux;
 use super::{ClientId, FileKey, Grant, Share, State};
 use crate::status::{Result, require};
 
@@ -84,8 +85,8 @@ impl State {
         let holders = self.delegations.by_file.get(&file).filter(|_| may_conflict);
         let is_spared = |key: &StateKey| {
             let Offer { client, kind, .. } = self.delegations.all[key];
-            let is_linux = self.clients[&client].given_name.starts_with(b"Linux NFSv4");
-            Some(client) == by && intrusion.spares_own(kind, is_linux)
+            let name = &self.clients[&client].given_name;
+            Some(client) == by && intrusion.spares_own(kind, is_linux(name))
         };
         let keys = holders.into_iter().flat_map(|holders| holders.values().copied());
         let in_the_way = Vec::from_iter(keys.filter(|key| !is_spared(key)));

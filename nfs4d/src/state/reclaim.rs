@@ -218,7 +218,7 @@ impl State {
     ) -> Result<()> {
         let client = &self.clients[&id];
         if is_reclaim {
-            require(client.may_reclaim_until.is_some_and(|end| now < end), Status::NoGrace)
+            require(client.may_reclaim(now), Status::NoGrace)
         } else {
             require(client.reclaim_complete || !client.name.uses_sessions, Status::Grace)
         }

@@ -63,8 +63,7 @@ impl State {
             let issued = &mut self.client_mut(client).stateids_issued;
             *issued = issued.wrapping_add(1);
             let key = StateKey::new(client, *issued);
-            let is_taken = self.opens.contains_key(&key) || self.locks.contains_key(&key);
-            if !is_taken && !self.delegations.all.contains_key(&key) {
+            if self.find_holder(key).is_none() && !self.delegations.all.contains_key(&key) {
                 return key;
             }
         }
@@ -78,9 +77,19 @@ impl State {
         Holder { key, client, owner, file, seqid: 0 }
     }
 
-    pub(super) fn holder(&self, session_client: Option<ClientId>, key: StateKey) -> Result<Holder> {
+    pub(super) fn find_holder(&self, key: StateKey) -> Option<Holder> {
         let open = self.opens.get(&key).map(|open| open.holder);
-        let Some(holder) = open.or_else(|| self.locks.get(&key).map(|set| set.holder)) else {
+        open.or_else(|| self.locks.get(&key).map(|set| set.holder))
+    }
+
+    pub(crate) fn client_of(&self, stateid: Stateid) -> Option<ClientId> {
+        let key = StateKey(stateid.other);
+        let delegate = || self.delegations.all.get(&key).map(|it| it.client);
+        self.find_holder(key).map(|it| it.client).or_else(delegate)
+    }
+
+    pub(super) fn holder(&self, session_client: Option<ClientId>, key: StateKey) -> Result<Holder> {
+        let Some(holder) = self.find_holder(key) else {
             return Err(match session_client {
                 Some(id) if self.is_revoked(id, key) => Status::DelegRevoked,
                 Some(_) => Status::BadStateid,

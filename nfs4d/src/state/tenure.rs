@@ -4,9 +4,7 @@ use std::collections::HashSet;
 use std::time::Instant;
 
 use fileset::ObjectSpace;
-use nfs4_proto::Stateid;
 
-use super::ids::StateKey;
 use super::lock::LockKind;
 use super::ranges::RangeMap;
 use super::{ClientId, ClientName, FileKey, Range, State};
@@ -23,13 +21,6 @@ impl State {
         let term = client.enrolment?.term.into();
         let (name, uses_sessions) = (client.name.owner.to_vec(), client.name.uses_sessions);
         Some(Party { term, name, uses_sessions, verifier: client.verifier, record: id.0 })
-    }
-
-    pub(crate) fn client_of(&self, stateid: Stateid) -> Option<ClientId> {
-        let key = StateKey(stateid.other);
-        let open = self.opens.get(&key).map(|open| open.holder);
-        let holder = open.or_else(|| self.locks.get(&key).map(|set| set.holder));
-        holder.map(|it| it.client).or_else(|| self.delegations.all.get(&key).map(|it| it.client))
     }
 
     /// Ends what no longer counts on a file that has an arbiter. Another server cannot revoke what has
@@ -159,12 +150,6 @@ impl State {
             }
         }
         self.stop_awaiting_file(file);
-    }
-
-    fn revoke(&mut self, id: ClientId, cause: &str) {
-        let address = self.clients[&id].origin.address;
-        tracing::info!("the client at {address} loses its opens and locks: {cause}");
-        self.remove_client(id);
     }
 
     /// The clients that keep others from the file.

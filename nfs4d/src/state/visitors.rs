@@ -11,7 +11,7 @@ use bytes::Bytes;
 use nfs4_proto::{ClientOwner, Status};
 
 use super::owner::OwnerName;
-use super::{ClientId, Hold, Origin, Principal, State};
+use super::{ClientId, ClientName, Hold, Origin, Principal, State};
 use crate::status::{Result, require};
 use crate::wire::{Introduction, Standing};
 use crate::{Term, limits};
@@ -30,6 +30,11 @@ fn parts(service: &Arc<[u8]>, who: &Introduction) -> (Origin, ClientOwner) {
         minor_version: who.minor_version,
     };
     (origin, ClientOwner { verifier: who.verifier, name: who.name.clone() })
+}
+
+fn name_of(service: &Arc<[u8]>, who: &Introduction) -> ClientName {
+    let (origin, owner) = parts(service, who);
+    origin.name(&owner)
 }
 
 impl State {
@@ -54,7 +59,7 @@ impl State {
             age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
             silent_ms: now.saturating_duration_since(client.renewed).as_millis() as u64,
             lease_ms: client.lease.as_millis() as u64,
-            may_reclaim: client.may_reclaim_until.is_some_and(|end| now < end) || self.is_owed(id),
+            may_reclaim: client.may_reclaim(now) || self.is_owed(id),
             enrolment: client.enrolment,
         })
     }
@@ -94,8 +99,7 @@ impl State {
     }
 
     fn find_visitor(&self, service: &Arc<[u8]>, who: &Introduction) -> Option<ClientId> {
-        let (origin, owner) = parts(service, who);
-        let id = self.records(&origin.name(&owner)).confirmed;
+        let id = self.records(&name_of(service, who)).confirmed;
         id.filter(|id| self.clients[id].verifier == who.verifier)
     }
 
@@ -106,8 +110,7 @@ impl State {
         who: &Introduction,
         now: Instant,
     ) -> bool {
-        let (origin, owner) = parts(service, who);
-        let resident = self.records(&origin.name(&owner)).confirmed.map(|id| &self.clients[&id]);
+        let resident = self.records(&name_of(service, who)).confirmed.map(|id| &self.clients[&id]);
         resident.is_some_and(|it| it.verifier != who.verifier && it.made > ago(who.age_ms, now))
     }
 
@@ -155,9 +158,8 @@ impl State {
         now: Instant,
     ) -> bool {
         let is_its = |hold: &Hold| hold.is_relayed && hold.verifier == who.verifier;
-        let (origin, owner) = parts(service, who);
         Duration::from_millis(who.age_ms) > now - self.started
-            && self.reclaims.of_client(&origin.name(&owner)).any(is_its)
+            && self.reclaims.of_client(&name_of(service, who)).any(is_its)
     }
 
     /// The client has renewed its lease at another server.
@@ -195,7 +197,7 @@ impl State {
     ) {
         let Some(id) = self.find_owner(client, &OwnerName::Open(owner.into())) else { return };
         let client = &self.clients[&client];
-        let may_reclaim = client.may_reclaim_until.is_some_and(|end| now < end);
+        let may_reclaim = client.may_reclaim(now);
         if client.is_relayed && may_reclaim && self.owners[&id].reclaimed_under != Some(under) {
             self.await_owner(id, now);
         }

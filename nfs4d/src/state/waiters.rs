@@ -9,7 +9,6 @@ use nfs4_proto::{CallbackOp, Filehandle, NotifyLockArgs, StateOwner};
 
 use super::channel::Errand;
 use super::ids::StateKey;
-use super::owner::OwnerName;
 use super::{ClientId, FileKey, LockRequest, State};
 use crate::limits;
 
@@ -27,7 +26,7 @@ pub(super) struct Waiters {
 
 impl State {
     /// Whether the client can be promised a notice.
-    pub(crate) fn can_wake(&self, id: ClientId) -> bool {
+    pub(super) fn can_wake(&self, id: ClientId) -> bool {
         self.can_call_back(id) && self.clients[&id].name.uses_sessions
     }
 
@@ -37,9 +36,7 @@ impl State {
         let client = request.used.session_client.filter(|&id| has_room && self.can_wake(id));
         let known = || {
             let set = self.locks.get(&StateKey(request.used.stateid.other))?;
-            let (OwnerName::Lock(name) | OwnerName::Open(name)) =
-                &self.owners[&set.holder.owner].name;
-            Some(name.clone())
+            Some(self.owners[&set.holder.owner].name.bytes().clone())
         };
         if let Some(waiter) = client.zip(request.new_owner.map(Arc::from).or_else(known)) {
             let waiters = self.waiters.by_file.entry(request.used.file).or_default();
