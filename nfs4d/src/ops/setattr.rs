@@ -20,22 +20,43 @@ pub(super) fn setattr(request: &Request, args: &SetattrArgs) -> Result<SetattrRe
         io::check_write(request, node, args.stateid)?;
     }
     // Vetted first, so that a refusal costs nobody a delegation.
-    node.caller.vet_changes(&node.guarded()?, changes.clone())?;
-    let has_waited = request.make_way(node, Intrusion::Alteration)?;
-    apply(&if has_waited { node.with_object(node.object) } else { node.clone() }, changes)?;
+    let vetted = Vetted::new(node, changes.clone())?;
+    if request.make_way(node, Intrusion::Alteration)? {
+        // The object may have changed during the wait.
+        apply(&node.with_object(node.object), changes)?;
+    } else {
+        vetted.apply()?;
+    }
     Ok(SetattrRes { status: Status::Ok, attrs_set: set.to_words() })
 }
 
 /// The right to change the size has been checked.
 pub(super) fn apply(node: &Node, changes: AttrChanges) -> Result<()> {
-    let asks_for_mode = changes.mode.is_some();
-    let truncates = changes.size_bytes.is_some();
-    let changes = node.caller.vet_changes(&node.guarded()?, changes)?;
-    if truncates && !asks_for_mode {
-        node.drop_set_ids()?;
+    Vetted::new(node, changes)?.apply()
+}
+
+/// Changes that the node's caller may make.
+struct Vetted<'a> {
+    node: &'a Node,
+    changes: AttrChanges,
+    drops_set_ids: bool,
+}
+
+impl<'a> Vetted<'a> {
+    fn new(node: &'a Node, asked: AttrChanges) -> Result<Self> {
+        let drops_set_ids = asked.size_bytes.is_some() && asked.mode.is_none();
+        let changes = node.caller.vet_changes(&node.guarded()?, asked)?;
+        Ok(Self { node, changes, drops_set_ids })
     }
-    if changes == AttrChanges::default() {
-        return Ok(());
+
+    fn apply(self) -> Result<()> {
+        let Self { node, changes, drops_set_ids } = self;
+        if drops_set_ids {
+            node.drop_set_ids()?;
+        }
+        if changes == AttrChanges::default() {
+            return Ok(());
+        }
+        node.writable_store()?.set_attrs(node.object, &changes).or_status()
     }
-    node.writable_store()?.set_attrs(node.object, &changes).or_status()
 }
