@@ -5,14 +5,13 @@ use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
 use nfs4_proto::Status;
-use onc_rpc::{Call, Credential};
+use onc_rpc::{Call, Credential, FIRST_UNPRIVILEGED_PORT};
 use parking_lot::Mutex;
 
 use crate::rules::Flavor;
 use crate::status::Result;
 use crate::{Rule, Rules};
 
-pub(crate) const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 const LOGGED_ADDRESSES: usize = 1024;
 

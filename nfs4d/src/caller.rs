@@ -3,8 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub(crate) use fileset::acl::right::{APPEND, EXECUTE, READ, WRITE};
-use fileset::acl::right::{DELETE, DELETE_CHILD, WRITE_ACL, WRITE_ATTRIBUTES, WRITE_OWNER};
+use fileset::acl::right::{APPEND, DELETE, DELETE_CHILD, WRITE_ACL, WRITE_ATTRIBUTES, WRITE_OWNER};
+pub(crate) use fileset::acl::right::{EXECUTE, READ, WRITE};
 use fileset::acl::{Acl, Party, Verdict, Who, rights_of};
 use fileset::{AttrChanges, Attrs, Body, Kind, NewObject, Protection, SetTime};
 use nfs4_proto::Status;
@@ -43,6 +43,11 @@ impl Deref for Guarded<'_> {
     fn deref(&self) -> &Attrs {
         self.attrs
     }
+}
+
+/// What a caller needs on a directory to add a name to it.
+pub(crate) fn right_to_add(is_dir: bool) -> u32 {
+    EXECUTE | if is_dir { APPEND } else { WRITE }
 }
 
 /// The user and the groups that a credential stands for. `None` is the anonymous user.

@@ -1,4 +1,4 @@
-//! Every bound on what a client can make the server hold. `docs/limits.md` lists them for users.
+//! The bounds on what a client can ask for and hold. `docs/limits.md` lists them for users.
 
 use std::time::Duration;
 

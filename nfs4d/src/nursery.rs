@@ -8,9 +8,9 @@ use nfs4_proto::{ChangeInfo, Status};
 
 use crate::Rules;
 use crate::attrs::Wanted;
+use crate::caller::right_to_add;
 use crate::junction::covered_id;
 use crate::node::{Found, Node};
-use crate::ops::right_to_add;
 use crate::request::Request;
 use crate::status::{Result, require};
 

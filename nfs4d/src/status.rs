@@ -15,7 +15,7 @@ impl<T> OrStatus<T> for fileset::Result<T> {
     }
 }
 
-pub(crate) fn of_store_error(error: Error) -> Status {
+fn of_store_error(error: Error) -> Status {
     match error {
         Error::Stale => Status::Stale,
         Error::NotFound => Status::Noent,

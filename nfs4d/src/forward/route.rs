@@ -80,7 +80,6 @@ fn put(request: &mut Request, op: Op, next: Option<&Op>) -> Attempt {
     };
     match is_answered || !is_remote {
         true => Attempt::Done(result),
-
         false => Attempt::Elsewhere(op, Lead::Holder(fileset)),
     }
 }

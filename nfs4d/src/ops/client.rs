@@ -56,7 +56,7 @@ pub(super) fn renew(request: &Request, id: u64) -> Result<()> {
 pub(super) fn exchange_id(request: &Request, args: &ExchangeIdArgs) -> Result<ExchangeIdOk> {
     let since_4_2 = if request.minor_version >= 2 { EXCHANGE_FENCE_OPS } else { 0 };
     require(args.flags & !(CLIENT_FLAGS | since_4_2) == 0, Status::Inval)?;
-    // Both kinds of protection need RPCSEC_GSS with integrity (RFC 8881, 18.35.3).
+    // Neither kind of protection (RFC 8881, 18.35.3) is offered, even under Kerberos.
     match args.protection {
         Protection::None => {}
         Protection::Machine(_) => return Err(Status::Inval),

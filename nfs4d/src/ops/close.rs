@@ -6,7 +6,7 @@ use nfs4_proto::{
     CloseArgs, OpResult, Opcode, OpenConfirmArgs, OpenDowngradeArgs, Stateid, StateidRes,
 };
 
-use super::turn::Sequenced;
+use super::turn::InTurn;
 use super::{io, open};
 use crate::request::Request;
 use crate::state::{State, Use};
@@ -16,17 +16,13 @@ use crate::status::Result;
 const INVALID_STATEID: Stateid = Stateid { seqid: u32::MAX, other: [0; 12] };
 
 pub(super) fn confirm(request: &mut Request, args: OpenConfirmArgs) -> Result<OpResult> {
-    Sequenced::new(Opcode::OpenConfirm, args.seqid, &args).run_for(
-        request,
-        args.stateid,
-        |request| {
-            change_state(request, args.stateid, State::confirm_open).map(OpResult::OpenConfirm)
-        },
-    )
+    InTurn::new(Opcode::OpenConfirm, args.seqid, &args).run_for(request, args.stateid, |request| {
+        change_state(request, args.stateid, State::confirm_open).map(OpResult::OpenConfirm)
+    })
 }
 
 pub(super) fn downgrade(request: &mut Request, args: OpenDowngradeArgs) -> Result<OpResult> {
-    Sequenced::new(Opcode::OpenDowngrade, args.seqid, &args).run_for(
+    InTurn::new(Opcode::OpenDowngrade, args.seqid, &args).run_for(
         request,
         args.stateid,
         |request| {
@@ -38,7 +34,7 @@ pub(super) fn downgrade(request: &mut Request, args: OpenDowngradeArgs) -> Resul
 }
 
 pub(super) fn close(request: &mut Request, args: CloseArgs) -> Result<OpResult> {
-    Sequenced::new(Opcode::Close, args.seqid, &args).run_for(request, args.stateid, |request| {
+    InTurn::new(Opcode::Close, args.seqid, &args).run_for(request, args.stateid, |request| {
         let step = |state: &mut State, used: Use, now| {
             let last = state.close(used, now)?;
             Ok(if used.session_client.is_some() { INVALID_STATEID } else { last })

@@ -4,7 +4,7 @@ use fileset::{Body, Device, Kind, Name};
 use nfs4_proto::{Attr, AttrSet, ChangeInfo, CreateArgs, CreateOk, CreateType, Status};
 
 use crate::attrs;
-use crate::caller::{APPEND, EXECUTE, WRITE};
+use crate::caller::right_to_add;
 use crate::limits;
 use crate::node::{Found, Node};
 use crate::request::Request;
@@ -61,10 +61,6 @@ pub(super) fn check_new_name(dir: &Node, name: &Name, is_dir: bool) -> Result<()
         require(matches!(dir.find(name)?, Found::Nothing), Status::Exist)?;
     }
     allowed
-}
-
-pub(crate) fn right_to_add(is_dir: bool) -> u32 {
-    EXECUTE | if is_dir { APPEND } else { WRITE }
 }
 
 fn body(kind: CreateType) -> Result<Body> {

@@ -7,7 +7,7 @@ use nfs4_proto::{
 
 use super::close::change_state;
 use super::io;
-use super::turn::Sequenced;
+use super::turn::InTurn;
 use crate::forward::ask_holders;
 use crate::request::Request;
 use crate::state::{ClientId, Grant, Intrusion, LockKind, LockRequest, Range, State};
@@ -16,12 +16,12 @@ use crate::{Lock, Ruling, Want};
 
 pub(super) fn lock(request: &mut Request, args: &LockArgs) -> Result<OpResult> {
     let result = match &args.locker {
-        Locker::Known(known) => Sequenced::new(Opcode::Lock, known.seqid, args).run_for(
+        Locker::Known(known) => InTurn::new(Opcode::Lock, known.seqid, args).run_for(
             request,
             known.stateid,
             |request| take(request, args, known.stateid, None),
         ),
-        Locker::New(new) => Sequenced::new(Opcode::Lock, new.open_seqid, args).run_for(
+        Locker::New(new) => InTurn::new(Opcode::Lock, new.open_seqid, args).run_for(
             request,
             new.open_stateid,
             |request| take_first(request, args, new),
@@ -134,7 +134,7 @@ fn denial(Lock { first, last, is_exclusive }: Lock) -> LockDenied {
 }
 
 pub(super) fn unlock(request: &mut Request, args: LockuArgs) -> Result<OpResult> {
-    Sequenced::new(Opcode::Locku, args.seqid, &args).run_for(request, args.stateid, |request| {
+    InTurn::new(Opcode::Locku, args.seqid, &args).run_for(request, args.stateid, |request| {
         let range = range(args.offset, args.length)?;
         let step = |state: &mut State, used, now| state.unlock(used, range, now);
         change_state(request, args.stateid, step).map(OpResult::Locku)

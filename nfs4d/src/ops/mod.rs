@@ -25,7 +25,6 @@ mod xattr;
 
 use nfs4_proto::{Op, OpResult, Status};
 
-pub(crate) use create::right_to_add;
 pub(crate) use session::sequence;
 
 use crate::request::Request;

@@ -11,7 +11,7 @@ use nfs4_proto::{
 };
 
 use super::create::check_new_name;
-use super::turn::Sequenced;
+use super::turn::InTurn;
 use super::{delegation, io, setattr};
 use crate::Want;
 use crate::attrs::{self, Wanted};
@@ -39,7 +39,7 @@ pub(super) fn open(request: &mut Request, args: &OpenArgs) -> Result<OpResult> {
 
 fn take_turn(request: &mut Request, args: &OpenArgs) -> Result<OpResult> {
     let (client, owner) = (ClientId(args.owner.client_id), &args.owner.name);
-    Sequenced::new(Opcode::Open, args.seqid, args).run(
+    InTurn::new(Opcode::Open, args.seqid, args).run(
         request,
         |state, turn, now| state.begin_open_turn(client, owner, turn, now),
         |request| Ok(OpResult::Open(Ok(open_in_turn(request, args)?).into())),

@@ -3,7 +3,7 @@
 use fileset::{Attrs, Kind, Name, ObjectRef};
 use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
 
-use crate::caller::WRITE;
+use crate::caller::{WRITE, right_to_add};
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
@@ -56,7 +56,7 @@ fn check_rename(
     (to_dir, to): (&Node, &Name),
 ) -> Result<(ObjectRef, Option<ObjectRef>)> {
     let moved = removable(from_dir, from)?.ok_or(Status::Noent)?;
-    to_dir.check(super::create::right_to_add(moved.kind == Kind::Directory))?;
+    to_dir.check(right_to_add(moved.kind == Kind::Directory))?;
     let replaced = removable(to_dir, to)?.filter(|replaced| replaced.object != moved.object);
     if let Some(replaced) = &replaced {
         require(

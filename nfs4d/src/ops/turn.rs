@@ -19,12 +19,12 @@ pub(super) fn digest(value: &impl Hash) -> u64 {
     hasher.finish()
 }
 
-pub(super) struct Sequenced {
+pub(super) struct InTurn {
     opcode: Opcode,
     request: TurnRequest,
 }
 
-impl Sequenced {
+impl InTurn {
     pub(super) fn new(opcode: Opcode, seqid: u32, args: &impl Hash) -> Self {
         Self { opcode, request: TurnRequest { seqid, digest: digest(&(opcode, args)) } }
     }

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use fileset::SealedHandle;
 use nfs4_proto::{Op, Status};
+use onc_rpc::FIRST_UNPRIVILEGED_PORT;
 
 use super::Request;
-use crate::admission::FIRST_UNPRIVILEGED_PORT;
 
 impl Request<'_> {
     /// The caller's address, if it is on a port that only root can use.

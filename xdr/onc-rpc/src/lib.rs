@@ -27,6 +27,8 @@ pub use connection::{Security, Service};
 pub use credential::{Credential, GssCredential, GssService, SysCredential};
 pub use limits::Limits;
 pub use message::{AuthError, Procedure, REPLY_HEADER_BYTES, Rejection};
-pub use program::{Call, Connection, ConnectionId, Program, Refusal, Transport};
+pub use program::{
+    Call, Connection, ConnectionId, FIRST_UNPRIVILEGED_PORT, Program, Refusal, Transport,
+};
 pub use server::{Annex, Listeners, bind, configure, serve};
 pub use tls::{Certificates, TlsError, TlsFiles};

@@ -134,7 +134,7 @@ fn decode_claim(record: &Bytes, input: &mut Decoder) -> Result<Claim, AuthError>
         return verifier(input, AUTH_NONE).map(|_| Claim::Plain(credential));
     }
     let (_, body) = decode_opaque_auth(input).map_err(|_| AuthError::BAD_CREDENTIAL)?;
-    let header = record.slice(..record.len() - input.clone().into_rest().len());
+    let header = record.slice(..record.len() - input.remaining());
     let mut envelope = Envelope::new(header, body).ok_or(AuthError::BAD_CREDENTIAL)?;
     envelope.verifier = verifier(input, if envelope.is_signed() { RPCSEC_GSS } else { AUTH_NONE })?;
     Ok(Claim::Gss(envelope))

@@ -12,6 +12,9 @@ use crate::Credential;
 use crate::limits::Host;
 use crate::reverse::Reverse;
 
+/// Only a machine's root can use a port below this.
+pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
+
 /// One version of an RPC program.
 pub trait Program: Send + Sync + 'static {
     fn number(&self) -> u32;
@@ -103,7 +106,7 @@ impl Connection {
     }
 
     pub(crate) fn host(&self) -> Host {
-        (!self.is_stranger).then(|| (self.peer.ip(), self.peer.port() < 1024))
+        (!self.is_stranger).then(|| (self.peer.ip(), self.peer.port() < FIRST_UNPRIVILEGED_PORT))
     }
 
     /// No call that returns from now on is answered. The peer is told nothing.
