@@ -14,6 +14,7 @@ mod holds;
 mod hosts;
 mod ids;
 mod lease_moved;
+mod linux;
 mod lock;
 mod open;
 mod owner;
@@ -42,7 +43,7 @@ use onc_rpc::ConnectionId;
 
 pub(crate) use channel::{Arrival, Route, Trip};
 pub use client::ClientSummary;
-pub(crate) use client::{ClientName, Origin, Principal, cell_wide_name};
+pub(crate) use client::{ClientName, Origin, Principal};
 pub(crate) use delegation::{ASKED_OF_HOLDER, DelegationKind, Offer};
 pub(crate) use elsewhere::Relay;
 pub(crate) use escort::{Clearance, RENEWAL_INTERVAL};
@@ -50,6 +51,7 @@ pub(crate) use holds::{Hold, HoldBatch, HoldKey};
 pub(crate) use hosts::{Belonging, Speaker};
 pub use ids::Incarnation;
 pub(crate) use ids::{ClientId, FileKey, OwnerId};
+pub(crate) use linux::cell_wide_name;
 pub(crate) use lock::{LockKind, LockRequest};
 pub(crate) use open::{OpenRequest, Share};
 pub(crate) use owner::{Replay, Turn, TurnRequest};
@@ -59,7 +61,6 @@ pub(crate) use reclaim::PreviousRun;
 pub(crate) use services::Place;
 pub(crate) use session::{SequenceRequest, Sequenced, SlotUse};
 pub(crate) use stateid::{Use, is_bound_by_shares, stands_for_no_state};
-pub(crate) use tenure::merged;
 
 use ids::{IdSource, StateKey};
 
