@@ -37,6 +37,8 @@ pub(crate) const CROSSINGS: usize = 1 << 18;
 pub(crate) const INHERITED_CROSSINGS: usize = 1 << 15;
 
 pub(crate) const CLIENTS: usize = 16_384;
+/// Clients that were told to start over, and may not have heard yet.
+pub(crate) const DISOWNED_CLIENTS: usize = 4 * CLIENTS;
 pub(crate) const ADDRESSES_PER_CLIENT: usize = 8;
 pub(crate) const SESSIONS_PER_CLIENT: usize = 16;
 pub(crate) const CONNECTIONS_PER_SESSION: usize = 32;

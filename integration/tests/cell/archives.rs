@@ -84,6 +84,7 @@ fn a_path_that_escapes_and_an_archive_that_is_not_whole_are_refused() {
          head -c 50000 good.tar >cut.tar;                     refused 'f: the archive is cut short' load cut.tar
          head -c 100864 good.tar >unended.tar;                refused 'cut short' load unended.tar
          gzip <good.tar >good.tgz;                            refused 'pipe it through zcat' load good.tgz
+         refused 'create other` makes one' admin load other <good.tar
          refused 'not a tar archive' load f
          refused 'not a tar archive' load /dev/null
          refused 'is not empty' admin load data <good.tar

@@ -1,6 +1,7 @@
 //! The operations on file data and extended attributes, at their edges.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use integration::wire::{ANONYMOUS_STATEID, bytes};
 use nfs4_proto::*;
@@ -51,18 +52,33 @@ fn write_and_commit_refuse_ranges_that_no_file_has() {
     });
 }
 
+/// Within the current file.
+fn copy(source_offset: u64, target_offset: u64, count: u64) -> Vec<Op> {
+    let (source_stateid, target_stateid) = (STATEID, STATEID);
+    let range = CloneArgs { source_stateid, target_stateid, source_offset, target_offset, count };
+    let args = CopyArgs { range, consecutive: true, synchronous: true, source_servers: vec![] };
+    vec![Op::Savefh, Op::Copy(args)]
+}
+
+#[test]
+fn only_a_copy_that_is_made_clears_setuid() {
+    let rig = Rig::start();
+    chmod(&rig.path("file"), 0o4777);
+    let (mut client, root) = rig.mount(2);
+    let file = client.lookup(&root, "file").unwrap();
+    let mode = || fs::metadata(rig.path("file")).unwrap().mode() & 0o7777;
+    client.set_user(1000, 1000, &[]);
+    assert_cases(&mut client, &file, [("overlapping", copy(0, 2, 4), Status::Inval)]);
+    assert_eq!(mode(), 0o4777);
+    assert_cases(&mut client, &file, [("apart", copy(0, 4, 4), Status::Ok)]);
+    assert_eq!(mode(), 0o777);
+}
+
 #[test]
 fn copy_stays_within_its_source() {
     let rig = Rig::start();
     let (mut client, root) = rig.mount(2);
     let file = client.lookup(&root, "file").unwrap();
-    let copy = |source_offset, target_offset, count| {
-        let (source_stateid, target_stateid) = (STATEID, STATEID);
-        let range =
-            CloneArgs { source_stateid, target_stateid, source_offset, target_offset, count };
-        let args = CopyArgs { range, consecutive: true, synchronous: true, source_servers: vec![] };
-        vec![Op::Savefh, Op::Copy(args)]
-    };
     assert_cases(
         &mut client,
         &file,

@@ -19,6 +19,7 @@ pub(super) fn copy(request: &Request, args: &CopyArgs) -> Result<CopyOk> {
     range.length = range.length.min(left).min(limits::COPY_BYTES);
     io::check_extent(range.target_offset, range.length)?;
     require(source.file_key()? != target.file_key()? || !overlaps(range), Status::Inval)?;
+    target.drop_set_ids()?;
     let written = if range.length > 0 && source.fileset.id == target.fileset.id {
         target.store()?.copy(range).or_status()?
     } else {
@@ -51,6 +52,7 @@ pub(super) fn clone(request: &Request, args: CloneArgs) -> Result<()> {
     require(range.length <= source.attrs()?.size_bytes - range.source_offset, Status::Inval)?;
     io::check_extent(range.target_offset, range.length)?;
     require(range.source != range.target || !overlaps(range), Status::Inval)?;
+    target.drop_set_ids()?;
     if range.length == 0 { Ok(()) } else { target.store()?.clone_range(range).or_status() }
 }
 
@@ -63,7 +65,6 @@ fn prepare(request: &Request, args: CloneArgs) -> Result<CopyRange> {
     io::check_read(request, source, args.source_stateid)?;
     io::check_write(request, target, args.target_stateid)?;
     let left = source.attrs()?.size_bytes.checked_sub(args.source_offset).ok_or(Status::Inval)?;
-    target.drop_set_ids()?;
     Ok(CopyRange {
         source: source.object,
         source_offset: args.source_offset,

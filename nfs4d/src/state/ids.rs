@@ -1,12 +1,12 @@
 //! The identifiers that the state machine gives out.
 
-use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
 use fileset::{ObjectRef, ObjectSpace};
+use hashlink::LruCache;
 
-use crate::Term;
 use crate::wire::Enrolment;
+use crate::{Term, limits};
 
 /// Tells one run of one server from all others in the cell. Every client id and stateid begins with
 /// it, which keeps them unique in the cell and shows which are left from before a restart.
@@ -59,13 +59,14 @@ pub(super) struct IdSource {
     /// Keeps client ids and sessions from being guessed.
     secret: RandomState,
     serials: u64,
-    /// Ids to be taken for those of an earlier run.
-    pub disowned: HashSet<ClientId>,
+    /// Ids to be taken for those of an earlier run. One that is crowded out counts as expired.
+    pub disowned: LruCache<ClientId, ()>,
 }
 
 impl IdSource {
     pub(super) fn new(incarnation: Incarnation) -> Self {
-        Self { incarnation, secret: RandomState::new(), serials: 0, disowned: HashSet::new() }
+        let disowned = LruCache::new(limits::DISOWNED_CLIENTS);
+        Self { incarnation, secret: RandomState::new(), serials: 0, disowned }
     }
 
     /// At random, so the caller must pass over those in use.
@@ -74,7 +75,7 @@ impl IdSource {
     }
 
     pub(super) fn issued(&self, client: ClientId) -> bool {
-        self.incarnation.is_in(client) && !self.disowned.contains(&client)
+        self.incarnation.is_in(client) && !self.disowned.contains_key(&client)
     }
 
     pub(super) fn enrolment(&mut self, term: Term) -> Enrolment {
@@ -94,5 +95,18 @@ impl IdSource {
     fn serial(&mut self) -> u64 {
         self.serials += 1;
         self.serials
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_latest_disowned_ids_are_kept() {
+        let mut ids = IdSource::new(Incarnation(0));
+        let all = Vec::from_iter((0..=limits::DISOWNED_CLIENTS as u64).map(ClientId));
+        all.iter().for_each(|&id| _ = ids.disowned.insert(id, ()));
+        assert_eq!(Vec::from_iter(all.into_iter().filter(|&id| ids.issued(id))), [ClientId(0)]);
     }
 }

@@ -181,7 +181,7 @@ impl State {
         }
         self.begin_reclaim_period(now);
         self.remove_client(id);
-        self.ids.disowned.insert(id);
+        self.ids.disowned.insert(id, ());
     }
 
     pub(super) fn stop_awaiting_file(&mut self, file: FileKey) {

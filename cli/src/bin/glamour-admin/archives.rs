@@ -90,10 +90,11 @@ impl Session {
                 "the archive comes from standard input; redirect that from a file or a pipe".into(),
             );
         }
-        let objects = self
-            .ask(Show { name: name.clone() })
-            .map_err(|cause| format!("{cause}, and `glamour-admin create {name}` makes one"))?
-            .objects;
+        let advise = |cause: Failure| match cause.to_string().starts_with("there is no fileset") {
+            true => format!("{cause}, and `glamour-admin create {name}` makes one").into(),
+            false => cause,
+        };
+        let objects = self.ask(Show { name: name.clone() }).map_err(advise)?.objects;
         if objects.is_some_and(|objects| objects > 1) {
             self.confirm(&format!(
                 "{name} is not empty, and the archive's files will replace those with their names."
