@@ -11,18 +11,21 @@
 //! | `ops` | The [`Store`](crate::Store) calls, as reads of rows and as updates |
 //! | `admin` | [`Storage`]: what makes, copies, divides, checks and removes filesets |
 //!
+//! Each imports only those listed before it, and `config`.
 //! `docs/storage-format.md` describes the files and why they survive a crash.
 
 mod admin;
+mod config;
 mod disk;
 mod family;
 mod format;
 mod ops;
 
 pub use admin::{
-    Assembly, Cause, Config, Description, Difference, NewFileset, Offer, PATCH_BYTES, Problem,
+    Assembly, Cause, Description, Difference, NewFileset, Offer, PATCH_BYTES, Problem,
     Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
+pub use config::Config;
 pub use family::sharing::{Author, Deed, SyncJournal};
 pub use format::catalog::{Listed, PlacementRule};
 pub use ops::image::{Image, LastIds, Record};

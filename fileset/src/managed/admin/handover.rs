@@ -14,10 +14,10 @@ use super::{Storage, StorageError, refuse};
 use crate::FilesetId;
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::pool::{FamilyId, Pool};
-use crate::managed::disk::{counts, step, sync_dir};
+use crate::managed::disk::{ballast, counts, step, sync_dir};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::{Slot, random};
-use crate::managed::family::{Family, ballast, read_roster};
+use crate::managed::family::{Family, read_roster};
 use crate::managed::format::blocks::PoolIndex;
 
 /// One fileset's files, as offered to the servers that share its pool. A later offer voids it.

@@ -162,7 +162,7 @@ impl<'a> Import<'a> {
             let (inode, end) = (introduced(draft, id)?, offset + data.len() as u64);
             match inode.kind {
                 Kind::File if end <= inode.size_bytes => {
-                    Ok((write::pool_for(draft.view, &inode, 0), inode))
+                    Ok((draft.view.pool_for(&inode, 0), inode))
                 }
                 Kind::Symlink if (offset, end) == (0, inode.size_bytes) => {
                     Ok((PoolIndex::HOME, inode))

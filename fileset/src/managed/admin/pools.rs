@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Outcome};
 use super::{Storage, StorageError, refuse, registry};
-use crate::managed::disk::names_in;
+use crate::managed::disk::{ballast, names_in};
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::Slot;
-use crate::managed::family::{ballast, needs_visit, read_roster};
+use crate::managed::family::{needs_visit, read_roster};
 use crate::managed::format::catalog::{Listed, Roster};
 use crate::{FilesetId, Usage};
 

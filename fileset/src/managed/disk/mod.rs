@@ -1,6 +1,7 @@
 //! The files of a family, each kind behind one type. Nothing here knows what a directory is.
 
 pub(super) mod allocator;
+pub(super) mod ballast;
 pub(super) mod batch;
 pub(super) mod counts;
 pub(super) mod database;

@@ -6,7 +6,6 @@
 //!
 //! Locks are taken in this order: `keeper`, `writer`, `gate`, `tables`.
 
-pub(super) mod ballast;
 mod cache;
 mod checkpoint;
 pub(super) mod draft;

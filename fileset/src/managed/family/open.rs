@@ -12,14 +12,14 @@ use rusqlite::Connection;
 
 use super::slot::Slot;
 use super::tables::{Backlog, Progress, Shape, Tables};
-use super::{Family, Keeper, Writer, ballast, owner};
+use super::{Family, Keeper, Writer, owner};
 use crate::managed::disk::batch::Batch;
 use crate::managed::disk::database::{self, Readers};
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::log::Log;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::managed::disk::segments::Segments;
-use crate::managed::disk::{self, Health, OrFailed, if_found, step};
+use crate::managed::disk::{self, Health, OrFailed, ballast, if_found, step};
 use crate::managed::format::catalog::{Catalog, Roster};
 use crate::managed::format::history::Chore;
 use crate::managed::format::update::{Counters, Sequence};

@@ -8,11 +8,10 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use super::ballast;
 use super::open::was_used;
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::pool::{FamilyId, Pool};
-use crate::managed::disk::{self, OrFailed, database, if_found, step};
+use crate::managed::disk::{self, OrFailed, ballast, database, if_found, step};
 use crate::managed::format::wire::{Wire, wire};
 use crate::{Error, Result};
 

@@ -7,6 +7,7 @@ use super::checkpoint::Urgency;
 use super::draft::Draft;
 use super::sharing::Author;
 use super::view::{Entrance, View};
+use crate::managed::disk::ballast;
 use crate::managed::disk::pool::Pool;
 use crate::managed::format::row::Inode;
 use crate::managed::format::update::Sequence;
@@ -91,6 +92,6 @@ impl Family {
                 tracing::warn!("cannot write out {}: {error}", family.dir.display());
             }
         }
-        super::ballast::dig_deep(pool)
+        ballast::dig_deep(pool)
     }
 }

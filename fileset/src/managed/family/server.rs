@@ -11,7 +11,7 @@ use super::Family;
 use super::cache::Cache;
 use super::slot::Slot;
 use crate::FilesetId;
-use crate::managed::Config;
+use crate::managed::config::Config;
 use crate::managed::disk::pool::Pools;
 
 pub(crate) struct Server {

@@ -19,7 +19,6 @@ use crate::managed::format::blocks::{BLOCK_BYTES, BlockList};
 use crate::managed::format::row::Inode;
 use crate::managed::format::update::{Counters, Edit, Sequence};
 use crate::managed::format::wire::{Wire, wire};
-use crate::managed::ops::write::pool_for;
 use crate::{Change, Error, FilesetId, ObjectGeneration, ObjectRef, Result};
 
 /// Of each shared fileset.
@@ -126,7 +125,7 @@ impl Draft<'_, '_> {
                 let is_whole = |it: &Bytes| (it.len() as u64).is_multiple_of(BLOCK_BYTES);
                 let data = data.filter(is_whole).ok_or_else(unreadable)?;
                 let end = first.saturating_mul(BLOCK_BYTES).saturating_add(data.len() as u64);
-                let pool = pool_for(self.view, &*self.known_inode(file)?, end);
+                let pool = self.view.pool_for(&*self.known_inode(file)?, end);
                 let (placed, blocks) = self.family.place(pool, file, &data)?;
                 self.placed.push(placed);
                 self.edit(Edit::Blocks { file, first, blocks, data: None })

@@ -10,7 +10,7 @@ use super::Family;
 use super::cache::{Answer, Question};
 use super::tables::{Changes, Lens, Shape};
 use crate::managed::disk::versions::{self, Page};
-use crate::managed::format::blocks::BlockList;
+use crate::managed::format::blocks::{BlockList, PoolIndex};
 use crate::managed::format::row::{Inode, Key, Row, Totals};
 use crate::{Attrs, Cookie, Error, FilesetId, Name, ObjectId, ObjectRef, ObjectSpace, Result};
 
@@ -174,6 +174,11 @@ impl<'a> View<'a> {
 
     pub(crate) fn attrs(&self, inode: &Inode) -> Attrs {
         inode.attrs(self.lens.member.change_floor)
+    }
+
+    /// Where a file's new blocks go, in a write that reaches to `end`.
+    pub(crate) fn pool_for(&self, file: &Inode, end: u64) -> PoolIndex {
+        self.shape.catalog.pool_for_data(&self.lens.member, file.pool, file.size_bytes.max(end))
     }
 
     /// The object, with the view of the fileset that holds it: this one, or one that was promoted

@@ -25,7 +25,7 @@ impl Call<'_> {
         let end = end_of(offset, length)?;
         let (pool, new_bytes) = self.inspect(file, |view, file| {
             file.require_file()?;
-            Ok((write::pool_for(view, file, end), unreserved_bytes(view, file, offset..end)?))
+            Ok((view.pool_for(file, end), unreserved_bytes(view, file, offset..end)?))
         })?;
         if length == 0 {
             return Err(Error::Invalid);
@@ -140,7 +140,7 @@ fn share(draft: &mut Draft, source: &Inode, target: &Inode, range: CopyRange) ->
     let is_inline = source_offset == 0 && source.holds.inline_bytes > 0;
     let start = if is_inline { length.min(BLOCK_BYTES) } else { 0 };
     let stop = (length / BLOCK_BYTES * BLOCK_BYTES).max(start);
-    let pool = write::pool_for(draft.view, target, target_offset + length);
+    let pool = draft.view.pool_for(target, target_offset + length);
     for part in [0..start, stop..length] {
         let bytes = source_offset + part.start..source_offset + part.end;
         let data = Map::of(&draft.view, source, bytes)?.fetch(draft.family)?;

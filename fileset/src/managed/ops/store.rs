@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::{Call, FILE_BYTES_MAX, LINKS_MAX};
-use crate::managed::Listed;
 use crate::managed::family::sharing::Author;
 use crate::managed::family::slot::Slot;
 use crate::managed::family::view::Entrance;
+use crate::managed::format::catalog::Listed;
 use crate::{
     Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Name,
     NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,

@@ -11,7 +11,7 @@ use super::read::Map;
 use super::{Call, FILE_BYTES_MAX};
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
-use crate::managed::family::view::{Rows, View};
+use crate::managed::family::view::Rows;
 use crate::managed::family::{Family, Placed};
 use crate::managed::format::blocks::{BLOCK_BYTES, PoolIndex};
 use crate::managed::format::row::Inode;
@@ -25,10 +25,6 @@ const LOGGED_STABLE_BYTES_MAX: usize = 128 << 10;
 
 pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
     offset.checked_add(length).filter(|end| *end <= FILE_BYTES_MAX).ok_or(Error::TooLarge)
-}
-
-pub(crate) fn pool_for(view: View, file: &Inode, end: u64) -> PoolIndex {
-    view.shape.catalog.pool_for_data(&view.lens.member, file.pool, file.size_bytes.max(end))
 }
 
 /// Some bytes for a file, perhaps with their whole blocks already in a segment.
@@ -91,7 +87,7 @@ impl<'a> Payload<'a> {
 
     /// Leaves the file's size and times to the caller.
     pub(crate) fn apply(self, draft: &mut Draft<'_, 'a>, file: &Inode) -> Result<()> {
-        let pool = pool_for(draft.view, file, self.offset + self.data.len() as u64);
+        let pool = draft.view.pool_for(file, self.offset + self.data.len() as u64);
         let Some(Middle { part, edit, placed }) = self.middle else {
             return put_logged(draft, file.id(), pool, self.offset, self.data);
         };
@@ -114,7 +110,7 @@ impl Call<'_> {
         let end = end_of(offset, data.len() as u64)?;
         let written = Written { count: data.len() as u64, verifier: self.family.verifier };
         let pool =
-            self.inspect(file, |view, it| it.require_file().map(|()| pool_for(view, it, end)))?;
+            self.inspect(file, |view, it| it.require_file().map(|()| view.pool_for(it, end)))?;
         if data.is_empty() {
             return Ok(written);
         }
@@ -234,6 +230,6 @@ fn zero_part(draft: &mut Draft, file: ObjectId, bytes: Range<u64>) -> Result<()>
     if old.iter().all(|byte| *byte == 0) {
         return Ok(());
     }
-    let pool = pool_for(draft.view, &inode, 0);
+    let pool = draft.view.pool_for(&inode, 0);
     put_logged(draft, file, pool, bytes.start, &vec![0; old.len()])
 }

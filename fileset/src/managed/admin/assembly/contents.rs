@@ -72,7 +72,7 @@ pub(super) fn write<'a>(
             Ok(draft.edit(edit)?)
         }
         None => {
-            let pool = write::pool_for(draft.view, inode, 0);
+            let pool = draft.view.pool_for(inode, 0);
             Ok(write::put_logged(draft, object, pool, offset, data)?)
         }
     }

@@ -1,7 +1,7 @@
 //! The ballast of a pool that other servers may have too.
 
+use super::pool::Pool;
 use crate::Result;
-use crate::managed::disk::pool::Pool;
 
 /// Like [`Pool::dig_deep`], but also gives up a ballast that another server has put there.
 pub(crate) fn dig_deep(pool: &Pool) -> Result<()> {
