@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 pub(super) use contents::zero;
 
 use self::doubts::Doubts;
-use super::error::{Doing, Outcome};
-use super::import::{Import, inode_from};
+use super::error::{Doing, Done, Outcome};
+use super::import::{CHANGE_MAX, Import, inode_from};
 use super::{Storage, StorageError, refuse};
 use crate::managed::family::draft::Draft;
 use crate::managed::family::room::Need;
@@ -35,8 +35,6 @@ pub const UNSEALED: Change = Change(0);
 
 const UPDATE_STEPS_MAX: usize = 256;
 const XATTR_BYTES_MAX: usize = 65_536 + 255;
-
-type Done = Result<(), StorageError>;
 
 /// A step for an object that is not there is skipped: another has taken its id.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -301,9 +299,8 @@ fn sync(family: &Family) -> Outcome {
     if family.log.is_started() { Ok(write::sync_all(family)?) } else { Ok(()) }
 }
 
-/// A change value near the top would leave none for later changes.
 fn raise_change(draft: &mut Draft, change: Change) -> Outcome {
-    if change.0 > u64::MAX - (1 << 60) {
+    if change > CHANGE_MAX {
         return Err(Error::Invalid.into());
     }
     draft.counters.change = draft.counters.change.max(change);

@@ -3,6 +3,7 @@
 use crate::{Error, FilesetId};
 
 pub(super) type Outcome<T = ()> = Result<T, Cause>;
+pub(super) type Done = Result<(), StorageError>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("cannot {action}: {cause}")]

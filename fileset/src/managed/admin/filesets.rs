@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::error::{Doing, Outcome};
+use super::error::{Doing, Done, Outcome};
 use super::{Cause, Storage, StorageError, refuse};
 use crate::managed::disk::create_dir;
 use crate::managed::disk::pool::FamilyId;
@@ -47,8 +47,6 @@ pub struct Description {
     pub promoted_from: Option<FilesetId>,
     pub is_importing: bool,
 }
-
-type Done = Result<(), StorageError>;
 
 impl Storage {
     pub fn create(&self, id: FilesetId, new: &NewFileset) -> Done {

@@ -9,8 +9,7 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use super::error::Doing;
-use super::export::alive;
-use super::touched::keys_between;
+use super::touched::{alive, keys_between};
 use super::{Storage, StorageError};
 use crate::managed::family::view::{Rows, View};
 use crate::managed::format::blocks::{self, Block, CHUNK_BLOCKS};

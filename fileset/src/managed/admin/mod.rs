@@ -4,8 +4,8 @@ mod assembly;
 mod audit;
 mod boundary;
 mod check;
+mod differences;
 mod error;
-mod export;
 mod filesets;
 mod fingerprint;
 mod handover;
@@ -28,8 +28,8 @@ use parking_lot::Mutex;
 
 pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
+pub use differences::Difference;
 pub use error::{Cause, StorageError};
-pub use export::Difference;
 pub use filesets::{Description, NewFileset};
 pub use handover::Offer;
 pub use mend::PATCH_BYTES;
@@ -39,6 +39,7 @@ pub use touched::Touch;
 use self::error::{Doing, Outcome};
 use self::registry::Registry;
 use super::config::Config;
+use super::ops::image::Image;
 use crate::{Error, FilesetId, Store};
 
 /// All of one server's managed filesets and snapshots.
@@ -71,6 +72,11 @@ impl Storage {
     /// [`Error::Stale`] once the fileset has been destroyed, demoted or restored.
     pub fn store(&self, id: FilesetId) -> Option<Arc<dyn Store>> {
         Some(self.registry.find(id).ok()?)
+    }
+
+    /// The fileset or snapshot as a copy of it must see it. This does no I/O.
+    pub fn image(&self, id: FilesetId) -> Result<Image, StorageError> {
+        self.registry.find(id).map(Image).doing(|| format!("read fileset {id}"))
     }
 
     /// Does now what is otherwise done in time: frees what was deleted, writes everything out, and

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::error::{Doing, Outcome};
-use super::export::written_in;
 use super::{Storage, StorageError};
-use crate::managed::family::view::{Rows, View};
+use crate::managed::disk::versions;
+use crate::managed::family::view::{PAGE_KEYS, Rows, View};
 use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS};
-use crate::managed::format::row::{Key, NO_OBJECT, Part, Row};
-use crate::{FilesetId, Name, ObjectId, Result};
+use crate::managed::format::history::{Epoch, Span};
+use crate::managed::format::row::{Inode, Key, NO_OBJECT, Part, Row};
+use crate::{Error, FilesetId, Name, ObjectId, Result};
 
 /// With more changes than this, going through everything costs less than keeping them in memory.
 const TOUCHES_MAX: usize = 1 << 18;
@@ -118,4 +120,30 @@ fn changed_bytes(chunk: u64, now: Option<&Row>, before: Option<&Row>) -> Vec<Tou
     let offset = |at: u64| (chunk * CHUNK_BLOCKS + at) * BLOCK_BYTES;
     let runs = changed.chunk_by(|one, next| one + 1 == *next);
     runs.map(|run| Touch::Bytes(offset(run[0])..offset(run[0] + run.len() as u64))).collect()
+}
+
+/// The keys that were written in the span's epochs.
+pub(super) fn written_in(
+    view: View,
+    span: Span,
+) -> impl Iterator<Item = Result<(Epoch, Key)>> {
+    let (mut page, mut next) = (Vec::new().into_iter(), Some((span.first, Vec::new())));
+    std::iter::from_fn(move || {
+        if page.len() == 0 {
+            let (first, key) = next.take()?;
+            match view.query(|it| versions::written_in(it, Span { first, ..span }, &key, PAGE_KEYS))
+            {
+                Ok(keys) => (next, page) = (keys.last().cloned(), keys.into_iter()),
+                Err(error) => return Some(Err(error)),
+            }
+        }
+        let (epoch, key) = page.next()?;
+        let damaged = || Error::Io("the database's index of epochs is damaged".into());
+        Some(Key::from_bytes(&key).map(|key| (epoch, key)).ok_or_else(damaged))
+    })
+}
+
+/// The object, with or without a name, unless it has been deleted.
+pub(super) fn alive(view: View, id: ObjectId) -> Result<Option<Arc<Inode>>> {
+    if id == NO_OBJECT { Ok(None) } else { Ok(view.inode(id)?.filter(|inode| !inode.doomed)) }
 }

@@ -32,7 +32,7 @@ pub(crate) struct Member {
     pub rules: Vec<PlacementRule>,
     /// The request of the last restore.
     pub restored_by: Option<u64>,
-    /// Takes differences, and no other changes.
+    /// Takes the steps of an import, and no other changes.
     pub importing: bool,
 }
 

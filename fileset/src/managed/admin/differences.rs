@@ -1,19 +1,23 @@
 //! What changed between two snapshots, at a cost that goes with the changes.
+//!
+//! Only tests and benchmarks read and apply differences. A transfer between servers uses `touched`
+//! and an `assembly`, which can also follow a source that is in use.
+
+mod apply;
 
 use std::ops::{ControlFlow, Range};
-use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::error::{Doing, Outcome};
 use super::filesets::snapshot_in;
+use super::touched::{alive, written_in};
 use super::{Storage, StorageError};
 use crate::managed::disk::versions;
-use crate::managed::family::view::{PAGE_KEYS, Rows, View};
+use crate::managed::family::view::{Rows, View};
 use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS};
 use crate::managed::format::history::{Epoch, Span};
-use crate::managed::format::row::{Inode, Key, NO_OBJECT, Part, Row};
-use crate::managed::ops::image::Image;
+use crate::managed::format::row::{Inode, Key, Part, Row};
 use crate::managed::ops::read::Map;
 use crate::{Attrs, CreateVerifier, Error, FilesetId, Name, ObjectId, ObjectRef};
 
@@ -72,10 +76,6 @@ struct Comparison<'a> {
 }
 
 impl Storage {
-    pub fn image(&self, id: FilesetId) -> Result<Image, StorageError> {
-        self.registry.find(id).map(Image).doing(|| format!("read fileset {id}"))
-    }
-
     /// Visits the differences that make `snapshot` out of `since`, or out of nothing, until the
     /// visitor breaks, and returns whether it did. `since` may be any snapshot of the same family.
     /// After an error, what was visited must not be believed.
@@ -239,32 +239,8 @@ impl Comparison<'_> {
     }
 }
 
-pub(super) fn alive(view: View, id: ObjectId) -> crate::Result<Option<Arc<Inode>>> {
-    if id == NO_OBJECT { Ok(None) } else { Ok(view.inode(id)?.filter(|inode| !inode.doomed)) }
-}
-
 fn epoch_of(view: View, key: &Key) -> crate::Result<Option<Epoch>> {
     let lineage = &view.lens.lineage;
     let newest = view.query(|it| versions::newest(it, lineage, &key.to_bytes(), lineage.tip()))?;
     Ok(newest.map(|version| version.epoch))
-}
-
-pub(super) fn written_in(
-    view: View,
-    span: Span,
-) -> impl Iterator<Item = crate::Result<(Epoch, Key)>> {
-    let (mut page, mut next) = (Vec::new().into_iter(), Some((span.first, Vec::new())));
-    std::iter::from_fn(move || {
-        if page.len() == 0 {
-            let (first, key) = next.take()?;
-            match view.query(|it| versions::written_in(it, Span { first, ..span }, &key, PAGE_KEYS))
-            {
-                Ok(keys) => (next, page) = (keys.last().cloned(), keys.into_iter()),
-                Err(error) => return Some(Err(error)),
-            }
-        }
-        let (epoch, key) = page.next()?;
-        let damaged = || Error::Io("the database's index of epochs is damaged".into());
-        Some(Key::from_bytes(&key).map(|key| (epoch, key)).ok_or_else(damaged))
-    })
 }
