@@ -1,27 +1,23 @@
-//! Making, copying, setting up and destroying filesets and snapshots.
+//! Making, copying, restoring and destroying filesets and snapshots.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Done, Outcome};
-use super::{Cause, Storage, StorageError, refuse};
+use super::{Cause, Storage, refuse};
 use crate::managed::disk::create_dir;
 use crate::managed::disk::pool::FamilyId;
 use crate::managed::family::Family;
 use crate::managed::family::reshape::Reshape;
 use crate::managed::family::room::Need;
 use crate::managed::family::slot::{Slot, random};
-use crate::managed::family::view::Rows;
-use crate::managed::format::catalog::{Catalog, Member, PlacementRule};
+use crate::managed::format::catalog::{Catalog, Member};
 use crate::managed::format::row::{Inode, Key, Row};
 use crate::managed::format::wire::Wire;
 use crate::name::hash64;
 use crate::{
     Error, FilesetId, Kind, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace, Timestamp,
 };
-
-const RULES_MAX: usize = 64;
-const PATTERN_BYTES_MAX: usize = 255;
 
 #[derive(Clone, Debug)]
 pub struct NewFileset {
@@ -30,22 +26,6 @@ pub struct NewFileset {
     pub uid: u32,
     pub gid: u32,
     pub mode: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Description {
-    pub pool: String,
-    /// What counts against the quota: all that it can see, whether shared or not.
-    pub used_bytes: u64,
-    pub objects: u64,
-    /// The room in the pools that it takes together with all that shares its files.
-    pub family_bytes: u64,
-    pub quota_bytes: Option<u64>,
-    pub rules: Vec<PlacementRule>,
-    /// Oldest first.
-    pub snapshots: Vec<FilesetId>,
-    pub promoted_from: Option<FilesetId>,
-    pub is_importing: bool,
 }
 
 impl Storage {
@@ -110,6 +90,20 @@ impl Storage {
         let taken = self
             .derive((id, snapshot), Some(id), |it| take_snapshot(&mut it.catalog, id, snapshot));
         taken.doing(|| format!("snapshot fileset {id}"))
+    }
+
+    /// The fileset that a snapshot is of. This does no I/O.
+    pub fn origin_of(&self, snapshot: FilesetId) -> Option<FilesetId> {
+        self.registry.find(snapshot).ok()?.listed.snapshot_of
+    }
+
+    /// The fileset's snapshots, in no order. This does no I/O.
+    pub fn snapshots_of(&self, id: FilesetId) -> Vec<FilesetId> {
+        let Ok(store) = self.registry.find(id) else { return Vec::new() };
+        let members = self
+            .registry
+            .each_family(|slot, it| (slot.id == store.slot.id).then(|| it.members.clone()));
+        members.concat().iter().filter(|it| it.snapshot_of == Some(id)).map(|it| it.id).collect()
     }
 
     /// Makes a fileset that starts as the snapshot, with its fileset's placement rules and no quota.
@@ -182,60 +176,6 @@ impl Storage {
             failed => failed,
         }
     }
-
-    /// A quota below what is used only stops growth.
-    pub fn set_quota(&self, id: FilesetId, quota_bytes: Option<u64>) -> Done {
-        let set =
-            |it: &mut Reshape| fileset(&mut it.catalog, id).map(|it| it.quota_bytes = quota_bytes);
-        let set = self.registry.administer(id, |family| family.reshape(set));
-        set.doing(|| format!("set the quota of fileset {id}"))
-    }
-
-    pub fn set_placement(&self, id: FilesetId, rules: &[PlacementRule]) -> Done {
-        let _pools = self.registry.pool_use.read();
-        let set = self.check_rules(rules).and_then(|()| {
-            self.registry.administer(id, |family| {
-                family.reshape(|it| set_rules(&mut it.catalog, id, rules, &family.home.name))
-            })
-        });
-        set.doing(|| format!("set the placement of fileset {id}"))
-    }
-
-    fn check_rules(&self, rules: &[PlacementRule]) -> Outcome {
-        if rules.len() > RULES_MAX {
-            return refuse(format!("a fileset can have {RULES_MAX} rules at most"));
-        }
-        rules.iter().try_for_each(|rule| match rule {
-            PlacementRule::Named { pattern, .. }
-                if !(1..=PATTERN_BYTES_MAX).contains(&pattern.len()) || pattern.contains('/') =>
-            {
-                refuse(format!("the pattern {pattern:?} is not one for a name"))
-            }
-            _ => self.pool(rule.pool()).map(drop),
-        })
-    }
-
-    pub fn describe(&self, id: FilesetId) -> Result<Description, StorageError> {
-        let described = self.registry.find(id).and_then(|store| {
-            let family = store.slot.family()?;
-            let family_bytes = family.stored_bytes()?;
-            Ok(family.read(store.entrance(), |view| {
-                let (totals, member) = (view.totals()?, &view.lens.member);
-                Ok(Description {
-                    pool: family.home.name.clone(),
-                    used_bytes: totals.used_bytes,
-                    objects: totals.objects,
-                    family_bytes,
-                    quota_bytes: member.quota_bytes,
-                    rules: member.rules.clone(),
-                    snapshots: view.shape.catalog.snapshots_of(id),
-                    promoted_from: member.promoted_from,
-                    is_importing: member.importing,
-                })
-            })?)
-        });
-        described.doing(|| format!("describe fileset {id}"))
-    }
 }
 
 /// The catalog may have `new` although the registry has not, if an earlier attempt seemed to fail.
@@ -300,18 +240,5 @@ fn restore(reshape: &mut Reshape, id: FilesetId, snapshot: FilesetId, request: u
     head.change_floor = reshape.writer.counters.next_change(Timestamp::now());
     (head.layer, head.restored_by) = (layer, Some(request));
     reshape.altered.insert(id);
-    Ok(())
-}
-
-fn set_rules(catalog: &mut Catalog, id: FilesetId, rules: &[PlacementRule], home: &str) -> Outcome {
-    for pool in rules.iter().map(PlacementRule::pool).filter(|pool| *pool != home) {
-        if !catalog.pools.iter().any(|known| known == pool) {
-            catalog.pools.push(pool.into());
-        }
-    }
-    if catalog.pools.len() > usize::from(u8::MAX) {
-        return refuse("it has used too many pools");
-    }
-    fileset(catalog, id)?.rules = rules.into();
     Ok(())
 }

@@ -16,6 +16,7 @@ mod mend;
 mod paths;
 mod pools;
 mod registry;
+mod settings;
 mod shared;
 mod touched;
 
@@ -30,9 +31,10 @@ pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
 pub use differences::Difference;
 pub use error::{Cause, StorageError};
-pub use filesets::{Description, NewFileset};
+pub use filesets::NewFileset;
 pub use handover::Offer;
 pub use mend::PATCH_BYTES;
+pub use settings::Description;
 pub use shared::Shared;
 pub use touched::Touch;
 

@@ -166,20 +166,6 @@ impl Storage {
         self.registry.server.pools.0.read().values().cloned().collect()
     }
 
-    /// The fileset that a snapshot is of. This does no I/O.
-    pub fn origin_of(&self, snapshot: crate::FilesetId) -> Option<crate::FilesetId> {
-        self.registry.find(snapshot).ok()?.listed.snapshot_of
-    }
-
-    /// The fileset's snapshots, in no order. This does no I/O.
-    pub fn snapshots_of(&self, id: crate::FilesetId) -> Vec<crate::FilesetId> {
-        let Ok(store) = self.registry.find(id) else { return Vec::new() };
-        let members = self
-            .registry
-            .each_family(|slot, it| (slot.id == store.slot.id).then(|| it.members.clone()));
-        members.concat().iter().filter(|it| it.snapshot_of == Some(id)).map(|it| it.id).collect()
-    }
-
     pub(super) fn pool(&self, name: &str) -> Outcome<Arc<Pool>> {
         self.registry.server.pools.get(name).or_else(|error| refuse(error.to_string()))
     }
