@@ -4,8 +4,11 @@
 //! Everything that a client can remember (object ids, change values, directory cookies) is chosen
 //! here, in a form that can be carried from one store or server to another.
 //!
-//! This crate knows nothing of the network, of NFS, or of who is asking: permissions, opens and
-//! locks are decided above it.
+//! [`InPlaceStore`] serves an existing directory, and [`managed`] keeps filesets in pools. [`acl`]
+//! has the access control lists that both give out, and [`archive`] takes any store to tar and back.
+//!
+//! This crate knows nothing of the network, of NFS's operations, or of who is asking: permissions,
+//! opens and locks are decided above it.
 
 pub mod acl;
 pub mod archive;

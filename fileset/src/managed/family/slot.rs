@@ -21,7 +21,7 @@ pub(crate) struct Slot {
     pub journals: Arc<Journals>,
     /// Held through each administrative step.
     pub admin: Mutex<()>,
-    /// It has work left from before the server started.
+    /// It may have a log to recover, orphans or chores, which the housekeeper must see to.
     pub needs_visit: AtomicBool,
     used_at_ms: AtomicU64,
     state: RwLock<State>,

@@ -25,7 +25,7 @@ pub(crate) struct Counters {
 pub(crate) struct Update {
     pub fileset: FilesetId,
     pub counters: Counters,
-    /// The request that caused the update, and its answer. Empty if none is named.
+    /// Always empty, and never read. It stays because it is part of the stored format.
     pub cause: Bytes,
     pub edits: Vec<Edit>,
 }

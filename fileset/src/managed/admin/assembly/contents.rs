@@ -1,4 +1,5 @@
-//! The data of an import's files. Nobody waits for it, so it goes to the segments and not the log.
+//! The data of an import's files. Nobody waits for it, so whole blocks go only to the segments,
+//! unless the fileset has placement rules.
 
 use std::ops::Range;
 
