@@ -158,7 +158,8 @@ impl<P: Payload> Machine<P> {
     }
 
     /// The size of the entries that the machine holds.
-    pub fn held_bytes(&self) -> u64 {
+    #[cfg(test)]
+    pub(crate) fn held_bytes(&self) -> u64 {
         self.tail.size_bytes() + self.inbox.size_bytes()
     }
 

@@ -14,7 +14,8 @@ const RELEASES_MAX: usize = 4096;
 const LINGERING_MAX: usize = 8192;
 
 impl<P: Payload> Machine<P> {
-    pub fn is_primary(&self, key: Key) -> bool {
+    #[cfg(test)]
+    pub(crate) fn is_primary(&self, key: Key) -> bool {
         self.queues.get(&key).is_some_and(Queue::is_held)
     }
 

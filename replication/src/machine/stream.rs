@@ -25,6 +25,7 @@ impl<P: Payload> Inbox<P> {
         Self { entries: BTreeMap::new(), size_bytes: 0 }
     }
 
+    #[cfg(test)]
     pub(super) fn size_bytes(&self) -> u64 {
         self.size_bytes
     }
