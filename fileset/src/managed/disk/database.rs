@@ -141,3 +141,22 @@ impl Readers {
         self.connections.iter().for_each(|connection| *connection.lock() = None);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_format_is_refused_and_left_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let (connection, _) = open_writer(dir.path()).unwrap();
+        create_tables(&connection).unwrap();
+        connection.pragma_update(None, "user_version", VERSION + 1).unwrap();
+        drop(connection);
+
+        let before = std::fs::read(dir.path().join(FILE)).unwrap();
+        let error = open_writer(dir.path()).unwrap_err();
+        assert!(error.to_string().contains("needs a newer Glamour"), "{error}");
+        assert_eq!(std::fs::read(dir.path().join(FILE)).unwrap(), before);
+    }
+}
