@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
+use fileset::acl::{Acl, right};
 use fileset::{
-    Body, Cookie, CopyRange, CreateVerifier, Device, Entry, Error, NewObject, Region, SetTime,
+    AttrChanges, Body, Cookie, CopyRange, CreateVerifier, Device, Entry, Error, NewObject, Region, SetTime,
     Stability, Timestamp, XattrMode,
 };
 
@@ -200,4 +201,23 @@ fn a_listing_that_is_resumed_amid_changes_has_each_lasting_name_once() {
         }
     }
     assert!((50..700).all(|number: usize| seen.contains(&name(&number.to_string()))));
+}
+
+#[test]
+fn a_chmod_that_would_overfill_an_acl_changes_nothing_and_does_not_blame_the_disk() {
+    let mut stored = (Acl::ENTRIES_MAX as u32).to_be_bytes().to_vec();
+    for uid in (1000..).take(Acl::ENTRIES_MAX) {
+        // Allows, has no flags, and has a name of four digits.
+        stored.extend([0, 0, right::READ, 4].map(u32::to_be_bytes).concat());
+        stored.extend(format!("{uid}").bytes());
+    }
+    let server = Server::new();
+    let files = server.files(MAIN);
+    let (file, acl) = (files.put("file", b"data"), Some(Acl::from_stored(&stored).unwrap()));
+    files.set_attrs(file, &AttrChanges { acl, ..Default::default() }).unwrap();
+
+    let before = files.picture();
+    let chmod = AttrChanges { mode: Some(0o640), ..Default::default() };
+    assert_eq!(files.set_attrs(file, &chmod), Err(Error::TooLarge));
+    assert_eq!(files.picture(), before);
 }

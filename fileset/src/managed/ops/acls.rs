@@ -51,10 +51,11 @@ pub(super) fn follow(draft: &mut Draft, inode: &Inode, changes: &AttrChanges) ->
     Ok(mode)
 }
 
-/// Keeps none if the mode, which the object is about to have, says the same.
+/// Keeps none if the mode, which the object is about to have, says the same. A chmod or
+/// inheritance adds entries, and so may take a list past the limit.
 pub(super) fn put(draft: &mut Draft, (inode, mode): (&Inode, u32), acl: &Acl) -> Result<()> {
     if acl.entry_count() > Acl::ENTRIES_MAX {
-        return Err(Error::NoSpace);
+        return Err(Error::TooLarge);
     }
     let is_implied = *acl == Acl::of_mode(mode, inode.is_dir());
     let value = (!is_implied).then(|| acl.to_stored().into());
