@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 
 use fileset::acl::{Acl, right};
 use fileset::{
-    AttrChanges, Body, Cookie, CopyRange, CreateVerifier, Device, Entry, Error, NewObject, Region, SetTime,
-    Stability, Timestamp, XattrMode,
+    AttrChanges, Body, Cookie, CopyRange, CreateVerifier, Device, Entry, Error, NewObject, Region,
+    SetTime, Stability, Timestamp, XattrMode,
 };
 
 use crate::events;

@@ -11,7 +11,9 @@ use crate::managed::family::view::View;
 use crate::managed::format::blocks::BLOCK_BYTES;
 use crate::managed::format::row::{Inode, NO_OBJECT};
 use crate::managed::ops::write;
-use crate::{Attrs, Change, Error, FilesetId, Kind, ObjectId, ObjectRef, ObjectSpace, Result, Timestamp};
+use crate::{
+    Attrs, Change, Error, FilesetId, Kind, ObjectId, ObjectRef, ObjectSpace, Result, Timestamp,
+};
 
 /// An imported change value nearer to the top would leave none for later changes.
 pub(super) const CHANGE_MAX: Change = Change(u64::MAX - (1 << 60));

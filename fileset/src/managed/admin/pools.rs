@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Outcome};
 use super::{Storage, StorageError, refuse, registry};
-use crate::managed::disk::{ballast, names_in};
 use crate::managed::disk::pool::{FamilyId, Pool};
+use crate::managed::disk::{ballast, names_in};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::Slot;
 use crate::managed::family::{needs_visit, read_roster};

@@ -123,10 +123,7 @@ fn changed_bytes(chunk: u64, now: Option<&Row>, before: Option<&Row>) -> Vec<Tou
 }
 
 /// The keys that were written in the span's epochs.
-pub(super) fn written_in(
-    view: View,
-    span: Span,
-) -> impl Iterator<Item = Result<(Epoch, Key)>> {
+pub(super) fn written_in(view: View, span: Span) -> impl Iterator<Item = Result<(Epoch, Key)>> {
     let (mut page, mut next) = (Vec::new().into_iter(), Some((span.first, Vec::new())));
     std::iter::from_fn(move || {
         if page.len() == 0 {

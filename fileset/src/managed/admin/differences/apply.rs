@@ -17,7 +17,9 @@ use crate::managed::format::row::{Inode, Key};
 use crate::managed::format::update::Edit;
 use crate::managed::ops::orphans;
 use crate::managed::ops::write::{self, Payload, WRITE_BYTES_MAX};
-use crate::{Attrs, Cookie, CreateVerifier, FilesetId, Kind, ObjectId, ObjectRef, Result, Stability};
+use crate::{
+    Attrs, Cookie, CreateVerifier, FilesetId, Kind, ObjectId, ObjectRef, Result, Stability,
+};
 
 impl Storage {
     /// Applies the differences in order, and returns when all are on disk. After a failure or a
