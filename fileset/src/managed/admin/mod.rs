@@ -4,8 +4,8 @@ mod assembly;
 mod audit;
 mod boundary;
 mod check;
+mod differences;
 mod error;
-mod export;
 mod filesets;
 mod fingerprint;
 mod handover;
@@ -16,6 +16,7 @@ mod mend;
 mod paths;
 mod pools;
 mod registry;
+mod settings;
 mod shared;
 mod touched;
 
@@ -23,55 +24,25 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
+pub use differences::Difference;
 pub use error::{Cause, StorageError};
-pub use export::Difference;
-pub use filesets::{Description, NewFileset};
+pub use filesets::NewFileset;
 pub use handover::Offer;
 pub use mend::PATCH_BYTES;
+pub use settings::Description;
 pub use shared::Shared;
 pub use touched::Touch;
 
 use self::error::{Doing, Outcome};
 use self::registry::Registry;
+use super::config::Config;
+use super::ops::image::Image;
 use crate::{Error, FilesetId, Store};
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// Marks this server's families in a pool that others have too. It must be the same at every
-    /// start, and differ from theirs.
-    pub owner: u64,
-    /// For cached metadata and for updates on their way to disk, in all filesets together. File
-    /// data is cached by the kernel.
-    pub memory_bytes: usize,
-    /// How many families may be open while some of them are not in use. Each takes up to 1 MiB
-    /// beyond `memory_bytes`, and about 12 descriptors.
-    pub open_max: usize,
-    /// A family that is not used for this long is closed.
-    pub idle_time: Duration,
-    /// How long after the start, or a claim, clients may reclaim files that had lost their last name.
-    pub reclaim_time: Duration,
-    /// How often the one background thread looks for work.
-    pub tick: Duration,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self {
-            owner: 0,
-            memory_bytes: 128 << 20,
-            open_max: 64,
-            idle_time: Duration::from_secs(60),
-            reclaim_time: Duration::from_secs(180),
-            tick: Duration::from_secs(1),
-        }
-    }
-}
 
 /// All of one server's managed filesets and snapshots.
 ///
@@ -103,6 +74,11 @@ impl Storage {
     /// [`Error::Stale`] once the fileset has been destroyed, demoted or restored.
     pub fn store(&self, id: FilesetId) -> Option<Arc<dyn Store>> {
         Some(self.registry.find(id).ok()?)
+    }
+
+    /// The fileset or snapshot as a copy of it must see it. This does no I/O.
+    pub fn image(&self, id: FilesetId) -> Result<Image, StorageError> {
+        self.registry.find(id).map(Image).doing(|| format!("read fileset {id}"))
     }
 
     /// Does now what is otherwise done in time: frees what was deleted, writes everything out, and

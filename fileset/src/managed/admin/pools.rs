@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Outcome};
 use super::{Storage, StorageError, refuse, registry};
-use crate::managed::disk::names_in;
 use crate::managed::disk::pool::{FamilyId, Pool};
+use crate::managed::disk::{ballast, names_in};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::Slot;
-use crate::managed::family::{ballast, needs_visit, read_roster};
+use crate::managed::family::{needs_visit, read_roster};
 use crate::managed::format::catalog::{Listed, Roster};
 use crate::{FilesetId, Usage};
 
@@ -164,20 +164,6 @@ impl Storage {
 
     pub(super) fn attached_pools(&self) -> Vec<Arc<Pool>> {
         self.registry.server.pools.0.read().values().cloned().collect()
-    }
-
-    /// The fileset that a snapshot is of. This does no I/O.
-    pub fn origin_of(&self, snapshot: crate::FilesetId) -> Option<crate::FilesetId> {
-        self.registry.find(snapshot).ok()?.listed.snapshot_of
-    }
-
-    /// The fileset's snapshots, in no order. This does no I/O.
-    pub fn snapshots_of(&self, id: crate::FilesetId) -> Vec<crate::FilesetId> {
-        let Ok(store) = self.registry.find(id) else { return Vec::new() };
-        let members = self
-            .registry
-            .each_family(|slot, it| (slot.id == store.slot.id).then(|| it.members.clone()));
-        members.concat().iter().filter(|it| it.snapshot_of == Some(id)).map(|it| it.id).collect()
     }
 
     pub(super) fn pool(&self, name: &str) -> Outcome<Arc<Pool>> {

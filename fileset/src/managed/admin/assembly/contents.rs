@@ -1,4 +1,5 @@
-//! The data of an import's files. Nobody waits for it, so it goes to the segments and not the log.
+//! The data of an import's files. Nobody waits for it, so whole blocks go only to the segments,
+//! unless the fileset has placement rules.
 
 use std::ops::Range;
 
@@ -72,7 +73,7 @@ pub(super) fn write<'a>(
             Ok(draft.edit(edit)?)
         }
         None => {
-            let pool = write::pool_for(draft.view, inode, 0);
+            let pool = draft.view.pool_for(inode, 0);
             Ok(write::put_logged(draft, object, pool, offset, data)?)
         }
     }
