@@ -27,7 +27,7 @@ impl Fileset {
         self.copies.as_ref()?.view.witness
     }
 
-    /// As [`Fileset::copy_on`], but for a location whose first copy is still being made.
+    /// As [`Fileset::copy_on`], but `None` while a location's first copy is still being made.
     pub fn served_copy_on(&self, server: ServerId) -> Option<&Location> {
         let is_new =
             |view: &View| view.locations.contains(&server) && !view.voters.contains(&server);

@@ -5,21 +5,27 @@
 //! I/O and no clock. Records are stored and sent as JSON, so a field's name is a stored format: add
 //! fields with defaults, and never rename one.
 
+mod access;
 mod addresses;
 mod change;
 mod copies;
 mod database;
+mod filesets;
 mod job;
 mod managed;
 mod moving;
 mod paths;
 mod policy;
-mod records;
+mod servers;
+mod settings;
+mod time;
 
+pub use access::{Admin, Authority, IdMap, IdMaps, Invitation, Rule, rules};
 pub use addresses::{Cidr, Reassignment, ServiceAddress};
 pub use change::{Change, Declaration, Export, Referral, Setting};
 pub use copies::{Copies, Join};
 pub use database::{Database, Draft, Key, Record, Write};
+pub use filesets::{Backing, Fileset, Junction, Location, Place, Target};
 pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
 pub use managed::{Creation, Files, Managed, Placement, Schedule, Snapshot, snapshots_dir};
 pub use moving::{
@@ -28,9 +34,7 @@ pub use moving::{
 };
 pub use paths::{Resolved, filesets_dir};
 pub use policy::{BYTES_PER_REQUEST, Goal, Nursery, Policy, Siting, Tier, Window, Wishes};
-pub use records::{
-    Admin, Authority, Backing, CellSettings, Directory, Endpoints, Fileset, IdMap, IdMaps,
-    Invitation, Junction, Location, NFS_PORT, Place, Rule, Server, Standing, Target, UnixTime,
-    default_pool, nearest_to, rules,
-};
 pub use replication::{Consistency, ServerId};
+pub use servers::{Directory, Endpoints, NFS_PORT, Server, Standing, default_pool, nearest_to};
+pub use settings::CellSettings;
+pub use time::UnixTime;

@@ -1,0 +1,14 @@
+//! Times as records have them.
+
+use serde::{Deserialize, Serialize};
+
+/// Seconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct UnixTime(pub u64);
+
+impl UnixTime {
+    /// The next value of a counter that must grow and should also tell the time.
+    pub fn after(self, previous: Self) -> Self {
+        self.max(Self(previous.0 + 1))
+    }
+}
