@@ -29,6 +29,7 @@ mod pools;
 mod ranking;
 mod released;
 mod replicated;
+mod reporter;
 mod state_dir;
 mod steps;
 mod stores;
@@ -56,7 +57,7 @@ pub use messages::{
 pub use node::Node;
 pub use node::positions::GetPositions;
 pub use nursery::Birth;
+pub use reporter::Reporter;
 pub use state_dir::{StateDir, StateError};
-pub use steps::Reporter;
 pub use streams::{Advance, OpenStream, PIECE_BYTES, Progress, StreamId};
 pub use watched::Watched;

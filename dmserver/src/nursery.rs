@@ -8,7 +8,7 @@ use names::CellPath;
 use nfs4d::{Rules, Stillbirth};
 
 use crate::Member;
-use crate::replicated::Running;
+use crate::reporter::Running;
 
 /// A client's wish for a fileset.
 pub struct Birth {

@@ -15,7 +15,7 @@ use super::lease::SILENCE_MS;
 use super::post::Post;
 use crate::clock::now;
 use crate::messages::AddressReport;
-use crate::replicated::Running;
+use crate::reporter::Running;
 use crate::{Member, Node, Reporter};
 
 const TICK: Duration = Duration::from_millis(25);

@@ -26,7 +26,8 @@ use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
-use crate::replicated::{Group, Hub, Running};
+use crate::replicated::{Group, Hub};
+use crate::reporter::Running;
 use crate::steps::Workers;
 
 use crate::streams::Streams;

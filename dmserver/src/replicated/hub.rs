@@ -1,7 +1,7 @@
 //! The replicated filesets of one cell on this server.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Once, OnceLock};
+use std::sync::{Arc, Once};
 use std::thread;
 use std::time::Duration;
 
@@ -12,13 +12,11 @@ use parking_lot::RwLock;
 use super::Group;
 use super::crew::Crew;
 use super::link::Link;
+use crate::reporter::Running;
 use crate::{Fault, Member, Node, Reporter};
 
 /// Half a beat.
 const TICK: Duration = Duration::from_millis(50);
-
-/// What exists once the server has started.
-pub(crate) type Running = Arc<OnceLock<(Arc<Node>, Arc<dyn Reporter>)>>;
 
 pub(crate) struct Hub {
     pub(super) member: Arc<Member>,

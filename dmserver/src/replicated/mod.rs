@@ -35,7 +35,7 @@ mod tenure;
 mod turn;
 
 pub(crate) use group::Group;
-pub(crate) use hub::{Hub, Running};
+pub(crate) use hub::Hub;
 #[cfg(any(fuzzing, clippy))]
 pub(crate) use messages::list_messages;
 pub(crate) use recovery::{dissolve, remove_journal};

@@ -10,66 +10,24 @@ mod migrant;
 mod migrate;
 mod replicas;
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Action, Change, Database, Job, JobId, Outcome, Reassignment, Step};
-
-use fileset::FilesetId;
+use celldb::{Action, Database, Job, JobId, Outcome, Step};
 use names::Label;
-
-use peer::Refusal;
-use replication::Proposal;
 
 use crate::activity::{Gauge, Gauges};
 use crate::pools::{self, storage_name};
 use crate::state_dir::make_private_dir;
-use crate::{Member, Node, directories};
+use crate::{Member, Node, Reporter, directories};
 use boundaries::make_way;
 
 /// For short steps. Long ones are bounded by the number of jobs.
 const WORKERS: usize = 16;
 const REPORT_RETRY: Duration = Duration::from_secs(1);
-
-/// The way to whoever decides what comes next.
-pub trait Reporter: Send + Sync + 'static {
-    /// Returns when the member's database has every write that has been acknowledged.
-    fn catch_up(&self, member: &Member) -> Result<(), Refusal>;
-
-    /// Starts a job of this server's own, and returns when that is recorded.
-    fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal>;
-
-    /// Makes a fileset for a client, and returns when this server serves it.
-    fn bear(&self, member: &Member, birth: &crate::Birth) -> Result<FilesetId, nfs4d::Stillbirth>;
-
-    /// Has the cell decide on a change to a view of the fileset, which that job founded.
-    fn propose(
-        &self,
-        member: &Member,
-        about: (FilesetId, JobId),
-        proposal: Proposal,
-    ) -> Result<(), Refusal>;
-
-    /// Has the cell decide on a change to a service address, unless that term is over.
-    fn reassign(
-        &self,
-        member: &Member,
-        about: (IpAddr, u64),
-        proposal: Reassignment,
-    ) -> Result<(), Refusal>;
-
-    fn report(
-        &self,
-        member: &Member,
-        job: JobId,
-        step: &Step,
-        outcome: &Outcome,
-    ) -> Result<(), Refusal>;
-}
 
 #[derive(Default)]
 pub(crate) struct Workers {
