@@ -57,12 +57,7 @@ impl Worker {
                 ));
             }
         }
-        let is_managed = self
-            .member
-            .database()
-            .filesets
-            .get(&child)
-            .is_some_and(|fileset| fileset.pool().is_some());
+        let is_managed = self.record(child).is_some_and(|fileset| fileset.pool().is_some());
         let (true, Some(parent), Some((name, above))) =
             (is_managed, place.within, place.path.names().split_last())
         else {

@@ -15,10 +15,6 @@ const RECHECK: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_millis(500);
 
 impl Worker {
-    fn record(&self, id: FilesetId) -> Option<Fileset> {
-        self.member.database().filesets.get(&id).cloned()
-    }
-
     /// The fileset's group does the work, as it would for any location that is behind.
     pub(super) fn join(&self, join: &Join) -> Result<Outcome, String> {
         let me = self.member.id;
@@ -35,7 +31,10 @@ impl Worker {
             let (name, here) = (&record.name, self.node.identity().name);
             self.gauge.say(match group.and_then(|it| it.failure()).or(trouble) {
                 Some(cause) => format!("trying again to copy {name} to {here}: {cause}"),
-                None if record.offered().any(|at| !self.answers(at.server)) => format!("waiting for locations of {name} that do not answer, to bring {here} into its view"), None => format!("copying {name} to {here}"),
+                None if record.offered().any(|at| !self.answers(at.server)) => format!(
+                    "waiting for locations of {name} that do not answer, to bring {here} into its view"
+                ),
+                None => format!("copying {name} to {here}"),
             });
             self.gauge.activity.lock().traffic = Some(traffic);
             self.pause(RECHECK)?;

@@ -122,13 +122,7 @@ impl Migrant<'_> {
         self.pass("fenced");
         worker.conclude_and_apply(&outcome);
         self.pass("committed");
-        if worker
-            .member
-            .database()
-            .filesets
-            .get(&id)
-            .is_some_and(|it| it.moved_by == Some(worker.job))
-        {
+        if worker.record(id).is_some_and(|it| it.moved_by == Some(worker.job)) {
             departure.inspect(|departure| worker.see_off(departure, id));
             let (name, to, pause) = (&self.fileset.name, self.courier.name(), started.elapsed());
             tracing::info!(

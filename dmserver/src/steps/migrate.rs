@@ -51,8 +51,7 @@ impl Worker {
 
     /// A fileset that is here, with its record.
     pub(super) fn own(&self, id: FilesetId) -> Result<(Fileset, Held), String> {
-        let fileset = self.member.database().filesets.get(&id).cloned();
-        fileset
+        self.record(id)
             .zip(self.node.held(&self.member, id))
             .ok_or("the fileset is not on this server".into())
     }

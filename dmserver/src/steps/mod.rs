@@ -4,25 +4,23 @@ mod addresses;
 mod boundaries;
 mod copies;
 mod courier;
+mod disks;
 mod drain;
 mod managed;
 mod migrant;
 mod migrate;
 mod replicas;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Action, Database, Job, JobId, Outcome, Step};
-use names::Label;
+use celldb::{Action, Database, Fileset, Job, JobId, Outcome, ServerId, Step};
+use fileset::FilesetId;
 
 use crate::activity::{Gauge, Gauges};
-use crate::pools::{self, storage_name};
-use crate::state_dir::make_private_dir;
-use crate::{Member, Node, Reporter, directories};
+use crate::{Member, Node, Reporter};
 use boundaries::make_way;
 
 /// For short steps. Long ones are bounded by the number of jobs.
@@ -122,6 +120,21 @@ impl Worker {
         if self.is_still_wanted() { Ok(()) } else { Err("the job was cancelled".into()) }
     }
 
+    fn record(&self, id: FilesetId) -> Option<Fileset> {
+        self.member.database().filesets.get(&id).cloned()
+    }
+
+    /// One that was silent is asked again.
+    fn answers(&self, server: ServerId) -> bool {
+        let is_back = || {
+            self.member
+                .peers()
+                .iter()
+                .any(|it| it.id == server && !self.member.check_health(it).is_silent())
+        };
+        !self.member.health(server).is_silent() || is_back()
+    }
+
     fn perform(&self) -> Result<Outcome, String> {
         match &self.step.action {
             Action::InspectExport(path) => return self.inspect_export(path),
@@ -170,49 +183,6 @@ impl Worker {
             Action::Leave => Err("only the leader takes a server out of Raft".into()),
         }
         .map(|()| Outcome::Done)
-    }
-
-    fn inspect_export(&self, path: &Path) -> Result<Outcome, String> {
-        let directory = directories::inspect_export(path, self.node.state.path())?;
-        self.node
-            .check_other_cells(&self.member, &directory)
-            .map(|()| Outcome::Directory(directory))
-    }
-
-    fn release_pool(&self, pool: &Label) -> Result<(), String> {
-        let name = storage_name(&self.member, pool);
-        let is_open = self.node.storage.pools().iter().any(|(open, _)| *open == name);
-        if is_open {
-            self.storage(|storage| storage.tidy().and_then(|()| storage.remove_pool(&name)))
-        } else {
-            Ok(())
-        }
-    }
-
-    fn prepare_pool(&self, path: &Path) -> Result<Outcome, String> {
-        let refuse =
-            |cause: std::io::Error| format!("cannot use {} as a pool: {cause}", path.display());
-        let check = |directory: &celldb::Directory| {
-            let database = self.member.database();
-            database.check_unused(self.member.id, directory)?;
-            self.node.check_other_cells(&self.member, directory)
-        };
-        // Before it is made, so that a refusal leaves nothing in someone's export.
-        let existing = path.ancestors().find(|above| above.exists()).unwrap_or(path);
-        let mut planned = directories::inspect(existing).map_err(refuse)?;
-        planned.path.extend(path.strip_prefix(existing).into_iter().flatten());
-        check(&planned)?;
-        if planned.path.starts_with(self.node.state.path())
-            || self.node.state.path().starts_with(&planned.path) && path.exists()
-        {
-            return Err(format!(
-                "cannot use {} as a pool: it overlaps the state directory",
-                path.display()
-            ));
-        }
-        make_private_dir(path).map_err(refuse)?;
-        pools::mark(path).map_err(refuse)?;
-        directories::inspect(path).map(Outcome::Directory).map_err(refuse)
     }
 }
 

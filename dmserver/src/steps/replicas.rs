@@ -19,22 +19,7 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Worker {
     fn record_of(&self, id: FilesetId) -> Result<Fileset, String> {
-        self.member
-            .database()
-            .filesets
-            .get(&id)
-            .cloned()
-            .ok_or("the replica has been destroyed".into())
-    }
-
-    pub(super) fn answers(&self, server: ServerId) -> bool {
-        let is_back = || {
-            self.member
-                .peers()
-                .iter()
-                .any(|it| it.id == server && !self.member.check_health(it).is_silent())
-        };
-        !self.member.health(server).is_silent() || is_back()
+        self.record(id).ok_or("the replica has been destroyed".into())
     }
 
     /// The locations that can be sent a new release: this server's first, then those with least to get.
