@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use replication::{Proposal, Servers, View};
+use replication::Servers;
 
 use super::{Group, Hub};
 
@@ -22,11 +22,6 @@ impl Hub {
 }
 
 impl Group {
-    pub(super) fn reform(&self, view: &View, members: Servers) -> Proposal {
-        let witnessed = view.witness.is_some_and(|it| !self.hub.member.health(it).is_silent());
-        Proposal::Reform { epoch: view.epoch, members, witnessed }
-    }
-
     /// Returns whether there is no more to do.
     fn try_to_leave(&self) -> bool {
         let view = self.view();

@@ -84,7 +84,7 @@ impl Group {
     }
 
     fn check_wanted(&self) -> Result<(), Failure> {
-        if self.speaks(&self.core.lock()) {
+        if self.takes_part(&self.core.lock()) {
             Ok(())
         } else {
             Err("it is no longer wanted here".into())

@@ -1,4 +1,4 @@
-//! One fileset's machine on this server: gives it its inputs, and carries out its effects.
+//! One replicated fileset on this server: its state, and how it starts and stops.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -9,14 +9,11 @@ use celldb::{Copies, Fileset, JobId, ServerId};
 use fileset::{Error, FilesetId, ObjectRef, Store};
 use names::Label;
 use parking_lot::{Condvar, Mutex, RwLock};
-use replication::{
-    Answer, Body, Config, Consistency, Effect, Epoch, Key, Machine, Message, Position, Proposal,
-    Stored, Ticket, Time, View,
-};
+use replication::{Answer, Config, Epoch, Key, Machine, Position, Stored, Ticket, View};
 
 use super::hub::Hub;
-use super::journal::{Journal, Record, Summary};
-use super::ledger::{Entry, Payload};
+use super::journal::{Journal, Summary};
+use super::ledger::Payload;
 use super::recovery::{Failure, Found, Local};
 use super::request::PATIENCE;
 use super::{chores, donor, fetch};
@@ -34,7 +31,7 @@ pub(crate) struct Group {
     pub(super) this: Weak<Self>,
     started: Instant,
     /// When this location last held a lease, or 0.
-    served_at_ms: AtomicU64,
+    pub(super) served_at_ms: AtomicU64,
     /// The epoch in which a forwarded update went unanswered, and when.
     pub(super) stray_call: Mutex<Option<(Epoch, Instant)>>,
     /// How many threads are putting tenures in the ledger that were granted without it.
@@ -78,7 +75,7 @@ pub(super) struct Core {
     pub departed: BTreeMap<ServerId, Instant>,
     /// Files on which this server may have a tenure that its ledger does not show.
     pub doubtful: HashSet<(ObjectRef, Option<nfs4d::Party>)>,
-    is_proposing: bool,
+    pub is_proposing: bool,
 }
 
 /// The view in which a request was let run.
@@ -181,6 +178,23 @@ impl Group {
         self.core.lock().machine.view().clone()
     }
 
+    /// As the cell's database has it, which a group that has stopped no longer follows.
+    pub(super) fn cell_view(&self) -> Option<View> {
+        let database = self.hub.member.database();
+        let copies = database.filesets.get(&self.id)?.copies.as_ref()?;
+        (copies.founded == self.founded && !self.hub.member.is_removed())
+            .then(|| copies.view.clone())
+    }
+
+    pub(super) fn members(&self) -> Vec<ServerId> {
+        self.cell_view().into_iter().flat_map(|view| view.members).collect()
+    }
+
+    /// Whether it has not stopped, and is one of its view's servers.
+    pub(super) fn takes_part(&self, core: &Core) -> bool {
+        core.ended.is_none() && core.machine.view().servers().any(|server| server == self.me)
+    }
+
     /// What is on its disk.
     pub(crate) fn position(&self) -> Option<Position> {
         self.core.lock().machine.durable().cloned()
@@ -214,174 +228,6 @@ impl Group {
     pub(super) fn spawn(&self, errand: impl FnOnce(&Self) + Send + 'static) {
         if let Some(group) = self.this.upgrade() {
             self.hub.crew.run(move || errand(&group));
-        }
-    }
-
-    pub(super) fn learn(&self, record: &Fileset) {
-        let Some(Copies { view, .. }) =
-            record.copies.as_ref().filter(|it| it.founded == self.founded)
-        else {
-            return;
-        };
-        let mut core = self.core.lock();
-        if view.revision < core.machine.view().revision {
-            return;
-        }
-        let copies = record.locations.iter().chain(&record.leaving).map(|it| it.server);
-        let absent = copies.filter(|server| !view.members.contains(server));
-        let since = |server| core.absent.get(&server).copied().unwrap_or_else(Instant::now);
-        core.absent = absent.map(|server| (server, since(server))).collect();
-        core.machine.learn(now(), view.clone());
-        self.act(&mut core);
-    }
-
-    pub(super) fn tick(&self) {
-        let mut core = self.core.lock();
-        if core.ended.is_none() {
-            core.machine.tick(now());
-
-            self.act(&mut core);
-        }
-    }
-
-    /// For any input but a message with entries.
-    pub(super) fn input<T>(&self, input: impl FnOnce(&mut Machine<Payload>, Time) -> T) -> T {
-        let mut core = self.core.lock();
-        let result = input(&mut core.machine, now());
-        self.act(&mut core);
-        result
-    }
-
-    pub(super) fn receive(&self, from: ServerId, mut message: Message<Payload>) {
-        let order =
-            (!message.entries.is_empty()).then(|| self.order.try_lock_for(PATIENCE / 2)).flatten();
-        if order.is_none() && !message.entries.is_empty() {
-            // Threads must not pile up behind a disk that hangs. The machine asks for the entries again.
-            (message.entries, message.pulled) = (Vec::new(), None);
-        }
-        let mut core = self.core.lock();
-        if core.ended.is_some() {
-            return;
-        }
-        if let Err(cause) = core.machine.receive(now(), from, message) {
-            tracing::debug!("fileset {}: ignoring a message: {cause}", self.id);
-        }
-        let payloads = self.act(&mut core);
-        drop(core);
-        if payloads.is_empty() {
-            return;
-        }
-        if let Err(cause) = payloads.iter().try_for_each(|payload| self.apply(payload)) {
-            self.fail(cause);
-        }
-        let mut core = self.core.lock();
-        core.unapplied.clear();
-        self.act(&mut core);
-        drop(order);
-    }
-
-    /// The caller has `order`.
-    pub(super) fn apply(&self, payload: &Payload) -> Result<(), Failure> {
-        if self.local()?.apply(payload, &self.journal)? {
-            self.chores.reaper.rouse();
-        }
-        if matches!(payload, Payload::Snapshot(_)) {
-            self.publish_edition();
-        }
-        Ok(())
-    }
-
-    /// Carries out what the machine asks for, but for the updates that the store is to take.
-    pub(super) fn act(&self, core: &mut Core) -> Vec<Payload> {
-        let (mut payloads, mut is_answered) = (Vec::new(), false);
-        while let Some(effect) = core.machine.next_effect() {
-            match effect {
-                // A write that was running is in the store, so the journal must have it too.
-                Effect::Log(entry) => self.journal.append(Record::Entry(entry), &mut core.summary),
-                _ if core.ended.is_some() => {}
-                Effect::Answer(ticket, answer) => {
-                    core.answers.insert(ticket, (answer, self.terms(core.machine.view())));
-                    is_answered = true;
-                }
-                Effect::Apply(entry) => payloads.extend(self.take_entry(core, entry)),
-                Effect::Sync(epoch) => self.sync(core, epoch),
-                Effect::Propose(Proposal::Reform { .. }) if self.is_leaving.load(SeqCst) => {}
-                Effect::Propose(proposal) => self.propose(core, proposal),
-                Effect::Copy(donor) => self.spawn(move |group| group.fetch(donor)),
-                // The journal keeps less than the machine, and is trimmed a file at a time.
-                Effect::Trim(_) => {}
-            }
-        }
-        if is_answered {
-            self.answered.notify_all();
-        }
-        self.note_calm(core);
-        let has_tenures = !core.summary.ledger.tenures.is_empty() || !core.doubtful.is_empty();
-        self.has_tenures.store(has_tenures, SeqCst);
-        let (machine, now) = (&core.machine, now());
-        if core.ended.is_none() && machine.is_serving(now) {
-            self.served_at_ms.store(now.0, SeqCst);
-        }
-        let due = machine.view().servers().filter(|&to| machine.has_message(now, to));
-        // One that has been unplaced speaks too, or the others would wait out its lease.
-        due.filter(|_| core.ended.is_none()).for_each(|to| self.hub.link(to).kick(self.id));
-        payloads
-    }
-
-    /// Whether its machine is one of the view's.
-    pub(super) fn speaks(&self, core: &Core) -> bool {
-        core.ended.is_none() && core.machine.view().servers().any(|server| server == self.me)
-    }
-
-    fn terms(&self, view: &View) -> Terms {
-        let rank = view.members.iter().position(|&member| member == self.me).unwrap_or_default();
-        Terms { epoch: view.epoch, rank: rank as u64, ranks: view.members.len().max(1) as u64 }
-    }
-
-    fn take_entry(&self, core: &mut Core, entry: Entry) -> Option<Payload> {
-        let payload = match &entry.body {
-            Body::Update { payload: Payload::Tenures(..), .. } => None,
-            Body::Update { keys, born, payload, .. } => {
-                core.unapplied.extend(keys.iter().chain(born));
-                core.applied += 1;
-                Some(payload.clone())
-            }
-            _ => None,
-        };
-        self.journal.append(Record::Entry(entry), &mut core.summary);
-        payload
-    }
-
-    fn note_calm(&self, core: &Core) {
-        let is_settled =
-            core.unapplied.is_empty() || core.machine.view().consistency == Consistency::Ordered;
-        let until =
-            if is_settled && self.speaks(core) { core.machine.reads_freely_until().0 } else { 0 };
-        if until < self.calm_until_ms.swap(until, SeqCst) {
-            self.disturbances.fetch_add(1, SeqCst);
-        }
-    }
-
-    fn sync(&self, core: &mut Core, epoch: Epoch) {
-        if epoch != core.summary.epoch {
-            self.journal.append(Record::Epoch(epoch), &mut core.summary);
-        }
-        self.spawn(|group| match group.journal.sync() {
-            Ok(()) => group.input(Machine::synced),
-            Err(cause) => group.fail(cause.into()),
-        });
-    }
-
-    /// The machine proposes again if nothing comes of it.
-    pub(super) fn propose(&self, core: &mut Core, proposal: Proposal) {
-        if !std::mem::replace(&mut core.is_proposing, true) {
-            self.spawn(move |group| {
-                let (hub, about) = (&group.hub, (group.id, group.founded));
-                if let Err(cause) = hub.reporter().propose(&hub.member, about, proposal) {
-                    tracing::debug!("fileset {}: its view stays as it is: {cause}", group.id);
-                }
-                group.core.lock().is_proposing = false;
-            });
         }
     }
 

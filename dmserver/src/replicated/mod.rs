@@ -3,13 +3,14 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `hub` | One cell's groups on this server, their clock, and what peers ask of them |
-//! | `group` | One fileset's machine, and the effects that it asks for |
+//! | `group`, `effects` | One fileset's machine; its inputs, and the effects that it asks for |
 //! | `store`, `call`, `request`, `turn` | A [`Store`](fileset::Store) call, from its routing to its reply |
 //! | `ledger`, `tenure`, `petition` | What is replicated beside the files; locks and share reservations |
 //! | `journal`, `recovery` | The entries on disk, and starting again from them |
 //! | `link`, `messages` | Carrying messages to peers |
 //! | `fetch`, `donor` | Copies by delta |
 //! | `chores`, `reaper`, `mend`, `farewell` | What no client waits for |
+//! | `crew` | The threads that run their errands |
 //!
 //! Locks are taken in this order: a group's `order`, the store's, the group's `core`, the journal's.
 
@@ -17,6 +18,7 @@ mod call;
 mod chores;
 mod crew;
 mod donor;
+mod effects;
 mod farewell;
 mod fetch;
 mod group;

@@ -282,18 +282,6 @@ impl Group {
         answer.map(drop).ok_or(Error::Busy)
     }
 
-    /// As the cell's database has it, which a group that has stopped no longer follows.
-    pub(super) fn cell_view(&self) -> Option<View> {
-        let database = self.hub.member.database();
-        let copies = database.filesets.get(&self.id)?.copies.as_ref()?;
-        (copies.founded == self.founded && !self.hub.member.is_removed())
-            .then(|| copies.view.clone())
-    }
-
-    pub(super) fn members(&self) -> Vec<ServerId> {
-        self.cell_view().into_iter().flat_map(|view| view.members).collect()
-    }
-
     /// Gives up on a location as soon as it has left the view.
     fn forward(&self, to: ServerId, call: &Call, sender: Sender) -> Attempt {
         let Some(View { epoch, .. }) = self.cell_view() else { return Attempt::Again };

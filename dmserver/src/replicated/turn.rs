@@ -22,7 +22,7 @@ impl<'a> Turn<'a> {
     /// `None` if this server is not, or no longer, one of the view's.
     pub(super) fn ask(group: &'a Group, intent: Intent, via: Via) -> Option<Self> {
         let mut core = group.core.lock();
-        let ticket = group.speaks(&core).then(|| core.machine.ask(now(), intent, via))?;
+        let ticket = group.takes_part(&core).then(|| core.machine.ask(now(), intent, via))?;
         group.act(&mut core);
         Some(Self { group, ticket })
     }
@@ -31,7 +31,7 @@ impl<'a> Turn<'a> {
         let (group, mut core) = (self.group, self.group.core.lock());
         group.answered.wait_while_until(
             &mut core,
-            |it| !it.answers.contains_key(&self.ticket) && group.speaks(it),
+            |it| !it.answers.contains_key(&self.ticket) && group.takes_part(it),
             until,
         );
         core.answers.remove(&self.ticket)
