@@ -116,6 +116,11 @@ impl Database {
         self.revision + 1
     }
 
+    /// Whether the service address has gone on to a later term.
+    pub fn is_superseded(&self, term: Term) -> bool {
+        self.addresses.values().any(|it| it.id == term.service && it.term > term.number)
+    }
+
     /// How many of the filesets that the address is there for a server has current. Being witness counts for nothing.
     pub fn data_at(&self, address: &ServiceAddress, server: ServerId) -> usize {
         let served = self.filesets.values().filter(|it| {

@@ -69,9 +69,7 @@ impl Group {
             [progress.finished, std::mem::take(&mut progress.running)].into_iter().sum();
         progress.last = copied.is_ok().then(|| (donor, Instant::now()));
         let trouble = copied.as_ref().err().map(ToString::to_string);
-        let is_repeated = trouble.is_some()
-            && trouble == std::mem::replace(&mut progress.trouble, trouble.clone());
-        progress.trouble.clone_from(&trouble);
+        let is_repeated = std::mem::replace(&mut progress.trouble, trouble.clone()) == trouble;
         drop(progress);
         match trouble {
             Some(_) if is_repeated => std::thread::sleep(REST),

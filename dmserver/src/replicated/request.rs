@@ -110,10 +110,7 @@ impl Group {
 
     /// Whether the client has gone on at another server, and may have made newer updates there.
     fn is_outdated(&self, sender: Sender) -> bool {
-        sender.term.is_some_and(|term| {
-            let database = self.hub.member.database();
-            database.addresses.values().any(|it| it.id == term.service && it.term > term.number)
-        })
+        sender.term.is_some_and(|term| self.hub.member.database().is_superseded(term))
     }
 
     /// Whether an update that we have forwarded and given up on may yet be made. It would undo any

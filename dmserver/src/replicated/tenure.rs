@@ -61,15 +61,11 @@ impl Group {
     /// Whether the ledger is still needed by a client whose address has moved, though `leaving` is the last other location.
     pub(crate) fn awaits_reclaims(&self, leaving: ServerId) -> bool {
         let (database, core) = (self.hub.member.database(), self.core.lock());
-        let is_over = |term: Term| {
-            database.addresses.values().any(|it| it.id == term.service && it.term > term.number)
-        };
+        let has_moved = |party: &Party| database.is_superseded(party.term);
         let mut titles = core.summary.ledger.tenures.values().flatten();
         core.machine.view().locations.len() == 1
             && !self.is_gone(&core, leaving)
-            && titles.any(|it| {
-                it.tenure.is_some() && it.party.as_ref().is_some_and(|it| is_over(it.term))
-            })
+            && titles.any(|it| it.tenure.is_some() && it.party.as_ref().is_some_and(has_moved))
     }
 
     /// At the primary of the file's lock state. Also gives the file's tenures, if they change.
