@@ -1,4 +1,6 @@
-//! What servers ask of each other's `dmserver`. Procedures 1 to 99.
+//! What servers ask of each other's `dmserver`, which has the procedures 1 to 99.
+//!
+//! A message that only one module deals with is declared there. `fuzzing.rs` lists them all.
 
 use std::net::IpAddr;
 use std::path::PathBuf;

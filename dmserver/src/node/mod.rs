@@ -1,5 +1,6 @@
 //! This server as a whole, in however many cells.
 
+mod answers;
 mod cells;
 mod details;
 mod managed;
