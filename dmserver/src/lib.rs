@@ -22,6 +22,7 @@ mod load;
 mod member;
 mod membership;
 mod messages;
+mod metered;
 mod namespace;
 mod node;
 mod nursery;
@@ -45,8 +46,7 @@ pub use declaration::{DeclarationError, ExportFlag, Flags};
 pub use health::{Health, answers_nfs};
 pub use identity::Identity;
 pub use load::{
-    Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, Metered, OperationCounts, Rate,
-    RecentLoad,
+    Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, OperationCounts, Rate, RecentLoad,
 };
 pub use member::Member;
 pub use membership::{CellKeys, Membership, Roster};
@@ -54,6 +54,7 @@ pub use messages::{
     AddressReport, AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetActivity, GetDetails,
     PoolUsage,
 };
+pub use metered::Metered;
 pub use node::Node;
 pub use node::positions::GetPositions;
 pub use nursery::Birth;

@@ -9,11 +9,9 @@ use std::time::Duration;
 use fileset::{FilesetId, ObjectId};
 use names::Label;
 
-use super::rate::{Rate, kept};
+use super::rate::{RECENT_HALF_LIFE, Rate, kept};
 use super::tally::{Count, OTHERS};
 
-/// Of the rates that people are shown.
-const RECENT_HALF_LIFE: Duration = Duration::from_secs(5);
 /// Past this, new clients are counted together.
 const CLIENTS: usize = 16_384;
 const SAMPLES: usize = 256;

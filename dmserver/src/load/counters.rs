@@ -33,7 +33,7 @@ pub struct OperationCounts {
 pub(super) struct Meters {
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
-    /// In the order of [`Opcode::ALL`].
+    /// By [`slot`].
     operations: Vec<Meter>,
 }
 
@@ -46,15 +46,15 @@ struct Meter {
 
 impl Meters {
     pub(super) fn new() -> Self {
-        let operations = Opcode::ALL.iter().map(|_| Meter::default()).collect();
+        let last = Opcode::ALL.iter().copied().map(slot).max().unwrap_or_default();
+        let operations = (0..=last).map(|_| Meter::default()).collect();
         Self { read_bytes: 0.into(), written_bytes: 0.into(), operations }
     }
 
     pub(super) fn count(&self, served: &Served) {
         add(&self.read_bytes, served.read_bytes);
         add(&self.written_bytes, served.written_bytes);
-        let index = served.operation.and_then(|op| Opcode::ALL.iter().position(|&it| it == op));
-        let Some(meter) = index.map(|index| &self.operations[index]) else { return };
+        let Some(meter) = served.operation.map(|op| &self.operations[slot(op)]) else { return };
         let bucket = BOUNDS_MICROS.partition_point(|&it| it * 1000 < served.elapsed.as_nanos());
         add(&meter.buckets[bucket], 1);
         add(&meter.failed, served.has_failed.into());
@@ -62,7 +62,7 @@ impl Meters {
     }
 
     pub(super) fn read(&self) -> Counters {
-        let operations = Opcode::ALL.iter().zip(&self.operations).map(|(&op, it)| it.read(op));
+        let operations = Opcode::ALL.iter().map(|&op| self.operations[slot(op)].read(op));
         Counters {
             read_bytes: self.read_bytes.load(Relaxed),
             written_bytes: self.written_bytes.load(Relaxed),
@@ -85,6 +85,11 @@ impl Meter {
     }
 }
 
+/// The numbers of operations run on from 3, apart from one that is far above the rest.
+fn slot(opcode: Opcode) -> usize {
+    if opcode == Opcode::Illegal { 0 } else { opcode as usize }
+}
+
 /// Adding nothing would still take the cache line from the other processors.
 fn add(counter: &AtomicU64, amount: u64) {
     if amount > 0 {
@@ -97,4 +102,18 @@ fn snake_case(name: &str) -> String {
         (at > 0 && letter.is_uppercase()).then_some('_').into_iter().chain(letter.to_lowercase())
     });
     parts.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn each_operation_has_a_meter_of_its_own() {
+        let slots = BTreeSet::from_iter(Opcode::ALL.iter().copied().map(slot));
+        assert_eq!(slots.len(), Opcode::ALL.len());
+        assert!(Meters::new().operations.len() < 2 * slots.len());
+    }
 }

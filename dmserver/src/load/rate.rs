@@ -6,6 +6,9 @@ use std::time::Duration;
 use celldb::BYTES_PER_REQUEST;
 use serde::{Deserialize, Serialize};
 
+/// Of the rates that people are shown. After this long, a burst of requests counts for half as much.
+pub(super) const RECENT_HALF_LIFE: Duration = Duration::from_secs(5);
+
 /// Per second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Rate {
