@@ -55,14 +55,15 @@ impl Watch {
         };
         post.next_proposal = Instant::now() + if proposal.is_some() { RETRY } else { rest };
         let (address, term) = (post.record().ip(), post.record().term);
-        let is_second_best =
-            proposal.is_some() && !is_holding && self.rank(post, database) != Some(0);
+        let is_takeover = proposal.is_some() && !is_holding;
+        let is_second_best = is_takeover && self.rank(post, database) != Some(0);
+        let missed = is_takeover.then(|| database.server_name(post.record().holder));
         post.is_proposing = proposal.is_some_and(|it| {
             self.spawn(move |watch| {
                 if is_second_best {
                     watch.give_way();
                 }
-                watch.propose((address, term), it)
+                watch.propose((address, term), it, missed)
             })
         });
     }
@@ -81,9 +82,16 @@ impl Watch {
         database.heirs(record, able).iter().position(|&it| it == me)
     }
 
-    fn propose(&self, (address, term): (IpAddr, u64), proposal: Reassignment) {
-        if let Err(cause) = self.reporter().reassign(&self.member, (address, term), proposal) {
-            tracing::debug!("{address} stays as it is: {cause}");
+    /// `missed` names the holder, if the proposal is to take over from it.
+    fn propose(&self, about: (IpAddr, u64), proposal: Reassignment, missed: Option<String>) {
+        let (address, _) = about;
+        match (self.reporter().reassign(&self.member, about, proposal), missed) {
+            (Err(cause), _) => tracing::debug!("{address} stays as it is: {cause}"),
+            // Another guardian may have asked first.
+            (Ok(()), Some(holder)) => tracing::warn!(
+                "asked to take {address} over: its holder, {holder}, has not renewed its lease"
+            ),
+            (Ok(()), None) => {}
         }
         self.state.lock().posts.entry(address).and_modify(|post| post.is_proposing = false);
     }
