@@ -6,6 +6,8 @@ use std::path::Path;
 
 use celldb::Directory;
 
+use crate::state_dir::SUBDIRECTORIES;
+
 pub(crate) fn inspect(path: &Path) -> io::Result<Directory> {
     let path = path.canonicalize()?;
     if path.to_str().is_none() {
@@ -33,8 +35,7 @@ pub(crate) fn inspect_export(path: &Path, state: &Path) -> Result<Directory, Str
             &"it contains the state directory, with the cell's keys; give a --state outside it",
         ));
     }
-    if ["cells", "index", "pool"].iter().any(|own| directory.path.starts_with(state.path.join(own)))
-    {
+    if SUBDIRECTORIES.iter().any(|own| directory.path.starts_with(state.path.join(own))) {
         return Err(refuse(&"it is part of the state directory"));
     }
     Ok(directory)

@@ -81,7 +81,7 @@ pub(crate) struct Fences {
 
 impl Fences {
     pub(crate) fn load(state: &StateDir) -> Result<Self, StateError> {
-        let (dir, mut all) = (state.path().join("given"), HashMap::new());
+        let (dir, mut all) = (state.fences(), HashMap::new());
         let failed = |cause| StateError::File { path: dir.clone(), cause };
         let entries = match fs::read_dir(&dir) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),

@@ -1,7 +1,6 @@
 //! `identity.toml`: what belongs to the server itself, whichever cells it is in.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use celldb::UnixTime;
 use fileset::FilesetId;
@@ -48,14 +47,10 @@ impl Stored for Identity {
     const FORMAT: u32 = 2;
 }
 
-fn path(state: &StateDir) -> PathBuf {
-    state.path().join("identity.toml")
-}
-
 impl Identity {
     /// Reads the identity, or makes one that is not yet saved. A name that is given must match.
     pub fn load(state: &StateDir, name: Option<Label>) -> Result<Self, StateError> {
-        match (state_dir::read::<Self>(&path(state))?, name) {
+        match (state_dir::read::<Self>(&state.identity())?, name) {
             (None, name) => Ok(Self::new(name)),
             (Some(known), Some(given)) if given != known.name => {
                 Err(StateError::Renamed { flag: "--name", given, known: known.name.to_string() })
@@ -81,7 +76,7 @@ impl Identity {
     }
 
     pub(crate) fn save(&self, state: &StateDir) -> Result<(), StateError> {
-        state_dir::write(&path(state), self)
+        state_dir::write(&state.identity(), self)
     }
 
     /// Neither all zeros nor all ones, which begin the special stateids.

@@ -1,7 +1,5 @@
 //! `cells/ID/member.toml`: what a server needs of a cell before it has the cell's database.
 
-use std::path::PathBuf;
-
 use celldb::{Server, ServerId};
 use fileset::FilesetId;
 use names::Label;
@@ -56,10 +54,6 @@ impl CellKeys {
     }
 }
 
-fn path(state: &StateDir, cell: FilesetId) -> PathBuf {
-    state.cell_dir(cell).join("member.toml")
-}
-
 impl Membership {
     /// A new server id and key, in no cell yet.
     pub fn generate() -> Result<Self, KeyError> {
@@ -75,11 +69,11 @@ impl Membership {
     }
 
     pub fn load(state: &StateDir, cell: FilesetId) -> Result<Option<Self>, StateError> {
-        state_dir::read(&path(state, cell))
+        state_dir::read(&state.membership(cell))
     }
 
     pub fn save(&self, state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
-        state_dir::write(&path(state, cell), self)
+        state_dir::write(&state.membership(cell), self)
     }
 
     /// Deletes the cell's database too: a new membership starts with an empty Raft log.

@@ -45,6 +45,9 @@ struct Version {
     format: u32,
 }
 
+/// Made at the start.
+pub(crate) const SUBDIRECTORIES: [&str; 3] = ["index", "cells", "pool"];
+
 /// Held for as long as the daemon runs.
 #[derive(Debug)]
 pub struct StateDir {
@@ -56,7 +59,7 @@ impl StateDir {
     /// Makes the directory if need be, for its owner alone.
     pub fn open(path: &Path) -> Result<Self, StateError> {
         let unusable = |cause| StateError::Unusable { path: path.into(), cause };
-        ["index", "cells", "pool"]
+        SUBDIRECTORIES
             .iter()
             .try_for_each(|name| make_private_dir(&path.join(name)))
             .map_err(unusable)?;
@@ -96,6 +99,22 @@ impl StateDir {
 
     pub(crate) fn cell_dir(&self, cell: FilesetId) -> PathBuf {
         self.path.join(format!("cells/{cell}"))
+    }
+
+    pub(crate) fn identity(&self) -> PathBuf {
+        self.path.join("identity.toml")
+    }
+
+    pub(crate) fn membership(&self, cell: FilesetId) -> PathBuf {
+        self.cell_dir(cell).join("member.toml")
+    }
+
+    pub(crate) fn fences(&self) -> PathBuf {
+        self.path.join("given")
+    }
+
+    pub(crate) fn address_notes(&self) -> PathBuf {
+        self.path.join("addresses")
     }
 
     pub(crate) fn default_pool(&self) -> PathBuf {

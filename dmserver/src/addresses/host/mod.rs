@@ -57,8 +57,8 @@ impl Hosting {
         program: Option<PathBuf>,
         state: &StateDir,
     ) -> Self {
-        let command = program
-            .map(|program| AddressCommand { program, notes: state.path().join("addresses") });
+        let command =
+            program.map(|program| AddressCommand { program, notes: state.address_notes() });
         if let Some(command) = &command {
             for cidr in command.leftovers() {
                 drop(Presence { cidr, means: Means::Command(command.clone()) });
