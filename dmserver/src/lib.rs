@@ -1,9 +1,12 @@
 //! What each server does for its cells: keeps its state directory, opens its filesets, watches its
-//! peers, carries out its steps of jobs, and tells the NFS server where everything is.
+//! peers, carries out its steps of jobs, drives replication, holds service addresses, counts its
+//! load, and tells the NFS server where everything is. A [`Node`] is the server, and a [`Member`] is
+//! its part in one cell.
 //!
 //! It acts and does not decide. It is given each new version of a cell's database and works toward
 //! it, so a server that was away catches up like any other, and one without a quorum goes on with
-//! the last version that it had. It may not know how that version was agreed on, or about commands.
+//! the last version that it had. It may not know how that version was agreed on, or about commands:
+//! what it needs decided, it asks of a [`Reporter`].
 
 mod activity;
 mod addresses;

@@ -225,7 +225,7 @@ impl Member {
     }
 
     /// Ends the calls to a server that clients or a failover are waiting for.
-    pub fn give_up_on(&self, id: ServerId) {
+    pub(crate) fn give_up_on(&self, id: ServerId) {
         let link = self.trust.lock().links.get(&id).map(|(_, link)| link.clone());
         link.inspect(|link| link.give_up());
     }
