@@ -1,9 +1,12 @@
 //! What each server does for its cells: keeps its state directory, opens its filesets, watches its
-//! peers, carries out its steps of jobs, and tells the NFS server where everything is.
+//! peers, carries out its steps of jobs, drives replication, holds service addresses, counts its
+//! load, and tells the NFS server where everything is. A [`Node`] is the server, and a [`Member`] is
+//! its part in one cell.
 //!
 //! It acts and does not decide. It is given each new version of a cell's database and works toward
 //! it, so a server that was away catches up like any other, and one without a quorum goes on with
-//! the last version that it had. It may not know how that version was agreed on, or about commands.
+//! the last version that it had. It may not know how that version was agreed on, or about commands:
+//! what it needs decided, it asks of a [`Reporter`].
 
 mod activity;
 mod addresses;
@@ -22,6 +25,7 @@ mod load;
 mod member;
 mod membership;
 mod messages;
+mod metered;
 mod namespace;
 mod node;
 mod nursery;
@@ -29,6 +33,7 @@ mod pools;
 mod ranking;
 mod released;
 mod replicated;
+mod reporter;
 mod state_dir;
 mod steps;
 mod stores;
@@ -44,8 +49,7 @@ pub use declaration::{DeclarationError, ExportFlag, Flags};
 pub use health::{Health, answers_nfs};
 pub use identity::Identity;
 pub use load::{
-    Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, Metered, OperationCounts, Rate,
-    RecentLoad,
+    Counters, FilesetUse, GetHotSpot, GetRecentLoad, GetUse, OperationCounts, Rate, RecentLoad,
 };
 pub use member::Member;
 pub use membership::{CellKeys, Membership, Roster};
@@ -53,10 +57,11 @@ pub use messages::{
     AddressReport, AwaitServed, ClientInfo, Details, Fault, FilesetUsage, GetActivity, GetDetails,
     PoolUsage,
 };
+pub use metered::Metered;
 pub use node::Node;
 pub use node::positions::GetPositions;
 pub use nursery::Birth;
+pub use reporter::Reporter;
 pub use state_dir::{StateDir, StateError};
-pub use steps::Reporter;
 pub use streams::{Advance, OpenStream, PIECE_BYTES, Progress, StreamId};
 pub use watched::Watched;

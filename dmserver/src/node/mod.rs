@@ -1,5 +1,6 @@
 //! This server as a whole, in however many cells.
 
+mod answers;
 mod cells;
 mod details;
 mod managed;
@@ -26,7 +27,8 @@ use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
-use crate::replicated::{Group, Hub, Running};
+use crate::replicated::{Group, Hub};
+use crate::reporter::Running;
 use crate::steps::Workers;
 
 use crate::streams::Streams;

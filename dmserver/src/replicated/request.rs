@@ -110,10 +110,7 @@ impl Group {
 
     /// Whether the client has gone on at another server, and may have made newer updates there.
     fn is_outdated(&self, sender: Sender) -> bool {
-        sender.term.is_some_and(|term| {
-            let database = self.hub.member.database();
-            database.addresses.values().any(|it| it.id == term.service && it.term > term.number)
-        })
+        sender.term.is_some_and(|term| self.hub.member.database().is_superseded(term))
     }
 
     /// Whether an update that we have forwarded and given up on may yet be made. It would undo any
@@ -280,18 +277,6 @@ impl Group {
         let answer = turn.answer(until).filter(|(answer, _)| *answer == Answer::Surveyed);
         drop(self.order.lock());
         answer.map(drop).ok_or(Error::Busy)
-    }
-
-    /// As the cell's database has it, which a group that has stopped no longer follows.
-    pub(super) fn cell_view(&self) -> Option<View> {
-        let database = self.hub.member.database();
-        let copies = database.filesets.get(&self.id)?.copies.as_ref()?;
-        (copies.founded == self.founded && !self.hub.member.is_removed())
-            .then(|| copies.view.clone())
-    }
-
-    pub(super) fn members(&self) -> Vec<ServerId> {
-        self.cell_view().into_iter().flat_map(|view| view.members).collect()
     }
 
     /// Gives up on a location as soon as it has left the view.
