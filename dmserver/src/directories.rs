@@ -6,7 +6,7 @@ use std::path::Path;
 
 use celldb::Directory;
 
-use crate::state_dir::SUBDIRECTORIES;
+use crate::state_dir;
 
 pub(crate) fn inspect(path: &Path) -> io::Result<Directory> {
     let path = path.canonicalize()?;
@@ -35,8 +35,24 @@ pub(crate) fn inspect_export(path: &Path, state: &Path) -> Result<Directory, Str
             &"it contains the state directory, with the cell's keys; give a --state outside it",
         ));
     }
-    if SUBDIRECTORIES.iter().any(|own| directory.path.starts_with(state.path.join(own))) {
+    if state_dir::is_own(&state.path, &directory.path) {
         return Err(refuse(&"it is part of the state directory"));
     }
     Ok(directory)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_directory_of_the_daemons_own_is_exported() {
+        let state = tempfile::tempdir().unwrap();
+        for own in ["cells", "index", "pool/family", "given", "addresses"] {
+            let path = state.path().join(own);
+            std::fs::create_dir_all(&path).unwrap();
+            let refusal = inspect_export(&path, state.path()).err().expect(own);
+            assert!(refusal.contains("part of the state directory"), "{refusal}");
+        }
+    }
 }

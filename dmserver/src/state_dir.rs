@@ -46,7 +46,15 @@ struct Version {
 }
 
 /// Made at the start.
-pub(crate) const SUBDIRECTORIES: [&str; 3] = ["index", "cells", "pool"];
+const SUBDIRECTORIES: [&str; 3] = ["index", "cells", "pool"];
+const FENCES: &str = "given";
+const ADDRESS_NOTES: &str = "addresses";
+
+/// Whether `path` lies in one of the daemon's own directories under `state`.
+pub(crate) fn is_own(state: &Path, path: &Path) -> bool {
+    let mut own = SUBDIRECTORIES.into_iter().chain([FENCES, ADDRESS_NOTES]);
+    own.any(|name| path.starts_with(state.join(name)))
+}
 
 /// Held for as long as the daemon runs.
 #[derive(Debug)]
@@ -110,11 +118,11 @@ impl StateDir {
     }
 
     pub(crate) fn fences(&self) -> PathBuf {
-        self.path.join("given")
+        self.path.join(FENCES)
     }
 
     pub(crate) fn address_notes(&self) -> PathBuf {
-        self.path.join("addresses")
+        self.path.join(ADDRESS_NOTES)
     }
 
     pub(crate) fn default_pool(&self) -> PathBuf {
