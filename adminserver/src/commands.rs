@@ -66,7 +66,8 @@ impl AdminServer {
                 session.cell.choose_server(&database, (at.as_ref(), &pool), by).map(Answer::from).map_err(refused)
             },
             Examine => |session, Examine { domain }| session.look(|look| {
-                look.check_whole_cell().map(|()| look.cell.examine(&look.database, domain))
+                let examine = |()| look.cell.examine(&look.database, look.status().problems, domain);
+                look.check_whole_cell().map(examine)
             }),
             ListCells => |session, _| Ok(session.cells().into()),
             Submit => |session, request| session.submit(request),

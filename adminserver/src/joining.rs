@@ -55,8 +55,25 @@ impl Cell {
             !self.member.database().servers.contains_key(&self.member.id),
             declaration.endpoints.clone(),
         );
+        self.warn_of_new_rules(&declaration.allow);
         self.declare(declaration)?;
         if is_new { self.settle_in(&endpoints) } else { Ok(()) }
+    }
+
+    /// The flag reads as if it were this server's alone.
+    fn warn_of_new_rules(&self, given: &[Rule]) {
+        let database = self.member.database();
+        let own = database.servers.get(&self.member.id);
+        let is_alone = own.is_some() && database.members().count() == 1;
+        let is_news = own.is_none_or(|own| own.declared_allow != given);
+        if is_alone || !is_news || given.is_empty() || database.cell.allow == given {
+            return;
+        }
+        tracing::warn!(
+            "--allow replaces the rules of the whole cell {}, and so shuts out every client that it does not name; \
+             `glamour-admin cell set allow=RULE ...` sets them again",
+            self.member.cell.name
+        );
     }
 
     /// Tells the cell of this server's flags, if they are news. Without a quorum it goes on trying

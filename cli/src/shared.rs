@@ -37,13 +37,14 @@ pub(crate) fn stop(cause: &str, code: ExitCode) -> ExitCode {
 pub(crate) fn write_manual<Arguments: CommandFactory>(dir: &Path) -> io::Result<()> {
     let [pages, completions] = ["man", "completions"].map(|name| dir.join(name));
     [&pages, &completions].into_iter().try_for_each(fs::create_dir_all)?;
-    for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
-        clap_complete::generate_to(
-            shell,
-            &mut Arguments::command(),
-            env!("CARGO_BIN_NAME"),
-            &completions,
-        )?;
-    }
+    let name = env!("CARGO_BIN_NAME");
+    let write =
+        |shell| clap_complete::generate_to(shell, &mut Arguments::command(), name, &completions);
+    write(Shell::Fish)?;
+    write(Shell::Zsh)?;
+    // clap spells a hyphen in the program's name in two ways, and so finds no subcommand.
+    let bash = write(Shell::Bash)?;
+    let [wrong, right] = ["__subcmd__", "__"].map(|hyphen| name.replace('-', hyphen));
+    fs::write(&bash, fs::read_to_string(&bash)?.replace(&wrong, &right))?;
     clap_mangen::generate_to(Arguments::command(), pages)
 }

@@ -53,7 +53,8 @@ impl Identity {
         match (state_dir::read::<Self>(&state.identity())?, name) {
             (None, name) => Ok(Self::new(name)),
             (Some(known), Some(given)) if given != known.name => {
-                Err(StateError::Renamed { flag: "--name", given, known: known.name.to_string() })
+                let (known, path) = (known.name.to_string(), state.path().into());
+                Err(StateError::Renamed { flag: "--name", given, known, path })
             }
             (Some(known), _) => Ok(known),
         }

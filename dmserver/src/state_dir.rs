@@ -23,9 +23,10 @@ pub enum StateError {
     #[error("{} has format {format}, which only a newer glamourd can read", path.display())]
     Newer { path: PathBuf, format: u32 },
     #[error(
-        "{flag} {given} differs from {known}, which this state directory remembers; leave {flag} out, or give another --state"
+        "{flag} {given} differs from {known}, which the state directory {} remembers; leave {flag} out, or give another --state to begin afresh",
+        path.display()
     )]
-    Renamed { flag: &'static str, given: Label, known: String },
+    Renamed { flag: &'static str, given: Label, known: String, path: PathBuf },
 }
 
 /// A file of TOML that begins with its format's number.

@@ -88,6 +88,8 @@ impl Admission {
             true => "the fileset has rules of its own, among which allow=",
             false => "--allow ",
         };
-        tracing::warn!("refused {address}: {cause}; {place}{quote}{remedy}{quote} would admit it");
+        tracing::warn!(
+            "refused {address}: {cause}; {place}{quote}{remedy}{quote} would admit it, if added to the rules that there are"
+        );
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use celldb::{NFS_PORT, Rule, Server};
+use celldb::{Fileset, NFS_PORT, Rule, Server};
 use dmserver::Checkup;
 use names::Size;
 use onc_rpc::Transport;
@@ -13,7 +13,7 @@ use crate::api::Finding;
 
 type Check = fn(&Chart) -> Vec<Finding>;
 
-pub(super) const ALL: [(&str, Check); 8] = [
+pub(super) const ALL: [(&str, Check); 11] = [
     ("peers", peers),
     ("nfs", nfs),
     ("advertised addresses", advertised),
@@ -22,6 +22,9 @@ pub(super) const ALL: [(&str, Check); 8] = [
     ("pools", pools),
     ("certificates", certificates),
     ("rules", rules),
+    ("clients", clients),
+    ("locations", locations),
+    ("status", status),
 ];
 
 const SKEW_MAX: Duration = Duration::from_secs(2);
@@ -230,4 +233,45 @@ fn rules(chart: &Chart) -> Vec<Finding> {
         }));
     }
     findings
+}
+
+/// A server alone may well be meant for its own machine.
+fn clients(chart: &Chart) -> Vec<Finding> {
+    let is_elsewhere = |it: &Patient| {
+        it.server
+            .endpoints
+            .nfs()
+            .resolve()
+            .is_ok_and(|all| all.iter().any(|it| !it.ip().is_loopback()))
+    };
+    let is_shut = chart.patients.len() > 1
+        && !chart.serves_others()
+        && chart.patients.iter().any(is_elsewhere);
+    Vec::from_iter(is_shut.then(|| {
+        finding(
+            "no rule admits a client on another machine".into(),
+            "`glamour-admin cell set allow=NETWORK`",
+        )
+    }))
+}
+
+fn locations(chart: &Chart) -> Vec<Finding> {
+    let check = |fileset: &Fileset| {
+        let (name, has) = (&fileset.name, fileset.locations.len());
+        let wants = usize::from(fileset.wishes.locations?);
+        (1..wants).contains(&has).then(|| {
+            finding(
+                format!("{name} has {has} of the {wants} locations that it should have"),
+                format!("`glamour-admin balance`, or `set {name} locations={has}` if that will do"),
+            )
+        })
+    };
+    chart.database.filesets_by_name().filter_map(check).collect()
+}
+
+/// Those problems carry their own remedies.
+fn status(chart: &Chart) -> Vec<Finding> {
+    let refer =
+        |problem: &String| finding(problem.clone(), "`glamour-admin status` has the details");
+    chart.problems.iter().map(refer).collect()
 }

@@ -34,6 +34,8 @@ struct Chart<'a> {
     patients: Vec<Patient<'a>>,
     /// The service addresses at which NFS is not answered.
     mute_addresses: Vec<Address>,
+    /// Those that `status` reports.
+    problems: Vec<String>,
 }
 
 fn finding(problem: String, remedy: impl Into<String>) -> Finding {
@@ -49,7 +51,12 @@ fn each<T: Send, U: Send>(all: impl Iterator<Item = T>, work: impl Fn(T) -> U + 
 }
 
 impl Cell {
-    pub(crate) fn examine(&self, database: &Database, domain: Option<Host>) -> Vec<Check> {
+    pub(crate) fn examine(
+        &self,
+        database: &Database,
+        problems: Vec<String>,
+        domain: Option<Host>,
+    ) -> Vec<Check> {
         let mut patients = each(database.members(), |server| self.visit(server));
         patients.sort_by_key(|it| &it.server.name);
         let addresses = database
@@ -63,6 +70,7 @@ impl Cell {
             examiner: database.server_name(self.member.id),
             patients,
             mute_addresses,
+            problems,
         };
         let own_name = || {
             self.member.cell.name.as_str().parse().ok().filter(|it: &Host| it.bare().contains('.'))

@@ -88,3 +88,25 @@ fn it_names_a_wrong_clock_a_missing_capability_a_full_pool_and_stale_records() {
         &["DNS has no SRV record", "dns-records other.test"],
     );
 }
+
+#[test]
+fn it_names_a_cell_that_admits_nobody_missing_locations_and_unequal_leases() {
+    let mut cell = Cell::new(2);
+    cell.grow(|daemon| daemon.lease(30));
+    let admin = cell["a"].admin();
+    for command in ["cell set allow=127.0.0.1", "create home --on a", "set home locations=3"] {
+        admin.run(command);
+    }
+    assert_finds(
+        &findings(&admin, ""),
+        &[
+            "clients | no rule admits a client on another machine",
+            "locations | home has 1 of the 3 locations that it should have | `glamour-admin balance`",
+        ],
+    );
+    admin.run("balance");
+    assert_eq!(admin.json("show home")["locations"].as_array().unwrap().len(), 3);
+    let found = findings(&admin, "");
+    assert_finds(&found, &["status | c has a lease of 30 s"]);
+    assert!(!found.contains("locations |"), "{found}");
+}

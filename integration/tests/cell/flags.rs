@@ -77,3 +77,20 @@ fn allow_is_applied_when_it_changes_and_not_at_every_start() {
     daemon.restart();
     assert_eq!(rules(&daemon), "[]");
 }
+
+#[test]
+fn a_second_server_is_warned_that_its_rules_replace_the_cells() {
+    let mut cell = Cell::new(1);
+    cell.grow(|daemon| daemon.allow("192.0.2.100"));
+    cell["b"].daemon.wait_for_log("--allow replaces the rules of the whole cell example");
+    assert!(!cell["a"].daemon.log().contains("--allow replaces"));
+}
+
+#[test]
+fn a_server_that_first_started_without_its_token_is_told_of_its_two_cells() {
+    let cell = Cell::new(1);
+    let mut daemon = Daemon::on(&cell.network.host("b")).args(["--name", "b"]).start();
+    daemon.set_args(["--join", &cell["a"].admin().run("server invite")]);
+    daemon.restart();
+    daemon.wait_for_log("is in the cell example, but also in local");
+}

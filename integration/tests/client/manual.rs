@@ -76,9 +76,15 @@ fn the_programs_write_their_manual_pages_and_completions() {
         run_in(&dir, &format!("{} write-manual .", quote(binary(program))));
     }
     run_in(&dir, "grep -q export man/glamourd.1; grep -q hold man/glamour-admin-migrate.1");
-    let complete = "source completions/glamour-admin.bash; set +eu
-        COMP_WORDS=(glamour-admin migr) COMP_CWORD=1
-        $(complete -p glamour-admin | grep -oP '(?<=-F )\\S+') glamour-admin migr glamour-admin
-        echo ${COMPREPLY[@]}";
-    assert_eq!(run_in(&dir, complete), "migrate");
+    for (typed, whole) in [("migr", "migrate"), ("server dr", "drain"), ("create --qu", "--quota")]
+    {
+        let complete = format!(
+            r#"source completions/glamour-admin.bash; set +eu; trap - ERR
+            COMP_WORDS=(glamour-admin {typed}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+            function=$(complete -p glamour-admin | grep -oP '(?<=-F )\S+')
+            $function glamour-admin "${{COMP_WORDS[-1]}}" "${{COMP_WORDS[-2]}}"
+            echo "${{COMPREPLY[*]}}""#
+        );
+        assert_eq!(run_in(&dir, &complete), whole);
+    }
 }

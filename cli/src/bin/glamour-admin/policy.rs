@@ -6,7 +6,7 @@ use adminserver::Failure;
 use adminserver::api::{
     GetPlan, GetPolicy, HotFileset, JobState, ListNurseries, MoveView, NurseryView, PlanView,
 };
-use celldb::{Change, Nursery, Policy, Siting};
+use celldb::{Change, Goal, Nursery, Policy, Siting};
 use clap::Subcommand;
 use names::CellPath;
 
@@ -99,7 +99,34 @@ impl Session {
         }
         let (view, changes) = self.ask(GetPlan {})?;
         self.show(&view, plan)?;
-        let failed = changes.into_iter().filter(|_| !dry_run).filter_map(|change| {
+        if dry_run {
+            return Ok(());
+        }
+        self.make_moves(changes)?;
+        self.finish_rebuilding(view)
+    }
+
+    /// A plan gives a fileset one location, and it may lack more.
+    fn finish_rebuilding(&self, mut last: PlanView) -> Result<(), Failure> {
+        let rebuilds = |it: &MoveView| it.goal == Goal::Locations;
+        while last.moves.iter().any(rebuilds) {
+            let (view, changes) = self.ask(GetPlan {})?;
+            let is_next = |it: &MoveView| {
+                rebuilds(it) && last.moves.iter().all(|made| made.command != it.command)
+            };
+            let (moves, changes) =
+                view.moves.into_iter().zip(changes).filter(|it| is_next(&it.0)).unzip();
+            last = PlanView { moves, hot: Vec::new(), obstacles: Vec::new() };
+            if !self.options.json && !last.moves.is_empty() {
+                self.show(&last, plan)?;
+            }
+            self.make_moves(changes)?;
+        }
+        Ok(())
+    }
+
+    fn make_moves(&self, changes: Vec<Change>) -> Result<(), Failure> {
+        let failed = changes.into_iter().filter_map(|change| {
             let command = change.to_string();
             self.make_move(change)
                 .err()

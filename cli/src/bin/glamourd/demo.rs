@@ -20,7 +20,10 @@ const DASHBOARD: &str = "127.0.0.11:8049";
 const IS_PART: &str = "GLAMOUR_IS_PART_OF_DEMO";
 const TIMEOUT: Duration = Duration::from_secs(60);
 const SAMPLES: [(&str, &str); 2] = [
-    ("welcome.txt", "This file is in an ordinary directory, which Glamour serves in place.\n"),
+    (
+        "welcome.txt",
+        "This file comes from notes, an ordinary directory that Glamour serves in place.\n",
+    ),
     ("plans.txt", "Change this file, and then run `glamour-admin release published`.\n"),
 ];
 

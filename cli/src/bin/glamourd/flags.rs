@@ -24,6 +24,7 @@ Examples:
   glamourd --cell example --export /srv/data --allow 192.0.2.0/24
   glamourd --name b --listen 192.0.2.2 --join TOKEN
 
+GLAMOUR_STATE stands for --state.
 GLAMOUR_LOG sets how much is logged: error, warn, info (the default), debug or trace.";
 
 /// Serves directories over NFSv4.0, 4.1 and 4.2.
@@ -57,7 +58,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "[NAME=]DIR", value_parser = OsStringValueParser::new().try_map(export_here))]
     pub export: Vec<ExportFlag>,
 
-    /// Who may mount: an address or network, with or without (options) as in exports(5); repeatable [default: loopback]
+    /// Who may mount: an address or network, with or without (options) as in exports(5); replaces the whole cell's rules; repeatable [default: loopback]
     #[arg(long, value_name = "RULE")]
     pub allow: Vec<Rule>,
 

@@ -51,6 +51,7 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
     flags.join.iter().try_for_each(|token| admin.join(token))?;
     admin.resume_cells()?;
     let cell = choose_cell(flags, &node, &admin)?;
+    warn_of_other_cell(flags, &cell);
     let outlets = outlets.for_cell(&cell.member.cell.name)?;
     node.remember_start(endpoints.peer.port, cell.member.cell.id)?;
     let local = peer::bind_local(node.state.path()).map_err(|cause| {
@@ -101,6 +102,18 @@ fn remembered_cells(node: &Node) -> Vec<Remembered> {
         .collect()
 }
 
+/// A first start without `--join` founds a cell, which stays the server's first.
+fn warn_of_other_cell(flags: &Flags, cell: &Cell) {
+    let own = &cell.member.cell.name;
+    let other = flags.join.iter().map(|token| &token.cell).find(|&name| name != own);
+    if let Some(other) = other.filter(|_| flags.cell.is_none()) {
+        tracing::warn!(
+            "this server is in the cell {other}, but also in {own}, which its flags and commands are for; \
+             give --cell {other} to glamourd and to glamour-admin to choose the other"
+        );
+    }
+}
+
 /// Before joining, so that a slip does not use a token up.
 fn check_cell_name(flags: &Flags, node: &Node) -> Result<(), Failure> {
     let Some(given) = flags.cell.clone() else { return Ok(()) };
@@ -115,7 +128,8 @@ fn check_cell_name(flags: &Flags, node: &Node) -> Result<(), Failure> {
         .into()),
         _ => {
             let known = Vec::from_iter(known.iter().map(|name| name.as_str())).join(" and ");
-            Err(StateError::Renamed { flag: "--cell", given, known }.into())
+            let path = node.state.path().into();
+            Err(StateError::Renamed { flag: "--cell", given, known, path }.into())
         }
     }
 }
