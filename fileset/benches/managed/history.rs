@@ -1,9 +1,8 @@
 //! What snapshots, forks and idle filesets cost.
 
-use std::ops::ControlFlow;
 use std::time::Duration;
 
-use fileset::managed::{Config, Difference};
+use fileset::managed::{Config, Record, Step};
 use fileset::{
     Attrs, Change, FilesetId, Kind, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace, Stability,
     Timestamp,
@@ -36,7 +35,7 @@ fn object(id: u64) -> ObjectRef {
 }
 
 /// Object `id`, and its name in `dir`.
-fn imported(id: u64, kind: Kind, dir: u64) -> [Difference; 2] {
+fn imported(id: u64, kind: Kind, dir: u64) -> [Step; 3] {
     let (now, is_dir) = (Timestamp::now(), kind == Kind::Directory);
     let attrs = Attrs {
         object: object(id),
@@ -54,8 +53,9 @@ fn imported(id: u64, kind: Kind, dir: u64) -> [Difference; 2] {
         change: Change(1),
     };
     [
-        Difference::Object { attrs, parent: is_dir.then(|| object(dir)), verifier: None },
-        Difference::Entry { dir: ObjectId(dir), name: name(id), child: Some(ObjectId(id)) },
+        Step::Entry { dir: object(dir), name: name(id), child: Some(ObjectId(id)) },
+        Step::Open(Record { attrs, parent: is_dir.then(|| object(dir)), verifier: None }),
+        Step::Seal { object: object(id), change: Change(1) },
     ]
 }
 
@@ -63,13 +63,15 @@ fn imported(id: u64, kind: Kind, dir: u64) -> [Difference; 2] {
 fn import(bench: &Bench, id: FilesetId, files: u64) {
     let storage = &bench.storage;
     storage.begin_import(id, "pool", (ObjectSpace(id.0), object(1)), ObjectId(1 << 40)).unwrap();
-    storage.apply(id, &imported(2, Kind::Directory, 1)).unwrap();
+    let assembly = storage.assemble(id).unwrap();
+    assembly.apply(&imported(2, Kind::Directory, 1)).unwrap();
     for dir in (1..=files.div_ceil(FILES_IN_DIR)).map(|number| number * 10_000) {
         let files =
             (1..=files.min(FILES_IN_DIR)).flat_map(|it| imported(dir + it, Kind::File, dir));
         let all = imported(dir, Kind::Directory, 2).into_iter().chain(files);
-        storage.apply(id, &Vec::from_iter(all)).unwrap();
+        assembly.apply(&Vec::from_iter(all)).unwrap();
     }
+    assembly.sync().unwrap();
     storage.finish_import(id).unwrap();
 }
 
@@ -96,11 +98,9 @@ pub(crate) fn size() {
     compare("fork (target 2)", &|id, it| {
         timed(|| storage.fork(snapshot(id, it), snapshot(id, it + 500)).unwrap())
     });
-    compare("differences of 10 files", &|id, round| {
+    compare("what is touched, of 10 files", &|id, round| {
         let (new, old) = (snapshot(id, round.max(1)), snapshot(id, round.max(1) - 1));
-        timed(|| {
-            assert!(storage.differences(new, Some(old), &mut |_| ControlFlow::Continue(())).is_ok())
-        })
+        timed(|| assert!(storage.touched(new, old).unwrap().is_some()))
     });
     println!(
         "  check of 1,000,000 files: {:.1?}",

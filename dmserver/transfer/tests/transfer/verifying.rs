@@ -3,7 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
-use fileset::managed::Difference;
+use fileset::managed::{Record, Step};
 use fileset::{Attrs, ObjectId, ObjectRef};
 use transfer::{Error, Link};
 
@@ -40,26 +40,31 @@ fn data_that_does_not_read_back_as_sent_is_never_released() {
 #[test]
 fn the_proof_finds_whatever_else_the_target_has_or_lacks() {
     let (origin, to) = (Origin::new(Kind::Managed), Destination::for_replica());
-    let (file, dir) = (origin.files.put("file", &noise(1, 50_000)), origin.files.root().id);
+    let (file, dir) = (origin.files.put("file", &noise(1, 50_000)), origin.files.root());
     let attrs = origin.files.attrs(file).unwrap();
-    let object = |attrs| Difference::Object { attrs, parent: None, verifier: None };
+    // Sealed, so that only the proof can tell that it is wrong.
+    let object = |attrs: Attrs| {
+        let seal = Step::Seal { object: attrs.object, change: attrs.change };
+        vec![Step::Open(Record { attrs, parent: None, verifier: None }), seal]
+    };
     let stray = ObjectRef { id: ObjectId(999), ..file };
     let faults = [
-        vec![Difference::Data { object: file.id, offset: 9000, data: "wrong".into() }],
-        vec![Difference::Hole { object: file.id, offset: 0, length: 4096 }],
-        vec![Difference::Xattr { object: file.id, key: "extra".into(), value: Some("1".into()) }],
-        vec![object(Attrs { mode: 0o777, ..attrs.clone() })],
-        vec![
+        vec![Step::Data { object: file, offset: 9000, data: "wrong".into() }],
+        vec![Step::Hole { file, offset: 0, length: 4096 }],
+        vec![Step::Xattr { object: file, key: "extra".into(), value: Some("1".into()) }],
+        object(Attrs { mode: 0o777, ..attrs.clone() }),
+        [
             object(Attrs { object: stray, ..attrs }),
-            Difference::Entry { dir, name: name("stray"), child: Some(stray.id) },
-        ],
+            vec![Step::Entry { dir, name: name("stray"), child: Some(stray.id) }],
+        ]
+        .concat(),
     ];
     origin.release(&to, 10);
     for (fault, id) in faults.iter().zip(11..) {
         origin.files.put(&id.to_string(), b"other");
         // The first two calls would tell the sender of it.
         let tampering = faulty(|count, message| {
-            (count == 2).then(|| to.storage.apply(to.target, fault).unwrap());
+            (count == 2).then(|| to.storage.assemble(to.target).unwrap().apply(fault).unwrap());
             to.call(message)
         });
         assert_eq!(origin.release(&tampering, id).rounds, 2, "{fault:?}");
