@@ -14,8 +14,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-pub(super) use contents::zero;
-
 use self::doubts::Doubts;
 use super::error::{Doing, Done, Outcome};
 use super::import::{CHANGE_MAX, Import, inode_from};

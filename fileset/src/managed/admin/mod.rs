@@ -4,7 +4,6 @@ mod assembly;
 mod audit;
 mod boundary;
 mod check;
-mod differences;
 mod error;
 mod filesets;
 mod fingerprint;
@@ -29,7 +28,6 @@ use parking_lot::Mutex;
 
 pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
-pub use differences::Difference;
 pub use error::{Cause, StorageError};
 pub use filesets::NewFileset;
 pub use handover::Offer;

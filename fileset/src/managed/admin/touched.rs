@@ -9,7 +9,7 @@ use super::{Storage, StorageError};
 use crate::managed::disk::versions;
 use crate::managed::family::view::{PAGE_KEYS, Rows, View};
 use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS};
-use crate::managed::format::history::{Epoch, Span};
+use crate::managed::format::history::Span;
 use crate::managed::format::row::{Inode, Key, NO_OBJECT, Part, Row};
 use crate::{Error, FilesetId, Name, ObjectId, Result};
 
@@ -87,7 +87,7 @@ pub(super) fn keys_between(new: View, old: View) -> Result<Option<BTreeSet<Key>>
     let mut keys = BTreeSet::new();
     for span in ours.beyond(theirs).into_iter().chain(theirs.beyond(ours)) {
         for written in written_in(new, span) {
-            keys.extend(Some(written?.1).filter(|key| key.object != NO_OBJECT));
+            keys.extend(Some(written?).filter(|key| key.object != NO_OBJECT));
             if keys.len() > TOUCHES_MAX {
                 return Ok(None);
             }
@@ -123,7 +123,7 @@ fn changed_bytes(chunk: u64, now: Option<&Row>, before: Option<&Row>) -> Vec<Tou
 }
 
 /// The keys that were written in the span's epochs.
-pub(super) fn written_in(view: View, span: Span) -> impl Iterator<Item = Result<(Epoch, Key)>> {
+fn written_in(view: View, span: Span) -> impl Iterator<Item = Result<Key>> {
     let (mut page, mut next) = (Vec::new().into_iter(), Some((span.first, Vec::new())));
     std::iter::from_fn(move || {
         if page.len() == 0 {
@@ -134,9 +134,9 @@ pub(super) fn written_in(view: View, span: Span) -> impl Iterator<Item = Result<
                 Err(error) => return Some(Err(error)),
             }
         }
-        let (epoch, key) = page.next()?;
+        let (_, key) = page.next()?;
         let damaged = || Error::Io("the database's index of epochs is damaged".into());
-        Some(Key::from_bytes(&key).map(|key| (epoch, key)).ok_or_else(damaged))
+        Some(Key::from_bytes(&key).ok_or_else(damaged))
     })
 }
 

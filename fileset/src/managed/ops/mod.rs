@@ -7,7 +7,7 @@ mod lookup;
 pub(super) mod names;
 pub(super) mod orphans;
 mod ranges;
-pub(super) mod read;
+mod read;
 pub(super) mod store;
 pub(super) mod write;
 

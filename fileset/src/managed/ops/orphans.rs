@@ -65,7 +65,7 @@ pub(super) fn finish(family: &Family, doomed: Option<Doomed>) {
 }
 
 /// Returns whether the object is gone.
-pub(crate) fn delete_if(
+fn delete_if(
     family: &Family,
     fileset: FilesetId,
     id: ObjectId,

@@ -17,7 +17,7 @@ use crate::{Error, ObjectId, ObjectRef, ReadData, Region, Result};
 const BLOCK_LENGTH: usize = BLOCK_BYTES as usize;
 
 /// Where a range of a file's bytes is.
-pub(crate) struct Map {
+pub(super) struct Map {
     file: ObjectId,
     bytes: Range<u64>,
     blocks: Vec<Block>,
@@ -30,7 +30,7 @@ pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
 }
 
 impl Map {
-    pub(crate) fn of(rows: &impl Rows, file: &Inode, bytes: Range<u64>) -> Result<Self> {
+    pub(super) fn of(rows: &impl Rows, file: &Inode, bytes: Range<u64>) -> Result<Self> {
         let indexes = blocks_of(&bytes);
         let mut blocks = Vec::with_capacity((indexes.end - indexes.start) as usize);
         for chunk in chunks_of(&indexes) {
@@ -43,7 +43,7 @@ impl Map {
         Ok(Self { file: file.id(), bytes, blocks, inline })
     }
 
-    pub(crate) fn fetch(&self, family: &Family) -> Result<Bytes> {
+    pub(super) fn fetch(&self, family: &Family) -> Result<Bytes> {
         let skip = (self.bytes.start % BLOCK_BYTES) as usize;
         let wanted = skip..skip + (self.bytes.end - self.bytes.start) as usize;
         let inline = match &self.inline {

@@ -28,7 +28,7 @@ pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
 }
 
 /// Some bytes for a file, perhaps with their whole blocks already in a segment.
-pub(crate) struct Payload<'a> {
+struct Payload<'a> {
     offset: u64,
     data: &'a [u8],
     middle: Option<Middle<'a>>,
@@ -49,7 +49,7 @@ impl<'a> Payload<'a> {
         Ok(Self { offset, data, middle: None })
     }
 
-    pub(crate) fn prepare(
+    fn prepare(
         family: &'a Family,
         (file, pool): (ObjectId, PoolIndex),
         (offset, data): (u64, &'a [u8]),
@@ -81,12 +81,12 @@ impl<'a> Payload<'a> {
     }
 
     /// What the update itself still needs.
-    pub(crate) fn need(&self) -> Need {
+    fn need(&self) -> Need {
         if self.middle.is_some() { Need::Upkeep } else { Need::Growth(self.data.len() as u64) }
     }
 
     /// Leaves the file's size and times to the caller.
-    pub(crate) fn apply(self, draft: &mut Draft<'_, 'a>, file: &Inode) -> Result<()> {
+    fn apply(self, draft: &mut Draft<'_, 'a>, file: &Inode) -> Result<()> {
         let pool = draft.view.pool_for(file, self.offset + self.data.len() as u64);
         let Some(Middle { part, edit, placed }) = self.middle else {
             return put_logged(draft, file.id(), pool, self.offset, self.data);

@@ -80,7 +80,7 @@ pub(super) fn write<'a>(
 }
 
 /// Returns false if it has removed all that one update may.
-pub(crate) fn zero(draft: &mut Draft, file: &Inode, bytes: Range<u64>) -> Outcome<bool> {
+pub(super) fn zero(draft: &mut Draft, file: &Inode, bytes: Range<u64>) -> Outcome<bool> {
     if bytes.start >= file.size_bytes {
         return Ok(true);
     }
