@@ -17,7 +17,13 @@ pub type Hidden<'a> = dyn Fn(&[u8]) -> std::result::Result<bool, String> + 'a;
 
 /// Members replace what has their names. One that `is_hidden` says so of, by its path from the root,
 /// is left out. All is on disk when this returns; after an error, so are the members before it,
-/// and the one that failed has changed nothing but its parents.
+/// apart from the times of directories. The one that failed has changed nothing but its parents,
+/// with two exceptions:
+///
+/// - A directory that was there already is kept, and may have the member's owner, mode and some of
+///   its extended attributes.
+/// - No rename exchanges a directory for another kind of object, or the reverse. The old one is
+///   removed once the new one is complete, and is lost if the rename that follows fails.
 ///
 /// A path is followed one name at a time and through directories only, so none can lead outside.
 pub fn load(store: &dyn Store, is_hidden: &Hidden, input: &mut dyn Read) -> Result<Summary> {
@@ -64,6 +70,18 @@ fn times(member: &Member) -> AttrChanges {
     AttrChanges { modified, accessed, ..AttrChanges::default() }
 }
 
+/// It ends like the real name, so that placement rules still match.
+fn draft_name(name: &Name) -> Name {
+    let name = name.as_bytes();
+    let tail = &name[name.len().saturating_sub(Name::MAX_BYTES - DRAFT_PREFIX.len())..];
+    let mut draft = [DRAFT_PREFIX, tail].concat();
+    // As it is for a name of the greatest length that starts with the prefix.
+    if draft == name {
+        draft[0] = b'_';
+    }
+    Name::new(draft).expect("it is a prefix and part of a name, and not too long")
+}
+
 impl Loader<'_> {
     fn member(&mut self, member: &Member, is_hidden: &Hidden) -> Result<()> {
         let names = names(&member.path)?;
@@ -74,17 +92,13 @@ impl Loader<'_> {
             self.summary.warn(&member.path, "a junction is in its way, so it is left out");
             return Ok(());
         }
-        let object = match (names.split_last(), &member.content) {
-            (None, Content::Directory) => self.restyle(self.store.root(), member)?,
-            (None, _) => return malformed("it has no name"),
-            (Some((name, parents)), Content::File { size_bytes: 1.., .. }) => {
-                return self.file(self.directory(parents, Some(member))?, name, member);
-            }
+        match (names.split_last(), &member.content) {
+            (None, Content::Directory) => self.restyle(self.store.root(), member),
+            (None, _) => malformed("it has no name"),
             (Some((name, parents)), _) => {
-                self.place(self.directory(parents, Some(member))?, name, member)?
+                self.place(self.directory(parents, Some(member))?, name, member)
             }
-        };
-        self.finish(object, member)
+        }
     }
 
     /// With `made_for`, missing directories are made, for that member's owner.
@@ -104,30 +118,57 @@ impl Loader<'_> {
         })
     }
 
-    fn restyle(&self, dir: ObjectRef, member: &Member) -> Result<ObjectRef> {
+    fn restyle(&mut self, dir: ObjectRef, member: &Member) -> Result<()> {
         let (mode, uid, gid) = (Some(member.mode), Some(member.uid), Some(member.gid));
         self.store.set_attrs(dir, &AttrChanges { mode, uid, gid, ..AttrChanges::default() })?;
-        Ok(dir)
+        self.finish(dir, member)
     }
 
-    fn place(&self, dir: ObjectRef, name: &Name, member: &Member) -> Result<ObjectRef> {
-        let existing = self
-            .store
-            .lookup(dir, name)
-            .map(Some)
-            .or_else(|error| if error == Error::NotFound { Ok(None) } else { Err(error) })?;
-        let clear = || existing.as_ref().map_or(Ok(()), |_| self.store.remove(dir, name).map(drop));
+    fn place(&mut self, dir: ObjectRef, name: &Name, member: &Member) -> Result<()> {
+        let Some(old) = self.occupant(dir, name)? else { return self.make(dir, name, member) };
+        match &member.content {
+            Content::Directory if old.kind == Kind::Directory => self.restyle(old.object, member),
+            Content::HardLink(target) if self.link_target(target)?.object == old.object => {
+                self.finish(old.object, member)
+            }
+            _ => self.replace((dir, name), old.kind, member),
+        }
+    }
+
+    fn occupant(&self, dir: ObjectRef, name: &Name) -> Result<Option<Attrs>> {
+        match self.store.lookup(dir, name) {
+            Err(Error::NotFound) => Ok(None),
+            found => Ok(Some(found?)),
+        }
+    }
+
+    /// The new object is completed under a name of its own before the old one is given up.
+    fn replace(&mut self, (dir, name): (ObjectRef, &Name), old: Kind, new: &Member) -> Result<()> {
+        let (store, draft) = (self.store, draft_name(name));
+        // A crash may have left one.
+        if self.occupant(dir, &draft)?.is_some() {
+            store.remove(dir, &draft)?;
+        }
+        self.make(dir, &draft, new)?;
+        let can_rename_over = old != Kind::Directory && new.content != Content::Directory;
+        let cleared = if can_rename_over { Ok(()) } else { store.remove(dir, name).map(drop) };
+        let renamed = cleared.and_then(|()| store.rename((dir, &draft), (dir, name)));
+        renamed.inspect_err(|_| drop(store.remove(dir, &draft)))?;
+        Ok(())
+    }
+
+    /// The name is free, and is so again after an error.
+    fn make(&mut self, dir: ObjectRef, name: &Name, member: &Member) -> Result<()> {
+        let object = self.create(dir, name, member)?;
+        self.finish(object, member).inspect_err(|_| drop(self.store.remove(dir, name)))
+    }
+
+    fn create(&self, dir: ObjectRef, name: &Name, member: &Member) -> Result<ObjectRef> {
         let body = match &member.content {
-            Content::Directory => match existing.as_ref().filter(|old| old.kind == Kind::Directory)
-            {
-                Some(old) => return self.restyle(old.object, member),
-                None => Body::Directory,
-            },
+            Content::Directory => Body::Directory,
             Content::HardLink(target) => {
                 let target = self.link_target(target)?.object;
-                if existing.as_ref().is_none_or(|old| old.object != target) {
-                    clear().and_then(|()| self.store.link(target, dir, name))?;
-                }
+                self.store.link(target, dir, name)?;
                 return Ok(target);
             }
             Content::File { .. } => Body::File { size_bytes: 0, verifier: None },
@@ -139,27 +180,11 @@ impl Loader<'_> {
             Content::CharDevice(device) => Body::CharDevice(*device),
             Content::Fifo => Body::Fifo,
         };
-        clear()?;
         let (AttrChanges { accessed, modified, .. }, Member { mode, uid, gid, .. }) =
             (times(member), member);
         let mode = if matches!(body, Body::Symlink(_)) { 0o777 } else { *mode };
         let new = NewObject { accessed, modified, ..NewObject::new(body, mode, (*uid, *gid)) };
         Ok(self.store.create(dir, name, &new)?.attrs.object)
-    }
-
-    /// A file that replaces another is filled under a name of its own, which ends like the real one
-    /// so that placement rules still match.
-    fn file(&mut self, dir: ObjectRef, name: &Name, member: &Member) -> Result<()> {
-        let tail = &name.as_bytes()
-            [name.as_bytes().len().saturating_sub(Name::MAX_BYTES - DRAFT_PREFIX.len())..];
-        let is_taken = self.store.lookup(dir, name).is_ok_and(|old| old.kind != Kind::Directory);
-        let draft = Name::new([DRAFT_PREFIX, tail].concat()).ok().filter(|_| is_taken);
-        let working = draft.as_ref().unwrap_or(name);
-        let object = self.place(dir, working, member)?;
-        self.finish(object, member).inspect_err(|_| drop(self.store.remove(dir, working)))?;
-        Ok(draft
-            .as_ref()
-            .map_or(Ok(()), |draft| self.store.rename((dir, draft), (dir, name)).map(drop))?)
     }
 
     fn link_target(&self, path: &[u8]) -> Result<Attrs> {

@@ -1,5 +1,6 @@
 //! The managed store, on real directories and file systems.
 
+mod archives;
 mod boundary;
 mod contents;
 mod crashes;
