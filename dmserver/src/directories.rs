@@ -51,7 +51,7 @@ mod tests {
         for own in ["cells", "index", "pool/family", "given", "addresses"] {
             let path = state.path().join(own);
             std::fs::create_dir_all(&path).unwrap();
-            let refusal = inspect_export(&path, state.path()).err().expect(own);
+            let refusal = inspect_export(&path, state.path()).expect_err(own);
             assert!(refusal.contains("part of the state directory"), "{refusal}");
         }
     }
