@@ -133,7 +133,7 @@ impl Admin {
         });
     }
 
-    /// Each server's value of a field of `status`, as `NAME=VALUE`, with spaces between.
+    /// Each server's value of a field of `server list`, as `NAME=VALUE`, with spaces between.
     #[track_caller]
     pub fn servers(&self, field: &str) -> String {
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);

@@ -52,7 +52,7 @@ impl Process {
     }
 
     /// `None` while the program runs.
-    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("cannot ask after a child")
     }
 

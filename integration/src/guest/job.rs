@@ -57,7 +57,7 @@ impl<'guest> Job<'guest> {
 
     /// The next line of standard output, or `None` if the script is still silent after `limit`.
     #[track_caller]
-    pub fn read_line_within(&mut self, limit: Duration) -> Option<String> {
+    pub(super) fn read_line_within(&mut self, limit: Duration) -> Option<String> {
         let line = poll(limit, || {
             let ended = !self.is_running();
             let line = self.unread_line();
@@ -74,7 +74,7 @@ impl<'guest> Job<'guest> {
     }
 
     #[track_caller]
-    pub fn finish_within(self, limit: Duration) -> String {
+    pub(super) fn finish_within(self, limit: Duration) -> String {
         let outcome = self.outcome(limit);
         assert_eq!(outcome.status, 0, "the script failed in the guest: {}", outcome.stderr);
         outcome.stdout.trim_end_matches('\n').to_owned()

@@ -77,8 +77,6 @@ impl Attrs {
     }
 
     getters! {
-        change -> u64: Change;
-        file_type -> FileType: Type;
         fileid -> u64: Fileid;
         fs_locations -> FsLocations: FsLocations;
         fsid -> Fsid: Fsid;
@@ -86,7 +84,6 @@ impl Attrs {
         handle -> Filehandle: Filehandle;
         links -> u32: Numlinks;
         mode -> u32: Mode;
-        modified -> Time: TimeModify;
         mounted_on_fileid -> u64: MountedOnFileid;
         owner -> String: Owner;
         rdattr_error -> Status: RdattrError;

@@ -51,29 +51,19 @@ impl Reply {
     }
 
     accessors! {
-        access -> AccessOk: Access(AccessRes);
-        change -> ChangeInfo: Link | Remove | Setxattr | Removexattr(ChangeRes);
         commit -> Verifier: Commit(CommitRes);
-        copy -> CopyOk: Copy(CopyRes);
-        create -> CreateOk: Create(CreateRes);
         create_session -> CreateSessionOk: CreateSession(CreateSessionRes);
         exchange_id -> ExchangeIdOk: ExchangeId(ExchangeIdRes);
         fattr -> Fattr: Getattr(GetattrRes);
-        getxattr -> Bytes: Getxattr(BytesRes);
         handle -> Filehandle: Getfh(BytesRes);
         listxattrs -> ListxattrsOk: Listxattrs(ListxattrsRes);
         lock -> Stateid: Lock(LockRes);
         open -> OpenOk: Open(OpenRes);
         read -> ReadOk: Read(ReadRes);
-        read_plus -> ReadPlusOk: ReadPlus(ReadPlusRes);
         readdir -> ReaddirOk: Readdir(ReaddirRes);
-        readlink -> Bytes: Readlink(BytesRes);
-        rename -> RenameOk: Rename(RenameRes);
         secinfo -> SecinfoList: Secinfo | SecinfoNoName(SecinfoRes);
-        seek -> SeekOk: Seek(SeekRes);
         setclientid -> ClientConfirmation: Setclientid(SetclientidRes);
         stateid -> Stateid: Close | Locku | OpenConfirm | OpenDowngrade(StateidRes);
-        test_stateid -> StatusList: TestStateid(TestStateidRes);
         write -> WriteOk: Write(WriteRes);
     }
 

@@ -25,7 +25,7 @@ macro_rules! on_every_version {
 }
 
 /// As `on_every_version!`, for functions that take a `Setup`, in place and managed. CI has each
-/// version and each store, and the full tier each pair.
+/// version and each store, and the slower matrix each pair.
 macro_rules! on_every_setup {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {

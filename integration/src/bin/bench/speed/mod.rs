@@ -1,4 +1,6 @@
 //! Throughput beside NFS-Ganesha's, and beside that of bare TCP.
+//!
+//! The benchmarks `churn` and `crowd` are here too, since they use the same servers and clients.
 
 mod bare;
 mod churn;
