@@ -137,7 +137,7 @@ fn the_state_and_handles_of_every_version_open() {
 
 /// With `KEEP_STATE=FILE`, it leaves the archive that a new format must add.
 #[test]
-fn so_do_this_versions() {
+fn the_state_and_handles_of_this_version_open() {
     let dir = Scratch::new();
     let archive = env::var_os("KEEP_STATE").map_or(dir.join("state.tar.zst"), Into::into);
     pack(&archive);

@@ -14,7 +14,7 @@ fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
         as 8:8:30 bash -c 'echo shared >team/made'
         as 8:8:30 install -m 600 /dev/null team/private
         same "$(stat -c %a team/closed team/made)" $'600\n644'
-        same "$(getfattr -d team/closed)" ''
+        none=$(getfattr -d team/closed); same "$none" ''
         refused 'not permitted' as 7 nfs4_setfacl -a A::7:w team/closed"#,
     );
     let holds = r#"same "$(as 7 cat team/closed)" secret; refused denied as 8 cat team/closed

@@ -103,7 +103,7 @@ fn clients_keep_their_locks_and_records_through_every_fault() {
 
 #[cfg(feature = "full")]
 #[test]
-fn so_do_clients_on_4_1_and_linux_6_1() {
+fn clients_on_4_1_and_linux_6_1_ride_every_fault_too() {
     ride_every_fault([(Kernel::V6_1, Version::V4_1), (Kernel::V6_1, Version::V4_0)]);
 }
 

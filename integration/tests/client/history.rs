@@ -13,7 +13,7 @@ on_every_version!(a_snapshot_shows_the_past_read_only);
 fn a_snapshot_shows_the_past_read_only(version: Version) {
     let rig = managed(version);
     rig.on_client(
-        "mkdir d; echo old >d/f; echo doomed >g; chmod 600 g; same \"$(ls .snapshot)\" ''",
+        "mkdir d; echo old >d/f; echo doomed >g; chmod 600 g; none=$(ls .snapshot); same \"$none\" ''",
     );
     rig.admin("snapshot data@one");
     rig.on_client(

@@ -13,15 +13,16 @@ impl Report {
     }
 
     pub(crate) fn at_most(&mut self, name: &str, value: f64, unit: &str, limit: f64) {
-        self.missed |= value > limit;
-        let verdict = if value > limit { "MISSED" } else { "met" };
-        println!("{:<54} at most {limit}: {verdict}", line(name, value, unit));
+        self.judge(&line(name, value, unit), &format!("at most {limit}"), value <= limit);
     }
 
     pub(crate) fn at_least(&mut self, name: &str, value: f64, unit: &str, limit: f64) {
-        self.missed |= value < limit;
-        let verdict = if value < limit { "MISSED" } else { "met" };
-        println!("{:<54} at least {limit}: {verdict}", line(name, value, unit));
+        self.judge(&line(name, value, unit), &format!("at least {limit}"), value >= limit);
+    }
+
+    fn judge(&mut self, line: &str, target: &str, is_met: bool) {
+        self.missed |= !is_met;
+        println!("{line:<54} {target}: {}", if is_met { "met" } else { "MISSED" });
     }
 
     pub(crate) fn exit_code(&self) -> ExitCode {

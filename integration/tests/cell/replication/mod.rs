@@ -121,6 +121,7 @@ impl Writer {
     /// Stops it, and finds all that was acknowledged at each of the servers.
     #[track_caller]
     fn verify(self, cell: &Cell, servers: &str) {
+        wait_until("a record is acknowledged", || self.acknowledged.load(SeqCst) > 0);
         self.is_over.store(true, SeqCst);
         self.thread.join().unwrap();
         let count = self.acknowledged.load(SeqCst);

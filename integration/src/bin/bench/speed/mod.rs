@@ -74,6 +74,7 @@ pub(crate) fn run(report: &mut Report) {
     let mut sides = [&rival.export, &glamour.in_place, &glamour.managed]
         .map(|export| Side { export, workers: export.workers(HOMES) });
     let wanted = env::var("ROWS").unwrap_or_default();
+    assert!(ROWS.iter().any(|row| row.name.contains(&wanted)), "no row has {wanted:?} in its name");
     for row in ROWS.iter().filter(|row| row.name.contains(&wanted)) {
         compare(report, row, &mut sides, (HOMES, row.floors));
         compare(report, row, &mut sides, (1, row.lone_floors));
