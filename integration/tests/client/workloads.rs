@@ -18,7 +18,7 @@ pub(crate) fn run_workload(guest: &Guest, dir: &str, script: &str, argument: &st
 
 /// Packs part of this project's source as `tree.tar`.
 fn source_archive() -> Scratch {
-    archive(&package_file(".."), "fileset/src/inplace integration/workloads xdr")
+    archive(&package_file(".."), "dist replication xdr")
 }
 
 fn archive(parent: &Path, members: &str) -> Scratch {
