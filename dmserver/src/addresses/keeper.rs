@@ -122,7 +122,8 @@ impl Keeper<'_> {
                     (self.inherited, self.lodged) = Default::default();
                 }
             }
-            if renewed.elapsed() >= RENEWAL_INTERVAL {
+            // Asked again: a daemon that wakes from a pause must not put back what another now holds.
+            if renewed.elapsed() >= RENEWAL_INTERVAL && self.door.is_open() {
                 renewed = presence.renew().map(|()| Instant::now())?;
             }
             self.lodge_estate();
