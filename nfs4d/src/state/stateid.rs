@@ -91,6 +91,9 @@ impl State {
     pub(super) fn holder(&self, session_client: Option<ClientId>, key: StateKey) -> Result<Holder> {
         let Some(holder) = self.find_holder(key) else {
             return Err(match session_client {
+                // It has had to start over since its SEQUENCE, which will say so the next time. On
+                // BAD_STATEID, Linux would give up the locks that it is about to reclaim.
+                Some(id) if self.ids.disowned.contains_key(&id) => Status::Delay,
                 Some(id) if self.is_revoked(id, key) => Status::DelegRevoked,
                 Some(_) => Status::BadStateid,
                 None => self.why_unknown(key),

@@ -99,3 +99,17 @@ fn a_lock_that_was_only_said_to_be_reclaimed_is_kept_for_the_real_reclaim() {
     let third = w.come_to(2);
     w.reclaim_hold(third, FILE, Range::ALL).unwrap();
 }
+
+#[test]
+fn a_request_that_is_under_way_when_its_client_must_start_over_costs_it_no_lock() {
+    let w = &mut World::new();
+    let first = w.come_to(1);
+    w.done_reclaiming(first);
+    let held = w.hold(first, FILE, Range::ALL).unwrap();
+    w.state.start_over(first.id, w.now);
+    for used in [held.open, held.lock.unwrap()] {
+        assert_fails(w.io(used, SHARE_READ), Status::Delay);
+    }
+    let second = w.come_to(1);
+    w.reclaim_hold(second, FILE, Range::ALL).unwrap();
+}
