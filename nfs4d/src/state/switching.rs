@@ -16,8 +16,9 @@ use crate::Holder;
 
 /// Longer than a client takes from its probe to asking for the locations, even a very busy one.
 const REMEMBERED: Duration = Duration::from_secs(60);
-/// Longer than the queued requests take to arrive.
-const STRAGGLING_TIME: Duration = Duration::from_millis(300);
+/// Longer than the queued requests take to arrive. They come by way of the new server, which may be
+/// far away or busy, and may have to connect to us first.
+const STRAGGLING_TIME: Duration = Duration::from_secs(2);
 
 /// A host that has been told MOVED, and is about to ask where to.
 pub(super) struct Switch {
