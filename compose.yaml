@@ -16,22 +16,23 @@ services:
     command: [--name=a, --listen=172.28.49.11, --cell=example, --allow=172.28.49.0/24]
     environment: { INVITE: /invitations/b /invitations/c }
     networks: { cell: { ipv4_address: 172.28.49.11 } }
-    volumes: [a:/var/lib/glamour, invitations:/invitations]
+    volumes: [state-a:/var/lib/glamour, invitations:/invitations]
   b:
     <<: *server
     command: [--name=b, --listen=172.28.49.12]
     environment: { JOIN_FILE: /invitations/b }
     networks: { cell: { ipv4_address: 172.28.49.12 } }
-    volumes: [b:/var/lib/glamour, invitations:/invitations]
+    volumes: [state-b:/var/lib/glamour, invitations:/invitations]
   c:
     <<: *server
     command: [--name=c, --listen=172.28.49.13]
     environment: { JOIN_FILE: /invitations/c }
     networks: { cell: { ipv4_address: 172.28.49.13 } }
-    volumes: [c:/var/lib/glamour, invitations:/invitations]
+    volumes: [state-c:/var/lib/glamour, invitations:/invitations]
 
 networks:
   cell:
     ipam: { config: [{ subnet: 172.28.49.0/24 }] }
 
-volumes: { a: {}, b: {}, c: {}, invitations: {} }
+# Compose takes a name of one letter for a drive.
+volumes: { state-a: {}, state-b: {}, state-c: {}, invitations: {} }

@@ -1,6 +1,7 @@
 //! The containers' start script, on three hosts as `compose.yaml` has it.
 
-use std::fs::File;
+use std::collections::BTreeSet;
+use std::fs::{self, File};
 
 use integration::{Network, Process, Scratch, binary, package_file, wait_until};
 
@@ -30,4 +31,13 @@ fn three_containers_become_a_cell_with_a_fileset_on_all() {
     );
     let shown: serde_json::Value = serde_json::from_str(&shown).unwrap();
     assert_eq!(shown["view"]["members"], serde_json::json!(["a", "b", "c"]));
+}
+
+/// Compose takes a name of one letter for a drive, and the state then goes with the container.
+#[test]
+fn each_server_of_the_compose_file_keeps_its_state_in_a_named_volume() {
+    let compose = fs::read_to_string(package_file("../compose.yaml")).unwrap();
+    let words = compose.split(['[', ',', ' ', ']']);
+    let volumes = BTreeSet::from_iter(words.filter_map(|it| it.strip_suffix(":/var/lib/glamour")));
+    assert_eq!(volumes.iter().filter(|name| name.len() > 1).count(), 3, "{volumes:?}");
 }
