@@ -33,8 +33,20 @@ pub(crate) fn stop(cause: &str, code: ExitCode) -> ExitCode {
     code
 }
 
-/// For packagers: `man/`, and the completions of three shells in `completions/`.
-pub(crate) fn write_manual<Arguments: CommandFactory>(dir: &Path) -> io::Result<()> {
+/// `write-manual DIR`, for packagers. clap is not told of it, since it completes even hidden commands.
+pub(crate) fn write_manual_if_asked<Arguments: CommandFactory>() -> Option<ExitCode> {
+    let [_, command, dir] = Vec::from_iter(std::env::args_os()).try_into().ok()?;
+    let dir = Path::new(&dir);
+    (command == "write-manual").then(|| match write_manual::<Arguments>(dir) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(cause) => {
+            stop(&format!("cannot write in {}: {cause}", dir.display()), ExitCode::FAILURE)
+        }
+    })
+}
+
+/// Makes `man/`, and the completions of three shells in `completions/`.
+fn write_manual<Arguments: CommandFactory>(dir: &Path) -> io::Result<()> {
     let [pages, completions] = ["man", "completions"].map(|name| dir.join(name));
     [&pages, &completions].into_iter().try_for_each(fs::create_dir_all)?;
     let name = env!("CARGO_BIN_NAME");

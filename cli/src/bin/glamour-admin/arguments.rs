@@ -258,7 +258,4 @@ pub(crate) enum Command {
     /// Print the autofs entry for a domain; needs no glamourd
     #[command(after_help = examples!("automount-map example.org"))]
     AutomountMap { domain: String },
-    /// Write the manual pages and the shells' completions into a directory
-    #[command(hide = true)]
-    WriteManual { dir: PathBuf },
 }

@@ -30,7 +30,6 @@ impl Session {
             Command::Whereis { path } => self.show(&self.ask(WhereIs { path })?, whereabouts),
             Command::Clients => self.show(&self.ask(ListClients {})?, |list| clients(list)),
             Command::Doctor { domain } => self.doctor(domain),
-            Command::WriteManual { dir } => Ok(crate::shared::write_manual::<Arguments>(&dir)?),
             Command::Top(top) => self.top(top),
             Command::Create { name, on, at: At { at }, start } => {
                 let creation = Creation::from(start);

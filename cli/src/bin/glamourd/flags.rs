@@ -120,9 +120,6 @@ pub(crate) struct Flags {
 pub(crate) enum Tool {
     /// Run a throw-away cell of three on loopback addresses, with sample filesets and the dashboard
     Demo,
-    /// Write the manual pages and the shells' completions into a directory
-    #[command(hide = true)]
-    WriteManual { dir: PathBuf },
 }
 
 impl Flags {

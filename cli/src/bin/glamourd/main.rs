@@ -29,6 +29,9 @@ const QUIET: &str = "openraft=off,hickory_resolver=off,hickory_net=off,hickory_p
                      hickory_server=off,ldap3=off,rusqlite_migration=off,rustls=off";
 
 fn main() -> ExitCode {
+    if let Some(code) = shared::write_manual_if_asked::<Flags>() {
+        return code;
+    }
     let flags = match Flags::try_parse() {
         Ok(flags) => flags,
         Err(help) if matches!(help.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) => {
@@ -47,7 +50,6 @@ fn main() -> ExitCode {
             daemon::run(&flags)
         }
         Some(Tool::Demo) => demo::run(),
-        Some(Tool::WriteManual { dir }) => shared::write_manual::<Flags>(dir).map_err(Into::into),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
