@@ -10,6 +10,7 @@ use integration::{
     Host, Network, Process, Scratch, Version, binary, output_of, package_file, quote, run_in,
     wait_until,
 };
+use parking_lot::Mutex;
 
 const AS_USER: &str = "setpriv --reuid 1000 --regid 1000 --clear-groups env -i HOME=$PWD/home";
 
@@ -67,12 +68,20 @@ impl Machine {
     }
 }
 
+/// Makes `glamour.deb` in `dir`, of the programs under test.
+fn build_package(dir: &Scratch) {
+    // The script has one staging directory.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    let programs = binary("glamourd").parent().map(quote).unwrap();
+    let build = quote(package_file("../dist/build-deb"));
+    run_in(dir, &format!("{build} {programs} --fast --output $PWD/glamour.deb"));
+}
+
 #[test]
 fn the_package_serves_as_root_and_as_a_user_and_leaves_the_data_when_it_goes() {
     let machine = Machine::new();
-    let programs = binary("glamourd").parent().map(quote).unwrap();
-    let build = quote(package_file("../dist/build-deb"));
-    run_in(&machine.dir, &format!("{build} {programs} --fast --output $PWD/glamour.deb"));
+    build_package(&machine.dir);
     machine.run(
         "PATH=/usr/sbin:/usr/bin; dpkg -i glamour.deb
          sed -i 's/^#allow/allow/' /etc/glamour/glamour.toml
@@ -89,6 +98,48 @@ fn the_package_serves_as_root_and_as_a_user_and_leaves_the_data_when_it_goes() {
         "PATH=/usr/sbin:/usr/bin; dpkg --purge glamour
          test ! -e /usr/bin/glamourd; test -s /var/lib/glamour/identity.toml",
     );
+}
+
+/// systemd is the first process of a namespace in a guest, which mounts its own server.
+#[test]
+fn systemd_waits_for_the_daemon_restarts_it_and_stops_it_when_the_package_goes() {
+    let (network, dir) = (Network::new(), Scratch::new());
+    build_package(&dir);
+    let mut guest = network.guest();
+    guest.never_reuse();
+    let _systemd = guest.spawn(
+        "rm -rf /{etc,lib}/systemd/system/*.wants # so that none of this machine's services starts
+        container=test exec unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=basic.target",
+    );
+    let run = |script: &str| {
+        let script = format!(
+            r#"source /io/prelude.sh; strict
+            # An empty database spares the guest reading this machine's, and its triggers.
+            dpkg() {{ mkdir -p /run/dpkg; command dpkg --admindir /run/dpkg --force-depends "$@"; }}
+            shows() {{ same "$(systemctl show --value --property $1 glamour)" $2; }}
+            {script}"#
+        );
+        guest.run(&format!(
+            "until first=$(pgrep --oldest --exact systemd) && [ -S /run/systemd/private ]; do sleep 0.2; done
+            nsenter --target $first --mount --pid bash -c {}",
+            quote(script)
+        ))
+    };
+    run(&format!(
+        "systemctl start basic.target; rm -f /usr/sbin/policy-rc.d
+        dpkg -i {}; shows ActiveState inactive",
+        guest.give(&dir.join("glamour.deb"))
+    ));
+    run("echo 'no-such-setting = 1' >>/etc/glamour/glamour.toml
+        refused failed systemctl start glamour; sleep 1
+        shows ActiveState failed; shows NRestarts 0
+        sed -i /no-such-setting/d /etc/glamour/glamour.toml");
+    run("systemctl enable --now glamour; mount -t nfs4 -o retry=0 localhost:/local /mnt
+        glamour-admin create data --at /data --mode 777; echo before >/mnt/data/f");
+    run(r#"systemctl kill --signal KILL glamour; echo after >>/mnt/data/f
+        forget; same "$(xargs </mnt/data/f)" 'before after'; shows NRestarts 1
+        umount /mnt; systemctl stop glamour; shows Result success; systemctl start glamour"#);
+    run("dpkg --purge glamour; refused '' pgrep glamourd; test -s /var/lib/glamour/identity.toml");
 }
 
 /// It installs the last commit. The host reaches no registry, so cargo works offline with the crates
