@@ -90,3 +90,20 @@ fn a_session_may_end_under_a_running_request() {
     assert_fails(w.state.sequence(&first, w.now), Status::Badsession);
     w.assert_drains();
 }
+
+#[test]
+fn the_session_of_a_client_that_has_followed_a_move_ends_only_after_its_last_requests() {
+    let (mut w, request) = session();
+    let id = request.args.session;
+    assert!(!w.state.has_stragglers(&id, w.now), "an ordinary unmount waits");
+
+    let (mut w, request) = session();
+    let (id, client) = (request.args.session, *w.state.clients.keys().next().unwrap());
+    w.state.followed(client, FilesetId(1), w.now);
+    for (pause, is_held) in [(Duration::ZERO, true), (SECOND, true), (SECOND, false)] {
+        w.pass(pause);
+        assert_eq!(w.state.has_stragglers(&id, w.now), is_held);
+    }
+    let _running = claim(&mut w, &request);
+    assert!(w.state.has_stragglers(&id, w.now));
+}
