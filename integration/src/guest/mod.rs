@@ -5,6 +5,7 @@ mod machine;
 mod python;
 
 use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
@@ -175,11 +176,15 @@ impl Drop for Guest {
         if thread::panicking() || has_crashed {
             print_log(&format!("kernel of the guest at {}", self.port.ipv4()), &log);
             assert!(thread::panicking(), "the guest's kernel has found a fault in itself");
-        } else if self.reusable
-            && Job::start(&machine, "run", RESET).wait(RESET_PATIENCE) == Some(0)
-        {
-            machine.disconnect(&self.port);
-            SPARES.lock().push(machine);
+        } else if self.reusable {
+            if Job::start(&machine, "run", RESET).wait(RESET_PATIENCE) == Some(0) {
+                machine.disconnect(&self.port);
+                SPARES.lock().push(machine);
+            } else {
+                // Not `eprintln!`, which a test that passes does not show.
+                let test = thread::current().name().unwrap_or_default().to_owned();
+                let _ = writeln!(io::stderr(), "note: {test} leaves a guest that cannot be reused");
+            }
         }
     }
 }

@@ -1,6 +1,7 @@
 //! `glamourd` as the stock Linux client sees it.
 
-/// Makes one test for each NFS version out of each function that takes a `Version`.
+/// Makes one test for each NFS version out of each function that takes a `Version`. 4.2 is 4.1
+/// with more operations, so CI leaves 4.1 to the slower matrix.
 macro_rules! on_every_version {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
@@ -11,6 +12,7 @@ macro_rules! on_every_version {
                 super::$test(Version::V4_0);
             }
 
+            #[cfg(feature = "full")]
             #[test]
             fn v4_1() {
                 super::$test(Version::V4_1);
@@ -25,13 +27,14 @@ macro_rules! on_every_version {
 }
 
 /// As `on_every_version!`, for functions that take a `Setup`, in place and managed. CI has each
-/// version and each store, and the slower matrix each pair.
+/// store, and the slower matrix each pair.
 macro_rules! on_every_setup {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
-            setups!($test: v4_0 V4_0 InPlace, v4_1 V4_1 InPlace, managed_v4_2 V4_2 Managed);
+            setups!($test: v4_0 V4_0 InPlace, managed_v4_2 V4_2 Managed);
             #[cfg(feature = "full")]
-            setups!($test: v4_2 V4_2 InPlace, managed_v4_0 V4_0 Managed, managed_v4_1 V4_1 Managed);
+            setups!($test: v4_1 V4_1 InPlace, v4_2 V4_2 InPlace, managed_v4_0 V4_0 Managed,
+                managed_v4_1 V4_1 Managed);
         }
     )+};
 }

@@ -18,18 +18,10 @@ enum Victim {
 }
 
 #[test]
-fn the_source_dies() {
-    at_each_phase(Victim::Source, 0);
-}
-
-#[test]
-fn the_destination_dies() {
-    at_each_phase(Victim::Destination, 0);
-}
-
-#[test]
-fn the_leader_dies() {
-    at_each_phase(Victim::Leader, 0);
+fn each_server_dies_at_some_phase() {
+    let victims =
+        [Victim::Destination, Victim::Source, Victim::Leader, Victim::Source, Victim::Destination];
+    at_each_phase(victims, 0);
 }
 
 #[test]
@@ -74,31 +66,31 @@ fn a_source_with_its_old_export_never_serves_the_old_copy() {
     assert_eq!(run_in(&dir, "cat f"), "old");
 }
 
-/// With the three above, each phase meets each victim on each version.
+/// Each phase meets each victim on each version.
 #[cfg(feature = "full")]
-mod on_the_other_versions {
+mod at_every_phase {
     use super::*;
 
     #[test]
     fn the_source_dies() {
-        (1..3).for_each(|shift| at_each_phase(Victim::Source, shift));
+        (0..3).for_each(|shift| at_each_phase([Victim::Source; PHASES.len()], shift));
     }
 
     #[test]
     fn the_destination_dies() {
-        (1..3).for_each(|shift| at_each_phase(Victim::Destination, shift));
+        (0..3).for_each(|shift| at_each_phase([Victim::Destination; PHASES.len()], shift));
     }
 
     #[test]
     fn the_leader_dies() {
-        (1..3).for_each(|shift| at_each_phase(Victim::Leader, shift));
+        (0..3).for_each(|shift| at_each_phase([Victim::Leader; PHASES.len()], shift));
     }
 }
 
-fn at_each_phase(victim: Victim, shift: usize) {
+fn at_each_phase(victims: [Victim; PHASES.len()], shift: usize) {
     let mut cell = Cell::new(3);
     let client = cell.network.guest();
-    for (index, phase) in PHASES.into_iter().enumerate() {
+    for (index, (phase, victim)) in PHASES.into_iter().zip(victims).enumerate() {
         let turn = index + shift + victim as usize;
         eprintln!("{victim:?} dies when {phase}, on {}", VERSIONS[turn % 3]);
         Trial::new(&mut cell, phase, turn.is_multiple_of(2)).run(
