@@ -23,6 +23,7 @@ mod dnsmasq;
 mod fault;
 mod ganesha;
 mod guest;
+mod health;
 mod http;
 mod janitor;
 mod kdc;

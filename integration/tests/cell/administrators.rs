@@ -1,4 +1,4 @@
-//! Credentials, and what they allow.
+//! Administrators: their credentials, what those allow, and the record that they leave.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
 use integration::{Admin, Cell, Scratch};
+use serde_json::Value;
 
 /// An administrator who asks `b` from `a`'s host.
 fn add(cell: &Cell, files: &Scratch, name: &str, options: &str) -> Admin {
@@ -138,4 +139,31 @@ fn a_confined_administrator_stays_in_the_subtree() {
     cell["a"].admin().run("unmount /office/both");
     physics.refused("mount both /physics/both", "confined to /physics");
     assert!(!physics.run("list").contains("pay") && !physics.run("job list").contains("pay"));
+}
+
+#[test]
+fn changes_and_refusals_are_audited_and_the_state_is_private() {
+    let cell = Cell::new(1);
+    let (admin, state) = (cell["a"].admin(), cell["a"].daemon.state_dir());
+    admin.run("create data");
+    admin.run("list");
+    admin.refused("create data", "already");
+    admin.attempt("dump data");
+    let log = fs::read_to_string(state.join("audit.log")).unwrap();
+    let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let summary = |it: Value| {
+        assert_eq!((&it["by"], &it["cell"]), (&"local on a".into(), &"example".into()));
+        (
+            it["command"].as_str().unwrap().split(' ').next().unwrap().to_owned(),
+            it["refused"].is_string(),
+        )
+    };
+    assert_eq!(
+        Vec::from_iter(lines.map(summary)),
+        [("create".into(), false), ("create".into(), true), ("dump".into(), false)]
+    );
+    for entry in fs::read_dir(&state).unwrap().map(Result::unwrap) {
+        let mode = entry.metadata().unwrap().permissions().mode();
+        assert_eq!(mode & 0o077, 0, "{:?}", entry.path());
+    }
 }

@@ -18,6 +18,8 @@ mod jobs;
 mod managed;
 mod membership;
 mod migration;
+mod moved_clients;
+mod packaging;
 mod placement;
 mod quorum;
 mod replicas;
@@ -98,4 +100,13 @@ fn noise(seed: u64, length: usize) -> Vec<u8> {
 #[track_caller]
 fn leader(server: &Server) -> String {
     server.admin().json("status")["leader"].as_str().expect("there is no leader").into()
+}
+
+/// The same client, come to another server.
+fn follow(client: &Client, to: &Server) -> Client {
+    let mut follower =
+        to.host.enter(|| Client::connect_reserved(to.daemon.address(), client.minor_version));
+    follower.owner = client.owner.clone();
+    follower.establish().unwrap();
+    follower
 }

@@ -1,11 +1,8 @@
-//! What one host can do with another's handles and state, and what administrators leave on record.
-
-use std::os::unix::fs::PermissionsExt;
+//! What one host can do with another's handles and state.
 
 use integration::wire::{Client, Open, WHOLE_FILE};
 use integration::{Cell, Host};
 use nfs4_proto::{CloseArgs, Op, Status};
-use serde_json::Value;
 
 fn client_on(host: &Host, cell: &Cell, minor_version: u32) -> Client {
     let address = cell["a"].daemon.address();
@@ -79,32 +76,5 @@ fn a_new_rule_applies_at_once_to_every_handle_and_every_way_in() {
     }
     for path in paths.into_iter().chain(["fork", "ro"]) {
         assert_eq!(client.lookup_path(format!("/example/{path}")), Err(Status::Access), "{path}");
-    }
-}
-
-#[test]
-fn changes_and_refusals_are_audited_and_the_state_is_private() {
-    let cell = Cell::new(1);
-    let (admin, state) = (cell["a"].admin(), cell["a"].daemon.state_dir());
-    admin.run("create data");
-    admin.run("list");
-    admin.refused("create data", "already");
-    admin.attempt("dump data");
-    let log = std::fs::read_to_string(state.join("audit.log")).unwrap();
-    let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-    let summary = |it: Value| {
-        assert_eq!((&it["by"], &it["cell"]), (&"local on a".into(), &"example".into()));
-        (
-            it["command"].as_str().unwrap().split(' ').next().unwrap().to_owned(),
-            it["refused"].is_string(),
-        )
-    };
-    assert_eq!(
-        Vec::from_iter(lines.map(summary)),
-        [("create".into(), false), ("create".into(), true), ("dump".into(), false)]
-    );
-    for entry in std::fs::read_dir(&state).unwrap().map(Result::unwrap) {
-        let mode = entry.metadata().unwrap().permissions().mode();
-        assert_eq!(mode & 0o077, 0, "{:?}", entry.path());
     }
 }

@@ -113,3 +113,16 @@ fn a_rebooted_client_frees_its_locks_at_once() {
     let _rebooted = boot();
     contender.run("lock(f)");
 }
+
+/// Having been promised a notice, Linux would otherwise sleep for 30 s.
+#[test]
+fn a_waiter_for_a_lock_is_woken() {
+    let rig = Rig::new(Version::V4_1);
+    let second = rig.another_client(Version::V4_1);
+    let (mut holder, mut waiter) = (opener(&rig.client, "/mnt/f"), opener(&second, "/mnt/f"));
+    holder.run("lock(f)");
+    waiter.begin("lock(f, wait=True)");
+    assert_eq!(waiter.answer_within(Duration::from_millis(500)), None);
+    holder.run("unlock(f)");
+    assert!(waiter.answer_within(Duration::from_secs(25)).is_some_and(|it| it.is_ok()));
+}

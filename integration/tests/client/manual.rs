@@ -1,14 +1,10 @@
-//! The README's commands as they are printed, and what the package brings besides the programs.
+//! The README's commands as they are printed.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 
-use integration::{
-    Daemon, Network, PATIENCE, Process, Scratch, binary, output_of, package_file, quote, run_in,
-    wait_until,
-};
+use integration::{Network, Process, Scratch, binary, output_of, package_file};
 
 /// The first block of commands under a heading of the README.
 fn commands_under(heading: &str) -> Vec<String> {
@@ -48,43 +44,4 @@ fn the_readmes_cell_of_three_fails_over() {
     guest.run("echo before >/mnt/home/f");
     drop(daemons.remove(0));
     assert_eq!(guest.run("echo after >>/mnt/home/f; forget; cat /mnt/home/f"), "before\nafter");
-}
-
-#[test]
-fn the_packaged_configuration_starts_a_daemon_that_tells_systemd_when_it_is_ready() {
-    let (dir, network) = (Scratch::new(), Network::new());
-    let systemd = UnixDatagram::bind(dir.join("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
-    let variable = format!("NOTIFY_SOCKET={}", dir.join("notify").display());
-    let daemon = Daemon::on(&network.host("a")).under(["env", &variable]).args(["--config"]);
-    let mut daemon = daemon.args([package_file("../dist/glamour.toml")]).start();
-    let hears = |word: &str| {
-        let mut message = [0; 512];
-        wait_until(word, || {
-            systemd.recv(&mut message).is_ok() && message.starts_with(word.as_bytes())
-        });
-    };
-    hears("READY=1");
-    assert!(daemon.terminate().success());
-    hears("STOPPING=1");
-}
-
-#[test]
-fn the_programs_write_their_manual_pages_and_completions() {
-    let dir = Scratch::new();
-    for program in ["glamourd", "glamour-admin"] {
-        run_in(&dir, &format!("{} write-manual .", quote(binary(program))));
-    }
-    run_in(&dir, "grep -q export man/glamourd.1; grep -q hold man/glamour-admin-migrate.1");
-    for (typed, whole) in [("migr", "migrate"), ("server dr", "drain"), ("create --qu", "--quota")]
-    {
-        let complete = format!(
-            r#"source completions/glamour-admin.bash; set +eu; trap - ERR
-            COMP_WORDS=(glamour-admin {typed}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
-            function=$(complete -p glamour-admin | grep -oP '(?<=-F )\S+')
-            $function glamour-admin "${{COMP_WORDS[-1]}}" "${{COMP_WORDS[-2]}}"
-            echo "${{COMPREPLY[*]}}""#
-        );
-        assert_eq!(run_in(&dir, &complete), whole);
-    }
 }

@@ -96,12 +96,3 @@ fn a_read_only_rule_stops_every_update() {
         assert_fails(client.open(&root, name, how), Status::Rofs);
     }
 }
-
-#[test]
-fn an_acl_cannot_be_compared_where_it_cannot_be_read() {
-    let rig = Rig::with(&["--allow", "127.0.0.1(insecure)"]);
-    let ((mut client, root), acl) = (rig.mount(0), || fattr(&[(Attr::Acl, &0_u32)]));
-    for op in [Op::Verify(acl()), Op::Nverify(acl())] {
-        assert_fails(client.on(&root, [op]).ok(), Status::Attrnotsupp);
-    }
-}

@@ -163,3 +163,12 @@ fn a_listing_misses_nothing_while_its_entries_are_removed() {
     });
     assert_eq!((listed, left), (Ok(()), BTreeSet::new()));
 }
+
+#[test]
+fn an_acl_cannot_be_compared_where_it_cannot_be_read() {
+    let rig = Rig::with(&["--allow", "127.0.0.1(insecure)"]);
+    let ((mut client, root), acl) = (rig.mount(0), || fattr(&[(Attr::Acl, &0_u32)]));
+    for op in [Op::Verify(acl()), Op::Nverify(acl())] {
+        assert_fails(client.on(&root, [op]).ok(), Status::Attrnotsupp);
+    }
+}

@@ -1,15 +1,14 @@
-//! The two promises: what an earlier version stored still opens, and no command's JSON loses a field.
+//! What an earlier version stored still opens, and what a later one stored is refused.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::{env, fs};
 
 use integration::wire::{Open, WHOLE_FILE};
-use integration::{Cell, Network, Scratch, package_file, quote, run_in, wait_until};
+use integration::{Cell, Scratch, package_file, quote, run_in, wait_until};
 use nfs4_proto::Filehandle;
-use serde_json::Value;
 
-use crate::{get, noise, put};
+use super::{contents, populated};
+use crate::get;
 
 /// A server and a path in `.filesets`.
 const FILES: [(&str, &str); 7] = [
@@ -21,39 +20,6 @@ const FILES: [(&str, &str); 7] = [
     ("c", "lone/small"),
     ("c", "lone/late"),
 ];
-
-fn contents(path: &str) -> Vec<u8> {
-    if path.ends_with("large") { noise(1, 20_000) } else { b"a few words".into() }
-}
-
-/// Has one of everything that is stored.
-fn populated() -> Cell {
-    let cell = Cell::on(Network::new(), 3, |daemon| daemon.lease(5));
-    let run = |lines: &[&str]| lines.iter().for_each(|line| _ = cell["a"].admin().run(line));
-    run(&["create home --on a --at /home --quota 1G", "create lone --on a --at /home/lone"]);
-    let mut client = cell["a"].wire_client();
-    for (fileset, name) in [("home", "large"), ("home", "small"), ("lone", "small")] {
-        let root = client.lookup_path(format!("/example/.filesets/{fileset}")).unwrap();
-        put(&mut client, &root, name, contents(name));
-    }
-    run(&[
-        "snapshot home@monday",
-        "fork home@monday trial --at /trial",
-        "replica home copy --on c",
-        "place home b",
-        "place home c --witness",
-        "migrate lone c",
-        "schedule add trial --every 3650days --keep 2",
-        "set lone pin=on uid_map=1000:5000 placement=*.iso:default allow=192.0.2.0/24(no_root_squash)",
-        "mount --external server://192.0.2.99:/old /old",
-        "server set b site=east subnets=192.0.2.0/25 tier=slow",
-        "policy set window=22:00-06:00 limit=1M",
-        "autocreate add /scratch --quota 1M",
-        "admin add ann --subtree /home",
-        "address add 192.0.2.200/24 --on a",
-    ]);
-    cell
-}
 
 /// Kills a cell that has a lock held and an update only in its log, and packs its state directories
 /// with the handles of [`FILES`].
@@ -167,70 +133,4 @@ fn a_state_directory_from_a_newer_version_is_refused_and_left_alone() {
         run_in(&state, &format!("cmp {file} ../new; cp ../old {file}"));
     }
     daemon.start();
-}
-
-/// Adds `PATH: TYPE` for each value, and `PATH` alone for each field.
-fn describe(path: &str, value: &Value, lines: &mut BTreeSet<String>) {
-    let kind = match value {
-        Value::Object(fields) => {
-            return fields
-                .iter()
-                .for_each(|(key, it)| describe(&format!("{path}.{key}"), it, lines));
-        }
-        Value::Array(items) => {
-            items.iter().for_each(|it| describe(&format!("{path}[]"), it, lines));
-            ": array"
-        }
-        Value::Null => "",
-        Value::Bool(_) => ": boolean",
-        Value::Number(_) => ": number",
-        Value::String(_) => ": string",
-    };
-    lines.extend([path.into(), format!("{path}{kind}")]);
-}
-
-/// With `KEEP_JSON=FILE`, it writes what this version has, for the list to be extended.
-#[test]
-fn no_command_loses_a_field_of_its_json() {
-    let (cell, mut found) = (populated(), BTreeSet::new());
-    let admin = cell["a"].admin();
-    let mut note = |line: &str| {
-        let value = serde_json::from_slice(&admin.attempt(&format!("--json {line}")).stdout);
-        let name = line.split(" --").next().unwrap();
-        describe(&format!("{name} -> "), &value.unwrap_or_else(|_| panic!("{line}")), &mut found);
-        found.clone()
-    };
-    [
-        "snapshot home@tuesday",
-        "release copy",
-        "check",
-        "server invite",
-        "admin add bob",
-        "set trial locations=2",
-    ]
-    .into_iter()
-    .for_each(|line| _ = note(line));
-    let looks = "status,list,show home,show copy,show lone,whereis /home/lone,clients,top,doctor,server list,\
-        pool list,admin list,job list,job show 1,schedule list,address list,policy show,autocreate list,\
-        balance --dry-run,dns-records example.test,cell list";
-    let pinned = fs::read_to_string(package_file("compatibility/json.txt")).unwrap();
-    let (mut client, mut missing) = (cell["a"].wire_client(), Vec::new());
-    wait_until("every field has shown", || {
-        client.lookup_path("/example/home/small").unwrap();
-        let found = looks.split(',').map(&mut note).last().unwrap();
-        if let Some(path) = env::var_os("KEEP_JSON") {
-            let is_bare =
-                |line: &&String| !found.iter().any(|it| it.starts_with(&format!("{line}: ")));
-            fs::write(
-                path,
-                String::from_iter(found.iter().filter(is_bare).map(|it| format!("{it}\n"))),
-            )
-            .unwrap();
-        }
-        let still = Vec::from_iter(pinned.lines().filter(|it| !found.contains(*it)));
-        if still != std::mem::replace(&mut missing, still.clone()) {
-            eprintln!("missing: {still:#?}");
-        }
-        still.is_empty()
-    });
 }
