@@ -34,7 +34,8 @@ const RESET: &str = "cd /
 
 const KERNEL_FAULTS: [&str; 5] =
     ["Oops", "BUG", "WARNING:", "general protection fault", "migration recovery failed"];
-const RESET_PATIENCE: Duration = Duration::from_secs(10);
+/// Linux tries for 10 s to end a client that has an open which it could not close.
+const RESET_PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kernel {

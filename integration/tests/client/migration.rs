@@ -6,7 +6,6 @@ use crate::records::{Records, check_records};
 use crate::rig::{is_locked, opener, run_in, wait_until_mounted_from};
 
 on_every_version!(
-    a_busy_process_rides_three_moves,
     many_processes_work_through_the_switch,
     a_lookup_may_be_the_first_request_after_a_move,
     idle_clients_follow_a_drain_and_outlive_the_server,
@@ -41,8 +40,19 @@ impl<'guest> Resident<'guest> {
     }
 }
 
+#[test]
+fn a_busy_process_rides_three_moves() {
+    ride_three_moves(Version::V4_2);
+}
+
+#[cfg(feature = "full")]
+#[test]
+fn a_busy_process_rides_three_moves_on_the_other_versions() {
+    [Version::V4_0, Version::V4_1].into_iter().for_each(ride_three_moves);
+}
+
 /// `near` starts in place on the server that is mounted. `far` is managed, and reached by referral.
-fn a_busy_process_rides_three_moves(version: Version) {
+fn ride_three_moves(version: Version) {
     let cell = Cell::new(3);
     let admin = cell["a"].admin();
     cell["a"].promote("near", "/near");
