@@ -55,9 +55,12 @@ fn a_probe_gets_no_moved_while_the_destination_is_down() {
     assert_eq!(client.getattr(&root).err(), Some(Status::Delay));
     cell["b"].daemon.start();
     wait_until("the probe gets MOVED", || {
+        let status = client.on(&root, [Op::Getfh]).status;
         // The destination has restarted, so the client is made to reclaim.
-        client.establish().unwrap();
-        client.on(&root, [Op::Getfh]).status == Status::Moved
+        if status == Status::Badsession {
+            client.establish().unwrap();
+        }
+        status == Status::Moved
     });
 }
 
