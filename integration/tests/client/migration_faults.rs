@@ -114,11 +114,7 @@ struct Trial<'a> {
 
 impl<'a> Trial<'a> {
     fn new(cell: &'a mut Cell, phase: &'static str, is_managed: bool) -> Self {
-        let mut status = serde_json::Value::Null;
-        wait_until("the cell is well", || {
-            status = cell["a"].admin().json("status");
-            status["problems"].as_array().is_some_and(Vec::is_empty)
-        });
+        let status = cell.wait_until_healthy();
         let mut servers: [String; 3] = cell.names().try_into().unwrap();
         servers.sort_by_key(|name| status["leader"] == **name);
         let source = &cell[&servers[0]];
