@@ -11,6 +11,7 @@ mod container;
 mod demo;
 mod dns;
 mod doctor;
+mod faults;
 mod flags;
 mod floods;
 mod forwarding;

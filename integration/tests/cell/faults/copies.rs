@@ -1,0 +1,1 @@
+//! Copies that are damaged, emptied, older or half filled.

@@ -1,0 +1,1 @@
+//! Disks that give errors or hang.

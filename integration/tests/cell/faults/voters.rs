@@ -1,0 +1,1 @@
+//! Voters whose copy of the cell's database is older or differs.
