@@ -1,10 +1,11 @@
 //! A cell of several servers, each on a host of its own.
 
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 
 use crate::wire::Client;
-use crate::{Admin, Daemon, DaemonBuilder, Host, Network, Scratch};
+use crate::{Admin, Daemon, DaemonBuilder, Disk, Host, Network, Scratch};
 
 /// The cell `example`, which trusts its whole network. Its servers are `a`, `b`, `c` and so on, and
 /// are found by name: `cell["b"]`.
@@ -18,6 +19,8 @@ pub struct Server {
     pub daemon: Daemon,
     pub host: Host,
     disk: Scratch,
+    state_disk: Option<Disk>,
+    pool_disks: BTreeMap<String, Disk>,
 }
 
 impl Cell {
@@ -35,6 +38,25 @@ impl Cell {
         let mut cell = Self { servers: Vec::new(), network };
         (0..count).for_each(|_| cell.grow(&configure));
         cell
+    }
+
+    /// Each server has its state directory, and so its default pool, on a [`Server::state_disk`].
+    #[track_caller]
+    pub fn on_disks(
+        count: usize,
+        size_mib: u64,
+        configure: impl Fn(DaemonBuilder) -> DaemonBuilder,
+    ) -> Self {
+        let mut cell = Self::new(0);
+        (0..count).for_each(|_| cell.grow_on(Disk::ext4(size_mib), &configure));
+        cell
+    }
+
+    /// As [`Cell::grow`], with the state directory on `disk`.
+    #[track_caller]
+    pub fn grow_on(&mut self, disk: Disk, configure: impl FnOnce(DaemonBuilder) -> DaemonBuilder) {
+        self.grow(|daemon| configure(daemon.state_in(disk.join("state"))));
+        self.servers.last_mut().expect("it was just added").state_disk = Some(disk);
     }
 
     /// Adds a server, invited by the first that is running.
@@ -58,6 +80,8 @@ impl Cell {
             daemon: configure(daemon).start(),
             host,
             disk: Scratch::new(),
+            state_disk: None,
+            pool_disks: BTreeMap::new(),
         });
     }
 
@@ -98,6 +122,25 @@ impl IndexMut<&str> for Cell {
 impl Server {
     pub fn admin(&self) -> Admin {
         self.daemon.admin()
+    }
+
+    #[track_caller]
+    pub fn state_disk(&self) -> &Disk {
+        self.state_disk.as_ref().expect("the server's state is on no disk of its own")
+    }
+
+    /// Gives the server a pool, in the directory `pool` of `disk`.
+    #[track_caller]
+    pub fn add_pool(&mut self, name: &str, disk: Disk) {
+        let dir = disk.join("pool");
+        self.admin().run(&format!("pool add {name} {} --on {}", dir.display(), self.name));
+        self.pool_disks.insert(name.into(), disk);
+    }
+
+    /// The disk that [`Server::add_pool`] was given.
+    #[track_caller]
+    pub fn pool_disk(&self, name: &str) -> &Disk {
+        self.pool_disks.get(name).expect("no such pool")
     }
 
     /// A directory on this server, made if need be.

@@ -16,6 +16,14 @@ use crate::{Dnsmasq, Host, Process, Scratch, binary, wait_until};
 
 const NFS_PORT: u16 = 2049;
 
+/// Has libfaketime read its file whenever the wall clock is read, and change nothing else.
+const FAKETIME: [&str; 4] = [
+    "LD_PRELOAD=/usr/$LIB/faketime/libfaketimeMT.so.1",
+    "FAKETIME_NO_CACHE=1",
+    "FAKETIME_DONT_FAKE_MONOTONIC=1",
+    "NO_FAKE_STAT=1",
+];
+
 /// How a [`Daemon`] is started. `--state` and `--listen` are supplied; other flags are as given.
 #[must_use]
 pub struct DaemonBuilder {
@@ -24,6 +32,8 @@ pub struct DaemonBuilder {
     pass_listen: bool,
     user: Option<u32>,
     resolv_conf: Option<PathBuf>,
+    state_dir: Option<PathBuf>,
+    has_own_clock: bool,
     /// Commands that each run the rest, and end in the daemon.
     wrappers: Vec<OsString>,
     arguments: Vec<OsString>,
@@ -71,6 +81,18 @@ impl DaemonBuilder {
         self
     }
 
+    /// Keeps its state in `dir`, which is made if need be, and not in a directory of its own.
+    pub fn state_in(mut self, dir: impl AsRef<Path>) -> Self {
+        self.state_dir = Some(dir.as_ref().to_owned());
+        self
+    }
+
+    /// Has a wall clock that [`Daemon::set_clock_ahead`] can step.
+    pub fn with_own_clock(mut self) -> Self {
+        self.has_own_clock = true;
+        self
+    }
+
     /// Runs it through a command such as `env` or `prlimit`.
     pub fn under(mut self, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.wrappers.extend(words.into_iter().map(|word| word.as_ref().to_owned()));
@@ -99,13 +121,18 @@ impl DaemonBuilder {
     }
 
     /// Has its state directory, and has not been started.
-    pub fn stopped(self) -> Daemon {
+    pub fn stopped(mut self) -> Daemon {
         let scratch = Scratch::new();
         let mut program = binary("glamourd");
-        fs::create_dir(scratch.join("state")).expect("cannot make the state directory");
+        let state = self.state_dir.get_or_insert_with(|| scratch.join("state")).clone();
+        fs::create_dir_all(&state).expect("cannot make the state directory");
+        if self.has_own_clock {
+            fs::write(scratch.join("clock"), "+0").expect("cannot make a file");
+            let file = format!("FAKETIME_TIMESTAMP_FILE={}", scratch.join("clock").display());
+            self = self.under(["env", &file]).under(FAKETIME);
+        }
         if self.user.is_some() {
-            chown(scratch.join("state"), self.user, self.user)
-                .expect("cannot chown the state directory");
+            chown(&state, self.user, self.user).expect("cannot chown the state directory");
             // The build may be in a directory that only its owner can enter.
             fs::copy(&program, scratch.join("glamourd")).expect("cannot copy glamourd");
             program = scratch.join("glamourd");
@@ -160,6 +187,8 @@ impl Daemon {
             pass_listen: true,
             user: None,
             resolv_conf: None,
+            state_dir: None,
+            has_own_clock: false,
             wrappers: Vec::new(),
             arguments: Vec::new(),
         }
@@ -171,7 +200,17 @@ impl Daemon {
     }
 
     pub fn state_dir(&self) -> PathBuf {
-        self.scratch.join("state")
+        self.settings.state_dir.clone().expect("it is chosen when the daemon is made")
+    }
+
+    /// Steps the wall clock to so many seconds ahead of this machine's, or behind it if they are
+    /// negative. That holds at once, and after a restart. Monotonic clocks are left alone.
+    #[track_caller]
+    pub fn set_clock_ahead(&self, seconds: i64) {
+        assert!(self.settings.has_own_clock, "the daemon was not made `with_own_clock`");
+        let new = self.scratch.join("clock.new");
+        fs::write(&new, format!("{seconds:+}")).expect("cannot make a file");
+        fs::rename(new, self.scratch.join("clock")).expect("cannot rename a file");
     }
 
     /// The `ready` line of the latest start.

@@ -42,7 +42,7 @@ pub use browser::Browser;
 pub use cell::{Cell, Server};
 pub use daemon::{Daemon, DaemonBuilder};
 pub use delay::Delay;
-pub use disk::Disk;
+pub use disk::{Disk, DiskImage, Frozen};
 pub use dnsmasq::Dnsmasq;
 pub use fault::Fault;
 pub use ganesha::Ganesha;

@@ -7,7 +7,10 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, fs, io};
 
-use integration::{Daemon, Disk, Host, Network, PATIENCE, Process, output_of, wait_until};
+use integration::{
+    Cell, Daemon, Disk, Host, Network, PATIENCE, Process, output_of, run_in, wait_until,
+};
+use nfs4_proto::{Attr, Time};
 
 fn reaches(from: &Host, to: &Host, address: impl Into<IpAddr>) -> bool {
     let address = address.into();
@@ -126,4 +129,73 @@ fn a_killed_test_leaves_nothing_behind() {
     copy.wait().unwrap();
     wait_until("the process has ended", || !is_running());
     wait_until("the disk is gone", || !Path::new(disk).parent().unwrap().exists());
+}
+
+#[test]
+fn a_disk_that_is_shut_down_keeps_only_what_was_synced() {
+    let disk = Disk::ext4(16);
+    run_in(&disk, "echo kept >synced; sync synced .; echo lost >unsynced");
+    disk.shut_down();
+    assert!(fs::write(disk.join("new"), "").is_err());
+    disk.remount();
+    run_in(&disk, "same kept $(cat synced); test ! -s unsynced; touch new");
+}
+
+#[test]
+fn a_disk_refuses_or_delays_writes_until_it_is_mended() {
+    let disk = Disk::ext4(16);
+    let write = |name: &str| fs::write(disk.join(name), [1; 8192]).map_err(|error| error.kind());
+    for fill in [Disk::fill_bytes, Disk::fill_inodes] {
+        fill(&disk);
+        assert_eq!(write("new"), Err(io::ErrorKind::StorageFull));
+        disk.free();
+        assert_eq!(write("new"), Ok(()));
+        run_in(&disk, "rm new; echo kept >old; sync old .");
+    }
+    disk.turn_read_only();
+    assert_eq!(write("new"), Err(io::ErrorKind::ReadOnlyFilesystem));
+    run_in(&disk, "same kept $(cat old)");
+    disk.remount();
+    std::thread::scope(|scope| {
+        let frozen = disk.freeze();
+        let writer = scope.spawn(|| write("new"));
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        assert!(!writer.is_finished());
+        drop(frozen);
+        assert_eq!(writer.join().unwrap(), Ok(()));
+    });
+}
+
+#[test]
+fn a_disk_comes_back_late_older_or_empty() {
+    let disk = Disk::ext4(16);
+    run_in(&disk, "echo old >file");
+    let older = disk.save();
+    run_in(&disk, "echo new >file");
+    disk.unmount();
+    assert!(!disk.join("file").exists());
+    disk.mount();
+    run_in(&disk, "same new $(cat file)");
+    disk.restore(&older);
+    run_in(&disk, "same old $(cat file)");
+    disk.wipe();
+    run_in(&disk, "same lost+found $(ls)");
+}
+
+#[test]
+fn a_running_server_on_disks_of_its_own_has_its_clock_stepped() {
+    const YEAR: i64 = 365 * 86_400;
+    let mut cell = Cell::on_disks(1, 64, |daemon| daemon.with_own_clock());
+    cell["a"].add_pool("second", Disk::ext4(64));
+    cell["a"].admin().run("create x --on a --pool second --at /x");
+    assert!(cell["a"].state_disk().join("state/admin.sock").exists());
+    let mut client = cell["a"].wire_client();
+    let root = client.lookup_path("/example/x").unwrap();
+    let mut made_at = |name: &str| {
+        let dir = client.mkdir(&root, name).unwrap();
+        client.getattr(&dir).unwrap().get::<Time>(Attr::TimeModify).seconds
+    };
+    let now = made_at("now");
+    cell["a"].daemon.set_clock_ahead(YEAR);
+    assert!((YEAR..YEAR + 600).contains(&(made_at("later") - now)));
 }

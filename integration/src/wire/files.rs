@@ -114,6 +114,37 @@ impl Client {
         self.on(&file.handle, [Op::Commit(CommitArgs { offset: 0, count: 0 })]).commit()
     }
 
+    /// SETATTR of the size.
+    pub fn truncate(&mut self, file: &OpenFile, size: u64) -> Result<(), Status> {
+        let args = SetattrArgs { stateid: file.stateid, attrs: fattr(&[(Attr::Size, &size)]) };
+        self.on(&file.handle, [Op::Setattr(args)]).ok()
+    }
+
+    /// Needs 4.2, as do [`Self::deallocate`] and [`Self::clone_range`].
+    pub fn allocate(&mut self, file: &OpenFile, offset: u64, length: u64) -> Result<(), Status> {
+        let args = SpaceArgs { stateid: file.stateid, offset, length };
+        self.on(&file.handle, [Op::Allocate(args)]).ok()
+    }
+
+    pub fn deallocate(&mut self, file: &OpenFile, offset: u64, length: u64) -> Result<(), Status> {
+        let args = SpaceArgs { stateid: file.stateid, offset, length };
+        self.on(&file.handle, [Op::Deallocate(args)]).ok()
+    }
+
+    /// CLONE. A `count` of zero reaches to the end of the source.
+    pub fn clone_range(
+        &mut self,
+        (source, source_offset): (&OpenFile, u64),
+        (target, target_offset): (&OpenFile, u64),
+        count: u64,
+    ) -> Result<(), Status> {
+        let (source_stateid, target_stateid) = (source.stateid, target.stateid);
+        let args =
+            CloneArgs { source_stateid, target_stateid, source_offset, target_offset, count };
+        self.on(&source.handle, [Op::Savefh, Op::Putfh(target.handle.clone()), Op::Clone(args)])
+            .ok()
+    }
+
     fn open_as(
         &mut self,
         owner_names: [Bytes; 2],

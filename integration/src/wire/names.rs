@@ -75,6 +75,15 @@ impl Client {
         self.on(from_dir, [Op::Savefh, Op::Putfh(to_dir.clone()), rename]).ok()
     }
 
+    pub fn link(
+        &mut self,
+        file: &Filehandle,
+        dir: &Filehandle,
+        name: impl AsRef<[u8]>,
+    ) -> Result<(), Status> {
+        self.on(file, [Op::Savefh, Op::Putfh(dir.clone()), Op::Link(bytes(name))]).ok()
+    }
+
     /// Every entry of a directory, in the server's order.
     pub fn list(&mut self, dir: &Filehandle, attrs: AttrSet) -> Result<Vec<Entry>, Status> {
         let mut entries = Vec::new();
