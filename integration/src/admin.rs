@@ -54,6 +54,13 @@ impl Admin {
         self.command(line).output().expect("cannot run glamour-admin")
     }
 
+    /// As [`Admin::attempt`], but ends the command after so many seconds, with status 124.
+    pub fn attempt_within(&self, seconds: u64, line: &str) -> Output {
+        let (command, mut limited) = (self.command(line), Command::new("timeout"));
+        limited.arg(seconds.to_string()).arg(command.get_program()).args(command.get_args());
+        limited.stdin(Stdio::null()).output().expect("cannot run glamour-admin")
+    }
+
     /// The output of a command that must succeed, without its last line ending.
     #[track_caller]
     pub fn run(&self, line: &str) -> String {

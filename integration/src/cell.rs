@@ -100,6 +100,12 @@ impl Cell {
         others.for_each(|other| self.network.partition(self[name].host.port(), other.host.port()));
     }
 
+    /// As [`Cell::isolate`], but what the server sends still arrives.
+    pub fn deafen(&self, name: &str) {
+        let others = self.servers.iter().filter(|server| server.name != name);
+        others.for_each(|other| self.network.cut(other.host.port(), self[name].host.port()));
+    }
+
     pub fn names(&self) -> Vec<String> {
         self.servers.iter().map(|server| server.name.clone()).collect()
     }

@@ -11,6 +11,7 @@ use std::thread;
 
 use rustix::process::Signal;
 
+use crate::janitor::Janitor;
 use crate::process::{print_log, read_log};
 use crate::{Dnsmasq, Host, Process, Scratch, binary, wait_until};
 
@@ -33,6 +34,7 @@ pub struct DaemonBuilder {
     user: Option<u32>,
     resolv_conf: Option<PathBuf>,
     state_dir: Option<PathBuf>,
+    log_file: Option<PathBuf>,
     has_own_clock: bool,
     /// Commands that each run the rest, and end in the daemon.
     wrappers: Vec<OsString>,
@@ -87,6 +89,12 @@ impl DaemonBuilder {
         self
     }
 
+    /// Appends its log to `file`, which outlasts it.
+    pub fn log_to(mut self, file: impl AsRef<Path>) -> Self {
+        self.log_file = Some(file.as_ref().to_owned());
+        self
+    }
+
     /// Has a wall clock that [`Daemon::set_clock_ahead`] can step.
     pub fn with_own_clock(mut self) -> Self {
         self.has_own_clock = true;
@@ -137,7 +145,7 @@ impl DaemonBuilder {
             fs::copy(&program, scratch.join("glamourd")).expect("cannot copy glamourd");
             program = scratch.join("glamourd");
         }
-        Daemon { process: None, settings: self, program, scratch }
+        Daemon { process: None, clock_memory: None, settings: self, program, scratch }
     }
 
     fn command(&self, program: &Path, state: &Path) -> Command {
@@ -164,6 +172,8 @@ impl DaemonBuilder {
 /// Its log is printed if the test fails. The test also fails if the daemon logged a panic.
 pub struct Daemon {
     process: Option<Process>,
+    /// Removes the shared memory that libfaketime leaves when its process is killed.
+    clock_memory: Option<Janitor>,
     settings: DaemonBuilder,
     program: PathBuf,
     scratch: Scratch,
@@ -188,6 +198,7 @@ impl Daemon {
             user: None,
             resolv_conf: None,
             state_dir: None,
+            log_file: None,
             has_own_clock: false,
             wrappers: Vec::new(),
             arguments: Vec::new(),
@@ -222,7 +233,11 @@ impl Daemon {
 
     /// Standard error, from every start so far.
     pub fn log(&self) -> String {
-        read_log(&self.scratch.join("log"))
+        read_log(&self.log_file())
+    }
+
+    fn log_file(&self) -> PathBuf {
+        self.settings.log_file.clone().unwrap_or_else(|| self.scratch.join("log"))
     }
 
     /// The first line of the log that contains `text`, once there is one.
@@ -235,12 +250,18 @@ impl Daemon {
     /// Starts a stopped daemon with the same flags, state and address, and waits for `ready`.
     #[track_caller]
     pub fn start(&mut self) {
+        assert!(self.try_start(), "glamourd ended before it was ready");
+    }
+
+    /// As [`Daemon::start`], but returns `false` if the daemon ends before it is ready.
+    #[track_caller]
+    pub fn try_start(&mut self) -> bool {
         let mut process = self.spawn();
         wait_until("glamourd is ready", || {
-            assert_eq!(process.exit_status(), None, "glamourd ended before it was ready");
-            self.ready_line().is_some()
+            process.exit_status().is_some() || self.ready_line().is_some()
         });
-        self.process = Some(process);
+        self.process = process.exit_status().is_none().then_some(process);
+        self.process.is_some()
     }
 
     /// Starts a stopped daemon that must fail, and returns the last line of its log.
@@ -255,6 +276,11 @@ impl Daemon {
         self.log().lines().last().unwrap_or_default().to_owned()
     }
 
+    /// Starts a stopped daemon, and does not wait for `ready`.
+    pub fn launch(&mut self) {
+        self.process = Some(self.spawn());
+    }
+
     /// Listens on another address from the next start on.
     pub fn set_address(&mut self, address: SocketAddr) {
         self.settings.address = address;
@@ -266,19 +292,29 @@ impl Daemon {
     }
 
     #[track_caller]
-    fn spawn(&self) -> Process {
+    fn spawn(&mut self) -> Process {
         assert!(self.process.is_none(), "glamourd is already running");
         let output = File::create(self.scratch.join("output")).expect("cannot make a file");
-        let log = File::options().create(true).append(true).open(self.scratch.join("log"));
+        let log = File::options().create(true).append(true).open(self.log_file());
         let mut command = self.settings.command(&self.program, &self.state_dir());
         command.stdin(Stdio::null()).stdout(output).stderr(log.expect("cannot make a file"));
-        Process::spawn(&mut command)
+        let process = Process::spawn(&mut command);
+        self.clock_memory = self.settings.has_own_clock.then(|| {
+            let chore = r#"rm -f "/dev/shm/faketime_shm_$1" "/dev/shm/sem.faketime_sem_$1""#;
+            Janitor::new(chore, process.id().to_string())
+        });
+        process
     }
 
     /// `kill -9`, and waits for the end.
     #[track_caller]
     pub fn kill(&mut self) {
         self.end(Signal::KILL);
+    }
+
+    /// As [`Daemon::kill`], for a daemon that may have ended by itself.
+    pub fn kill_if_running(&mut self) {
+        self.process = None;
     }
 
     /// SIGTERM, and waits for the end.

@@ -12,6 +12,7 @@ use crate::{Scratch, output_of};
 
 /// The directory, at the top of a disk, that has whatever was made to fill it.
 const FILLER: &str = "filler";
+const THAW: &str = r#"mountpoint -q "$1" && fsfreeze --unfreeze "$1""#;
 
 /// An empty, mounted file system, unmounted on drop or when the test process dies.
 ///
@@ -85,8 +86,7 @@ impl Disk {
     /// Makes every write hang, for as long as the result is kept.
     #[track_caller]
     pub fn freeze(&self) -> Frozen {
-        let thaw =
-            Janitor::new(r#"mountpoint -q "$1" && fsfreeze --unfreeze "$1""#, &self.mount_point);
+        let thaw = Janitor::new(THAW, &self.mount_point);
         self.script(r#"mountpoint -q "$2"; fsfreeze --freeze "$2""#);
         Frozen { _thaw: thaw }
     }
@@ -211,7 +211,7 @@ impl Disk {
         let scratch = Scratch::new();
         let mount_point = scratch.join("disk");
         fs::create_dir(&mount_point).expect("cannot make a mount point");
-        let unmount = Janitor::new(r#"umount --lazy "$1""#, &mount_point);
+        let unmount = Janitor::new(&format!(r#"{THAW}; umount --lazy "$1""#), &mount_point);
         Self { mount_point, _unmount: unmount, empty: None, scratch }
     }
 }

@@ -63,10 +63,19 @@ impl Network {
     /// Silently drops all traffic between two ports, until [`heal`](Self::heal).
     pub fn partition(&self, one: &Port, other: &Port) {
         let pair = format!("{{ {}, {} }}", one.device(), other.device());
+        self.drop_between(&pair, &pair);
+    }
+
+    /// As [`partition`](Self::partition), in one direction only.
+    pub fn cut(&self, from: &Port, to: &Port) {
+        self.drop_between(&from.device(), &to.device());
+    }
+
+    fn drop_between(&self, from: &str, to: &str) {
         output_of(self.switch.command("nft").arg(format!(
             "add table bridge faults; \
              add chain bridge faults cuts {{ type filter hook forward priority 0; }}; \
-             add rule bridge faults cuts iifname {pair} oifname {pair} drop"
+             add rule bridge faults cuts iifname {from} oifname {to} drop"
         )));
     }
 

@@ -27,8 +27,13 @@ pub struct Client {
     /// Zero until [`Client::establish`].
     pub client_id: u64,
     pub session: Option<Session>,
+    /// How often a [`Client::retransmitting`] client has sent a call again.
+    pub retransmissions: u64,
+    connect: Option<Connect>,
     last: Option<Sent>,
 }
+
+type Connect = Box<dyn FnMut() -> TcpStream + Send + Sync>;
 
 #[derive(Clone)]
 struct Sent {
@@ -53,10 +58,29 @@ impl Client {
     pub fn new(stream: TcpStream, minor_version: u32) -> Self {
         let owner = ClientOwner { verifier: [1; 8], name: unique_name("client") };
         let rpc = rpc_client(stream);
-        let mut client =
-            Self { rpc, minor_version, owner, client_id: 0, session: None, last: None };
+        let mut client = Self {
+            rpc,
+            minor_version,
+            owner,
+            client_id: 0,
+            session: None,
+            retransmissions: 0,
+            connect: None,
+            last: None,
+        };
         client.set_user(0, 0, &[]);
         client
+    }
+
+    /// A client that, like a hard mount, answers a broken connection or a timeout by calling
+    /// `connect` and sending the request again, on the same slot with the same sequence number.
+    /// A stream's own read timeout is kept.
+    pub fn retransmitting(
+        mut connect: impl FnMut() -> TcpStream + Send + Sync + 'static,
+        minor_version: u32,
+    ) -> Self {
+        let client = Self::new(connect(), minor_version);
+        Self { connect: Some(Box::new(connect)), ..client }
     }
 
     /// Goes on over another connection, as the same client with the same session.
@@ -115,9 +139,19 @@ impl Client {
     }
 
     fn exchange(&mut self, args: Encoder, sequence: Option<u32>) -> Result<Reply, ClientError> {
-        let xid = self.rpc.send(COMPOUND, args.clone())?;
-        self.last = Some(Sent { xid, args, sequence });
-        self.finish(xid, sequence)
+        loop {
+            let sent = self.rpc.send(COMPOUND, args.clone()).map_err(ClientError::from);
+            let outcome = sent.and_then(|xid| {
+                self.last = Some(Sent { xid, args: args.clone(), sequence });
+                self.finish(xid, sequence)
+            });
+            let (Err(ClientError::Io(_)), Some(connect)) = (&outcome, &mut self.connect) else {
+                return outcome;
+            };
+            let stream = connect();
+            self.reconnect(stream);
+            self.retransmissions += 1;
+        }
     }
 
     fn finish(&mut self, xid: u32, sequence: Option<u32>) -> Result<Reply, ClientError> {
@@ -137,7 +171,16 @@ impl Client {
 }
 
 fn rpc_client(stream: TcpStream) -> onc_rpc::Client {
-    onc_rpc::Client::from_tcp(stream).expect("cannot set the socket's options")
+    let configure = || {
+        let own_timeout = stream.read_timeout()?;
+        let mut client = onc_rpc::Client::from_tcp(stream)?;
+        if own_timeout.is_some() {
+            client.stream().set_read_timeout(own_timeout)?;
+            client.stream().set_write_timeout(own_timeout)?;
+        }
+        std::io::Result::Ok(client)
+    };
+    configure().expect("cannot set the socket's options")
 }
 
 /// Whether the result could be more than a session caches.

@@ -49,6 +49,24 @@ pub struct OpenFile {
     pub lock_stateid: Option<Stateid>,
 }
 
+impl OpenFile {
+    /// For I/O with the [`ANONYMOUS_STATEID`].
+    pub fn anonymous(handle: Filehandle) -> Self {
+        let owner = StateOwner { client_id: 0, name: Bytes::new() };
+        Self {
+            handle,
+            stateid: ANONYMOUS_STATEID,
+            access: SHARE_BOTH,
+            deny: 0,
+            owner: owner.clone(),
+            seqid: 0,
+            lock_owner: owner,
+            lock_seqid: 0,
+            lock_stateid: None,
+        }
+    }
+}
+
 impl Client {
     pub fn open(
         &mut self,
