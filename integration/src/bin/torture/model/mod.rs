@@ -1,0 +1,47 @@
+//! What the filesets must hold, given what the clients were told.
+
+mod file;
+mod history;
+mod lock;
+mod names;
+mod update;
+
+use parking_lot::Mutex;
+
+pub(crate) use file::{Access, File};
+pub(crate) use history::Outcome;
+pub(crate) use lock::Lock;
+pub(crate) use names::{DIRECTORIES, NameChange, Names};
+pub(crate) use update::Update;
+
+pub(crate) struct Fileset {
+    pub(crate) name: &'static str,
+    /// Few, so that clients meet in them.
+    pub(crate) busy_files: Vec<File>,
+    /// Seldom changed, so that they keep the layout that a transfer gave them, and any damage.
+    pub(crate) quiet_files: Vec<File>,
+    pub(crate) names: Vec<Mutex<Names>>,
+    pub(crate) locks: Vec<Lock>,
+}
+
+impl Fileset {
+    /// Requests for one file overlap only if `is_linearizable`.
+    pub(crate) fn new(name: &'static str, is_linearizable: bool) -> Self {
+        let files = |kind: &str, count| {
+            Vec::from_iter(
+                (0..count).map(|n| File::new(name, format!("{kind}{n}"), is_linearizable)),
+            )
+        };
+        Self {
+            name,
+            busy_files: files("busy", 5),
+            quiet_files: files("quiet", 6),
+            names: Vec::from_iter((0..4).map(|group| Names::new(name, group).into())),
+            locks: Vec::from_iter((0..2).map(|n| Lock::new(name, format!("lock{n}")))),
+        }
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &File> {
+        self.busy_files.iter().chain(&self.quiet_files)
+    }
+}
