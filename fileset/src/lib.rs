@@ -32,7 +32,7 @@ pub use hot_spot::hot_spot;
 pub use ids::{
     Change, FilesetGeneration, FilesetId, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace,
 };
-pub use inplace::{InPlaceStore, OpenError};
+pub use inplace::{DirectoryIdentity, InPlaceStore, OpenError, RootDirectory};
 pub use name::{Cookie, Name, NameError};
 pub use skeleton::Skeleton;
 pub use store::{

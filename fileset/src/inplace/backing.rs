@@ -18,15 +18,35 @@ const RECHECK_AFTER: Duration = Duration::from_secs(1);
 pub(super) struct FsType(pub(super) u32);
 
 impl FsType {
-    const BTRFS: Self = Self(0x9123_683e);
-    const EXT: Self = Self(0xef53);
+    const BCACHEFS: Self = Self(0xca45_1a4e);
+    pub(super) const BTRFS: Self = Self(0x9123_683e);
+    const CEPH: Self = Self(0x00c3_6400);
+    pub(super) const EXT: Self = Self(0xef53);
     const F2FS: Self = Self(0xf2f5_2010);
-    pub(super) const FUSE: Self = Self(0x6573_5546);
+    const FUSE: Self = Self(0x6573_5546);
+    const GFS2: Self = Self(0x0116_1970);
+    const GPFS: Self = Self(0x4750_4653);
+    const JFS: Self = Self(0x3153_464a);
+    const LUSTRE: Self = Self(0x0bd0_0bd0);
+    const NILFS: Self = Self(0x3434);
+    const OCFS2: Self = Self(0x7461_636f);
     pub(super) const OVERLAY: Self = Self(0x794c_7630);
-    const TMPFS: Self = Self(0x0102_1994);
-    const XFS: Self = Self(0x5846_5342);
+    pub(super) const TMPFS: Self = Self(0x0102_1994);
+    pub(super) const XFS: Self = Self(0x5846_5342);
     pub(super) const NFS: Self = Self(0x6969);
-    const ZFS: Self = Self(0x2fc1_2fc1);
+    pub(super) const ZFS: Self = Self(0x2fc1_2fc1);
+
+    pub(super) fn of(fd: BorrowedFd<'_>) -> rustix::io::Result<Self> {
+        Ok(Self(fs::fstatfs(fd)?.f_type as u32))
+    }
+
+    /// Whether a file is known to keep its inode number and its kernel handle from one mount to
+    /// the next, and no other file ever to get that handle.
+    pub(super) fn has_lasting_handles(self) -> bool {
+        let local = [Self::BCACHEFS, Self::JFS, Self::NILFS];
+        let shared = [Self::CEPH, Self::GFS2, Self::GPFS, Self::LUSTRE, Self::NFS, Self::OCFS2];
+        self.has_our_clock() || local.contains(&self) || shared.contains(&self)
+    }
 
     /// Whether it is known to take change times from this machine's clock.
     pub(super) fn has_our_clock(self) -> bool {

@@ -1,8 +1,10 @@
-//! Change values: the change time in nanoseconds, raised where our own updates share one.
+//! Change values: the change time in nanoseconds, raised where an update would not raise it.
 //!
-//! Before Linux 6.13 the clock of change times moves only every few milliseconds.
+//! Before Linux 6.13 the clock of change times moves only every few milliseconds, and on any
+//! version it can be set back.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -29,33 +31,36 @@ struct Bump {
 impl Bump {
     /// The state after an update that took the change time from `before` to `after`.
     fn next(last: Option<Self>, before: Change, after: Change) -> Self {
-        match last {
-            // A slightly later time is that of an update that overtook this one. A much later
-            // one means that the clock was set back.
-            Some(last) if last.time >= after && last.time.0 - after.0 < SECOND_NANOS => {
-                Self { value: Change(last.value.0.saturating_add(1)), ..last }
-            }
-            _ => Self {
-                time: after,
-                value: Change(after.0.saturating_add((before == after).into())),
-            },
-        }
-    }
-
-    fn apply(self, attrs: Attrs) -> Attrs {
-        if attrs.change == self.time { Attrs { change: self.value, ..attrs } } else { attrs }
+        let highest = last.map_or(before, |last| last.value.max(before));
+        Self { time: after, value: after.max(Change(highest.0.saturating_add(1))) }
     }
 }
 
 impl Export {
     /// The node's attributes as clients see them.
     pub(super) fn attrs_of(&self, node: &Node) -> Result<Attrs> {
-        let bump = BUMPS.lock().get(&(self.key, node.id())).copied();
-        match bump {
-            // Looks again, so that the attributes are no older than the value that labels them.
-            Some(bump) if bump.value > node.attrs.change => Ok(bump.apply(node.attrs_now()?)),
-            _ => Ok(node.attrs.clone()),
+        let key = (self.key, node.id());
+        let bump = BUMPS.lock().get(&key).copied();
+        let Some(bump) = bump.filter(|bump| bump.value > node.attrs.change) else {
+            return Ok(node.attrs.clone());
+        };
+        // Looks again, so that the attributes are no older than the value that labels them.
+        let attrs = node.attrs_now()?;
+        let mut change = bump.value.max(attrs.change);
+        if attrs.change != bump.time && attrs.change <= bump.value {
+            // The object has changed since, and its time has not passed the value that it had.
+            let mut bumps = BUMPS.lock();
+            let present = bumps.get(&key).copied();
+            let next = Bump::next(present, bump.value, attrs.change);
+            bumps.insert(key, next);
+            // If an update has come in between, these attributes may be older than it.
+            change = if present == Some(bump) {
+                next.value
+            } else {
+                Change(bump.value.0.saturating_add(1))
+            };
         }
+        Ok(Attrs { change, ..attrs })
     }
 
     /// Whether clients must be given a higher change value than the bare one in `attrs`.
@@ -71,7 +76,7 @@ impl Export {
         let mut bumps = BUMPS.lock();
         let bump = Bump::next(bumps.get(&key).copied(), node.attrs.change, attrs.change);
         bumps.insert(key, bump);
-        Ok(bump.apply(attrs))
+        Ok(Attrs { change: bump.value, ..attrs })
     }
 
     /// Like [`Export::updated`], for a caller that noted the change value beforehand.
@@ -88,6 +93,13 @@ impl Mark {
     pub(super) fn now() -> Self {
         let now = clock_gettime(ClockId::RealtimeCoarse);
         Self(Timestamp { seconds: now.tv_sec, nanos: now.tv_nsec as u32 }.as_nanos())
+    }
+
+    /// Whether `time` is this moment, or at most `margin` later.
+    pub(super) fn is_shortly_before(self, time: Timestamp, margin: Duration) -> bool {
+        time.as_nanos()
+            .checked_sub(self.0)
+            .is_some_and(|nanos| Duration::from_nanos(nanos) <= margin)
     }
 
     /// Whether any change made after this moment must have a later time than `changed`.
@@ -118,7 +130,7 @@ mod tests {
     fn an_update_that_was_overtaken_still_raises_the_value() {
         let fast = Bump::next(None, TICK, NEXT_TICK);
         let slow = Bump::next(Some(fast), TICK, TICK);
-        assert!(slow.time == NEXT_TICK && slow.value > fast.value);
+        assert!(slow.value > fast.value);
     }
 
     #[test]

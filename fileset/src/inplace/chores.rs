@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::listing::LISTINGS;
-use super::{Export, StoreKey, descriptors, shortcut};
+use super::{Export, StoreKey, descriptors, shortcut, watches};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// Between turns of long work, which must leave most of a processor to the callers.
@@ -51,6 +51,7 @@ fn run() {
         descriptors::close_idle();
         shortcut::close_old();
         LISTINGS.drop_idle();
+        watches::forget_ended();
         let mut busy = Vec::from_iter(STORES.lock().values().cloned());
         busy.iter().for_each(|slot| slot.lock().iter().for_each(|export| tidy(export)));
         while Instant::now() < end {
@@ -63,6 +64,7 @@ fn run() {
 fn tidy(export: &Export) {
     export.hints.flush();
     export.hints.index().close_if_idle();
+    export.tree.check_path();
 }
 
 /// Returns whether there is more to do. A sweep waits for a scan, which may mend its rows.

@@ -60,8 +60,7 @@ impl Export {
     }
 
     pub(super) fn commit(&self, file: ObjectRef) -> Result<WriteVerifier> {
-        self.saver(&self.resolve_file(file)?)?.save()?;
-        Ok(self.disk.verifier())
+        self.save_writes(&self.resolve_file(file)?)
     }
 
     pub(super) fn allocate(&self, file: ObjectRef, offset: u64, length: u64) -> Result<()> {
@@ -128,10 +127,18 @@ impl Export {
         let writer = self.open_for(file, Access::Write)?;
         // Read first: a failure from here on may have lost this very write.
         let (verifier, saver) = (self.disk.verifier(), Saver::of(&writer));
+        // A network file system can report here, and then not at the sync, that its server had no
+        // room for earlier writes.
+        let remote = (!self.backing.fs_type.has_our_clock()).then(|| writer.hold_up_syncs());
         let count = retry_on_intr(|| work(&writer)).map_err(|errno| match errno {
-            Errno::IO => self.disk.failed(errno),
+            Errno::IO => writer.failed(errno),
+            Errno::NOSPC | Errno::DQUOT | Errno::FBIG if remote.is_some() => {
+                let _ = writer.failed(errno);
+                errno.into()
+            }
             other => other.into(),
         })?;
+        drop(remote);
         writer.wrote_unstably();
         self.updated(file)?;
         if stability != Stability::Unstable {

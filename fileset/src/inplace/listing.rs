@@ -162,7 +162,7 @@ impl Export {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{InPlaceStore, ObjectSpace, Store};
+    use crate::{InPlaceStore, ObjectSpace, RootDirectory, Store};
 
     /// Has room for a few hundred names.
     static TINY: Listings = Listings::new(16 << 10);
@@ -190,7 +190,8 @@ mod tests {
         }
         names.sort_by_key(Name::cookie);
         let index = state.path().join("index");
-        let store = InPlaceStore::open_with(dir.path(), &index, ObjectSpace(1), &TINY).unwrap();
+        let root = RootDirectory::open(dir.path()).unwrap();
+        let store = InPlaceStore::open_with(root, &index, ObjectSpace(1), 0, &TINY).unwrap();
         assert_eq!(page(&store, Cookie::START, usize::MAX), names);
 
         // Two listings at different places, in pages that end within windows.

@@ -29,6 +29,7 @@ mod open;
 mod owner;
 mod resolve;
 mod retained;
+mod root;
 mod scan;
 mod set_attrs;
 mod shelf;
@@ -40,6 +41,7 @@ mod sweep;
 mod sys;
 mod tree;
 mod walk;
+mod watches;
 mod xattr;
 
 use std::sync::Arc;
@@ -48,6 +50,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 pub use open::OpenError;
+pub use root::{DirectoryIdentity, RootDirectory};
 
 use crate::ObjectSpace;
 

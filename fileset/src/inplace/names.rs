@@ -96,7 +96,7 @@ impl Export {
             Ok(victim) if self.ceded.is_root(&victim) => return Err(Error::Exists),
             victim => Some(victim?),
         };
-        if victim.as_ref().is_some_and(|victim| victim.id() == node.id()) {
+        if victim.as_ref().is_some_and(|victim| victim.attrs.object == node.attrs.object) {
             return Ok(false);
         }
         let renaming = self.renames.write();

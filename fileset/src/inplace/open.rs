@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{self, Mode, OFlags, Statx};
+use rustix::fs::{self, Statx};
 use rustix::io::Errno;
 
 use super::backing::{Backing, FsType};
@@ -14,7 +14,7 @@ use super::hints::Hints;
 use super::index::{Identity, Index, TooNew};
 use super::listing::{LISTINGS, Listings};
 use super::tree::{self, Tree};
-use super::{Export, InPlaceStore, StoreKey, chores, descriptors, owner};
+use super::{Export, InPlaceStore, RootDirectory, StoreKey, chores, descriptors, owner};
 use crate::{ObjectId, ObjectSpace};
 
 /// Displays as one line that names the path and the cause.
@@ -35,6 +35,10 @@ enum Cause {
     NoOpenat2(Errno),
     #[error("/proc/self/fd cannot be used ({0}); mount /proc")]
     NoProc(Errno),
+    #[error(
+        "its files can be told apart only with inotify, which fails ({0}); raise the sysctls fs.inotify.max_user_instances and max_user_watches"
+    )]
+    NoInotify(Errno),
     #[error("its index {0:?} is from a newer version; run that version, or delete the index")]
     IndexTooNew(PathBuf),
     #[error(
@@ -50,7 +54,31 @@ impl InPlaceStore {
     /// `index` is a SQLite file outside the directory, which is made if need be. Losing it costs
     /// time, but no handle.
     pub fn open(directory: &Path, index: &Path, space: ObjectSpace) -> Result<Self, OpenError> {
-        Self::open_with(directory, index, space, &LISTINGS)
+        let root = RootDirectory::open(directory)
+            .map_err(|cause| OpenError { directory: directory.into(), cause: cause.into() })?;
+        Self::serve(root, index, space, 0)
+    }
+
+    /// As [`InPlaceStore::open`]. Handles that were given out under another `salt` are stale, which
+    /// they must be on another file system: two of them can have the same kernel handles.
+    pub fn serve(
+        root: RootDirectory,
+        index: &Path,
+        space: ObjectSpace,
+        salt: u64,
+    ) -> Result<Self, OpenError> {
+        Self::open_with(root, index, space, salt, &LISTINGS)
+    }
+
+    /// Whether, about a second ago, the directory's path led elsewhere or nowhere. The store goes
+    /// on serving the directory that it opened.
+    pub fn is_displaced(&self) -> bool {
+        self.export.tree.is_displaced()
+    }
+
+    /// False if handles from the time when the directory was first served may all be stale.
+    pub fn keeps_old_handles(&self) -> bool {
+        self.export.tree.keeps_old_handles()
     }
 
     /// Whether this process can create files for other users.
@@ -59,17 +87,19 @@ impl InPlaceStore {
     }
 
     pub(super) fn open_with(
-        directory: &Path,
+        root: RootDirectory,
         index: &Path,
         space: ObjectSpace,
+        salt: u64,
         listings: &'static Listings,
     ) -> Result<Self, OpenError> {
-        let opened = Export::open(directory, index, space, listings).and_then(|export| {
+        let directory = root.path.clone();
+        let opened = Export::open(root, index, space, salt, listings).and_then(|export| {
             let export = Arc::new(export);
             chores::enrol(&export)?;
             Ok(Self { export })
         });
-        opened.map_err(|cause| OpenError { directory: directory.into(), cause })
+        opened.map_err(|cause| OpenError { directory, cause })
     }
 }
 
@@ -90,32 +120,33 @@ impl std::fmt::Debug for InPlaceStore {
 
 impl Export {
     fn open(
-        directory: &Path,
+        RootDirectory { path: directory, fd: root }: RootDirectory,
         index: &Path,
         space: ObjectSpace,
+        salt: u64,
         listings: &'static Listings,
     ) -> Result<Self, Cause> {
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let root = fs::open(directory, flags, Mode::empty())?;
         tree::open_beneath(root.as_fd(), b".").map_err(|errno| match errno {
             Errno::NOSYS | Errno::PERM => Cause::NoOpenat2(errno),
             other => other.into(),
         })?;
         let backing = Backing::probe(root.as_fd())?;
         let (index, method) = open_index(index, root.as_fd(), backing.fs_type)?;
-        if matches!(method, Method::BirthTime | Method::Constant) {
+        let tree = Tree::new(directory.clone(), root, backing.fs_type, method, salt)?;
+        fs::stat(tree.root.proc_path()).map_err(Cause::NoProc)?;
+        if method == Method::Watch {
+            let root = tree.root.as_fd();
+            method.apply(root, &tree::stat(root)?).map_err(Cause::NoInotify)?;
             tracing::warn!(
-                "{directory:?} has no lasting kernel handles, so the handle of a deleted file may \
-                 reach a new file that has its inode number"
+                "the file system of {directory:?} has no lasting kernel handles, so the files that \
+                 clients have open there become stale when this server restarts"
             );
         }
-        let tree = Tree::new(directory.into(), root, backing.fs_type, method)?;
-        fs::stat(tree.root.proc_path()).map_err(Cause::NoProc)?;
         let key = StoreKey::next();
         Ok(Self {
             key,
             space,
-            disk: Arc::new(Disk::new(directory)?),
+            disk: Arc::new(Disk::new(&directory)?),
             tree,
             backing,
             hints: Hints::new(key, index),
@@ -139,7 +170,12 @@ fn open_index(
     let id = ObjectId(stat.stx_ino);
     let mut index = Index::new(std::path::absolute(path)?);
     let stored = index.stored_identity().map_err(|TooNew| Cause::IndexTooNew(path.into()))?;
-    let method = match stored.filter(|stored| (stored.fs_type, stored.root) == (fs_type, id)) {
+    // Watches leave no handles to keep, and earlier versions recorded methods that are not safe.
+    let is_binding =
+        |method| method != Method::Watch && Method::candidates(fs_type).contains(&method);
+    let stored =
+        stored.filter(|it| (it.fs_type, it.root) == (fs_type, id) && is_binding(it.method));
+    let method = match stored {
         Some(Identity { method, .. }) if method.works(root, &stat) => method,
         Some(Identity { method, .. }) => {
             return Err(Cause::MethodLost { method: method.name(), index: path.into() });
@@ -152,5 +188,5 @@ fn open_index(
 
 fn best_method(root: BorrowedFd<'_>, stat: &Statx, fs_type: FsType) -> Method {
     let mut candidates = Method::candidates(fs_type).iter().copied();
-    candidates.find(|method| method.works(root, stat)).unwrap_or(Method::Constant)
+    candidates.find(|method| method.works(root, stat)).unwrap_or(Method::Watch)
 }

@@ -136,7 +136,8 @@ impl Export {
     fn kernel_says_deleted(&self, object: ObjectRef) -> bool {
         let hint = self.hints.get(object.id);
         let handle = hint.as_ref().and_then(|hint| hint.handle.as_ref());
-        let handle = handle.filter(|handle| generation::of_handle(handle) == object.generation);
+        let handle = handle
+            .filter(|handle| self.tree.salted(generation::of_handle(handle)) == object.generation);
         let root = self.tree.root.as_fd();
         let is_stale = |handle| sys::open_by_handle(root, handle).err() == Some(Errno::STALE);
         handle.is_some_and(|handle| match sys::open_by_handle(root, handle) {

@@ -5,6 +5,7 @@
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use rustix::io::{Errno, Result};
+use rustix::ioctl;
 
 use crate::CopyRange;
 
@@ -70,6 +71,17 @@ pub(super) fn clone_range(
     // SAFETY: FICLONERANGE only reads one `file_clone_range`, which outlives the call.
     let result = unsafe { libc::ioctl(target.as_raw_fd(), libc::FICLONERANGE, &raw const request) };
     check(result.into()).map(drop)
+}
+
+/// The UUID of the XFS file system that `fd` is on.
+pub(super) fn xfs_uuid(fd: BorrowedFd<'_>) -> Result<Vec<u8>> {
+    /// `struct xfs_fsop_geom`.
+    type Geometry = [u8; 256];
+    const XFS_IOC_FSGEOMETRY: ioctl::Opcode = ioctl::opcode::read::<Geometry>(b'X', 126);
+    // SAFETY: this request fills in one `xfs_fsop_geom`, and any bytes are a valid `Geometry`.
+    let geometry =
+        unsafe { ioctl::ioctl(fd, ioctl::Getter::<XFS_IOC_FSGEOMETRY, Geometry>::new()) }?;
+    Ok(geometry[64..80].into())
 }
 
 /// Sets the ids with which this thread alone creates files. Returns whether it now has them.

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use rustix::fs::{
@@ -30,6 +31,10 @@ pub(super) struct Tree {
     /// As it was at the start. Its descriptor is open for reading, but shared: never list it.
     pub(super) root: Node,
     method: Method,
+    /// Is mixed into every generation but the root's.
+    salt: u64,
+    /// `path` has been seen to lead to something other than `root`.
+    displaced: AtomicBool,
     device: (u32, u32),
     /// Overlayfs gives each file the device of its layer.
     files_share_device: bool,
@@ -52,16 +57,45 @@ impl Tree {
         root: OwnedFd,
         fs_type: FsType,
         method: Method,
+        salt: u64,
     ) -> rustix::io::Result<Self> {
         let stat = stat(root.as_fd())?;
+        let identity = method.apply_to_root(root.as_fd(), &stat)?;
         Ok(Self {
             path,
-            root: Node::new(root, &stat, method, 0)?,
+            root: Node::new(root, &stat, identity, 0),
             method,
+            salt,
+            displaced: false.into(),
             device: (stat.stx_dev_major, stat.stx_dev_minor),
             files_share_device: fs_type != FsType::OVERLAY,
             mounts_logged: Mutex::default(),
         })
+    }
+
+    pub(super) fn salted(&self, generation: ObjectGeneration) -> ObjectGeneration {
+        ObjectGeneration(generation.0 ^ self.salt)
+    }
+
+    pub(super) fn keeps_old_handles(&self) -> bool {
+        self.method != Method::Watch && self.salt == 0
+    }
+
+    pub(super) fn is_displaced(&self) -> bool {
+        self.displaced.load(Ordering::Relaxed)
+    }
+
+    /// Looks whether the path still leads to the root. An I/O error shows nothing either way.
+    pub(super) fn check_path(&self) {
+        let flags = AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT;
+        let displaced = match fs::statx(fs::CWD, &self.path, flags, StatxFlags::INO) {
+            Ok(stat) => {
+                (stat.stx_dev_major, stat.stx_dev_minor) != self.device
+                    || stat.stx_ino != self.root.id().0
+            }
+            Err(errno) => matches!(errno, Errno::NOENT | Errno::NOTDIR),
+        };
+        self.displaced.store(displaced, Ordering::Relaxed);
     }
 
     /// Follows no symlink. Anything on another mount or subvolume gives [`Error::CrossDevice`].
@@ -100,7 +134,8 @@ impl Tree {
         if elsewhere && (self.files_share_device || kind(&stat) == Kind::Directory) {
             return Err(Error::CrossDevice);
         }
-        Ok(Node::new(fd, &stat, self.method, depth)?)
+        let (generation, handle) = self.method.apply(fd.as_fd(), &stat)?;
+        Ok(Node::new(fd, &stat, (self.salted(generation), handle), depth))
     }
 
     /// The attributes of an entry that is on this mount, but for its generation. Opens nothing.
@@ -135,10 +170,14 @@ impl Tree {
 }
 
 impl Node {
-    fn new(fd: OwnedFd, stat: &Statx, method: Method, depth: usize) -> rustix::io::Result<Self> {
-        let (generation, handle) = method.apply(fd.as_fd(), stat)?;
+    fn new(
+        fd: OwnedFd,
+        stat: &Statx,
+        (generation, handle): (ObjectGeneration, Option<KernelHandle>),
+        depth: usize,
+    ) -> Self {
         let attrs = attrs(ObjectRef { id: ObjectId(stat.stx_ino), generation }, stat);
-        Ok(Self { fd: Arc::new(fd), attrs, handle, depth })
+        Self { fd: Arc::new(fd), attrs, handle, depth }
     }
 
     /// `fd` is another descriptor of the same object.

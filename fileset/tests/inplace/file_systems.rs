@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use fileset::{
     AttrChanges, Body, CopyRange, Error, ObjectRef, SetTime, Stability, Store, Timestamp, XattrMode,
@@ -101,6 +101,111 @@ fn a_handle_is_stale_when_its_inode_is_reused() {
             [Err(Error::Stale), Err(Error::Stale)]
         );
         assert_eq!(store.text(again).unwrap(), "new");
+    });
+}
+
+/// `real` by way of FUSE, whose inode numbers are given out in the order of the first look-ups.
+fn sshfs(real: &Path, point: &Path) {
+    let ssh = scratch().join("ssh");
+    fs::write(&ssh, "#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n").unwrap();
+    rustix::fs::chmod(&ssh, 0o755.into()).unwrap();
+    let options = format!("ssh_command={}", ssh.display());
+    let source = format!("none:{}", real.display());
+    let mut command = Command::new("sshfs");
+    command.args(["-o", &options, &source]).arg(point).stdout(Stdio::null()).stderr(Stdio::null());
+    assert!(command.status().unwrap().success());
+}
+
+/// Ends the FUSE daemon even if the test fails.
+struct Unmount(PathBuf);
+
+impl Drop for Unmount {
+    fn drop(&mut self) {
+        run(Command::new("umount").arg("--lazy").arg(&self.0));
+    }
+}
+
+#[test]
+fn a_handle_on_fuse_lasts_as_long_as_the_mount_and_never_reaches_another_file() {
+    rerun(Setting::OwnMounts, || {
+        let (real, point) = (scratch(), scratch());
+        ["alpha", "beta"].iter().for_each(|name| fs::write(real.join(name), name).unwrap());
+        sshfs(&real, &point);
+        let mounted = Unmount(point.clone());
+        let mut store = Fixture::on(&point);
+        let (root, alpha) = (store.root(), store.find("alpha"));
+        store.rename((root, &name("alpha")), (root, &name("moved"))).unwrap();
+        assert_eq!(store.text(alpha).unwrap(), "alpha");
+        store.stop();
+        drop(mounted);
+        sshfs(&real, &point);
+        let _mounted = Unmount(point);
+        store.restart();
+        assert_eq!((store.root(), store.find("beta").id), (root, alpha.id));
+        assert_eq!(patiently(|| store.write(alpha, 0, b"!", Stability::File)), Err(Error::Stale));
+        assert_eq!(fs::read(real.join("beta")).unwrap(), b"beta");
+    });
+}
+
+#[test]
+fn an_inode_that_is_reused_at_once_gets_a_new_generation_without_kernel_handles() {
+    rerun(Setting::OwnMounts, || {
+        let mut store = store_on(EXT4);
+        store.stop();
+        let index = rusqlite::Connection::open(&store.index).unwrap();
+        index.execute("UPDATE directory SET generation_method = 'birth-time'", []).unwrap();
+        store.restart();
+        let plant = |_| {
+            let file = store.planted("file");
+            fs::remove_file(store.path("file")).unwrap();
+            file
+        };
+        let files = Vec::from_iter((0..50).map(plant));
+        assert!(files.windows(2).all(|it| it[0].id == it[1].id && it[0] != it[1]), "{files:?}");
+    });
+}
+
+#[test]
+fn a_file_system_without_kernel_handles_tells_its_files_apart() {
+    rerun(Setting::OwnMounts, || {
+        let store = Fixture::on(&mount_at(&scratch(), &["-t", "ramfs"], "ramfs"));
+        let (one, two) = (store.planted("a/one"), store.planted("two"));
+        let link = store.make("link", &new(Body::Symlink(b"two".into()), 0o777)).object;
+        store.move_directly("a", "b");
+        assert_eq!((store.text(one).unwrap(), store.find("link")), ("a/one".into(), link));
+        for other in [one, link] {
+            let mixed = ObjectRef { generation: other.generation, ..two };
+            assert_eq!(store.attrs(mixed), Err(Error::Stale));
+        }
+    });
+}
+
+#[test]
+fn the_change_value_goes_on_rising_after_the_clock_is_set_back() {
+    rerun(Setting::OwnMounts, || {
+        // A file that was last changed in 2037 is what a clock that was ahead leaves behind.
+        let image = image_in(&tmpfs("size=1g"), EXT4);
+        for request in ["write /dev/null file", "set_inode_field file ctime 20370101000000"] {
+            run(Command::new("debugfs").args(["-w", "-R", request]).arg(&image));
+        }
+        let store = Fixture::on(&mount(&image));
+        let file = store.find("file");
+        let mut values = vec![store.attrs(file).unwrap().change];
+        assert!(values[0].0 > 2_100_000_000_000_000_000);
+        for round in 0..6 {
+            if round % 3 == 2 {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                fs::write(store.path("file"), "direct").unwrap();
+            } else {
+                store.write(file, 0, b"x", Stability::Unstable).unwrap();
+            }
+            values.push(store.attrs(file).unwrap().change);
+            assert_eq!(
+                store.lookup(store.root(), &name("file")).unwrap().change,
+                values[round + 1]
+            );
+        }
+        assert!(values.is_sorted_by(|a, b| a < b), "{values:?}");
     });
 }
 

@@ -110,9 +110,11 @@ fn a_newer_index_is_refused_and_left_alone() {
 fn the_recorded_method_of_making_generations_is_kept() {
     let mut store = Fixture::new();
     store.stop();
-    alter(&store.index, "UPDATE directory SET generation_method = 'constant'");
+    alter(&store.index, "UPDATE directory SET generation_method = 'birth-time'");
     store.restart();
-    assert_eq!(store.planted("file").generation.0, 0);
+    let (file, born) = (store.planted("file"), fs::metadata(store.path("file")).unwrap().created());
+    let born = born.unwrap().duration_since(std::time::UNIX_EPOCH).unwrap();
+    assert_eq!(u128::from(file.generation.0), born.as_nanos());
 }
 
 #[test]
