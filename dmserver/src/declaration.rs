@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use celldb::{Declaration, Endpoints, Export, Referral, Rule};
+use celldb::{Declaration, Directory, Endpoints, Export, Referral, Rule};
+use fileset::FilesetId;
 use names::Label;
 
 use crate::{Member, Node, directories};
@@ -48,12 +49,14 @@ impl Flags {
         if let Some(export) = self.exports.iter().find(|export| !names.insert(&export.name)) {
             return Err(DeclarationError::SameName(export.name.clone()));
         }
-        self.referrals.iter().try_for_each(|referral| self.check_parent(referral))
+        self.referrals.iter().try_for_each(|referral| self.check_parent(node, referral))
     }
 
-    fn directories(&self, node: &Node) -> Result<Vec<celldb::Directory>, DeclarationError> {
-        let inspect =
-            |export: &ExportFlag| directories::inspect_export(&export.directory, node.state.path());
+    fn directories(&self, node: &Node) -> Result<Vec<Directory>, DeclarationError> {
+        let inspect = |ExportFlag { directory, .. }: &ExportFlag| {
+            directories::awaited_export(directory, &node.state)
+                .map_or_else(|| directories::inspect_export(directory, node.state.path()), Ok)
+        };
         self.exports
             .iter()
             .map(inspect)
@@ -62,11 +65,14 @@ impl Flags {
     }
 
     /// A flag makes no directories in an export.
-    fn check_parent(&self, referral: &Referral) -> Result<(), DeclarationError> {
+    fn check_parent(&self, node: &Node, referral: &Referral) -> Result<(), DeclarationError> {
         let [top, between @ .., _] = referral.path.names() else { return Ok(()) };
         let Some(export) = self.exports.iter().find(|export| export.name.to_name() == *top) else {
             return Ok(());
         };
+        if directories::awaited_export(&export.directory, &node.state).is_some() {
+            return Ok(());
+        }
         let mut dir = export.directory.clone();
         for name in between {
             dir.push(String::from_utf8_lossy(name.as_bytes()).as_ref());
@@ -88,13 +94,11 @@ impl Flags {
         endpoints: Endpoints,
     ) -> Result<Declaration, DeclarationError> {
         let (identity, directories) = (node.identity(), self.directories(node)?);
-        let exports = self.exports.into_iter().zip(directories).map(
-            |(ExportFlag { name, .. }, directory)| Export {
-                id: identity.export_id(member.cell.id, &name),
-                name,
-                directory,
-            },
-        );
+        let exports =
+            self.exports.into_iter().zip(directories).map(|(ExportFlag { name, .. }, found)| {
+                let id = identity.export_id(member.cell.id, &name);
+                Export { id, name, directory: usual_directory(member, id, found) }
+            });
         let exports = Vec::from_iter(exports.filter(|export| is_still_ours(node, member, export)));
         for export in &exports {
             node.check_other_cells(member, &export.directory)
@@ -109,6 +113,15 @@ impl Flags {
             referrals: self.referrals,
         })
     }
+}
+
+/// While an export's file system is not mounted, the database goes on saying where it belongs. For
+/// an export that this server has no record of, nothing else does.
+fn usual_directory(member: &Member, id: FilesetId, found: Directory) -> Directory {
+    let database = member.database();
+    let location = database.filesets.get(&id).and_then(|fileset| fileset.location_on(member.id));
+    let usual = location.and_then(|location| location.backing.directory());
+    usual.filter(|usual| directories::lacks_mount(usual, &found)).cloned().unwrap_or(found)
 }
 
 /// An export that was migrated stays declared for as long as the cell has the fileset, which a move

@@ -1,12 +1,14 @@
 //! Looks at this server's own directories.
 
+pub(crate) mod record;
+
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use celldb::Directory;
 
-use crate::state_dir;
+use crate::{StateDir, state_dir};
 
 pub(crate) fn inspect(path: &Path) -> io::Result<Directory> {
     let path = path.canonicalize()?;
@@ -21,6 +23,33 @@ pub(crate) fn inspect(path: &Path) -> io::Result<Directory> {
         .ancestors()
         .take_while(|above| above.metadata().is_ok_and(|other| other.dev() == metadata.dev()));
     Ok(Directory { top: same_device.last().unwrap_or(&path).into(), path })
+}
+
+/// Whether the file system that held `usual` is not mounted, now that its path leads to `found`.
+pub(crate) fn lacks_mount(usual: &Directory, found: &Directory) -> bool {
+    usual.path == found.path && usual.top != found.top && usual.top.starts_with(&found.top)
+}
+
+/// Where an export usually is, if it has been served before and is now missing or not mounted.
+pub(crate) fn awaited_export(path: &Path, state: &StateDir) -> Option<Directory> {
+    let usual = record::recorded(state, &resolve_what_exists(&std::path::absolute(path).ok()?)?)?;
+    inspect(path).ok().is_none_or(|found| lacks_mount(&usual, &found)).then_some(usual)
+}
+
+/// The path without symbolic links, even if its last names do not exist.
+fn resolve_what_exists(path: &Path) -> Option<PathBuf> {
+    match path.canonicalize() {
+        Ok(path) => Some(path),
+        // A cycle of links gives another error, so this ends.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let parent = resolve_what_exists(path.parent()?)?;
+            match path.read_link() {
+                Ok(target) => resolve_what_exists(&parent.join(target)),
+                Err(_) => Some(parent.join(path.file_name()?)),
+            }
+        }
+        Err(_) => None,
+    }
 }
 
 /// As [`inspect`], for a directory that clients are to see. The error is a whole message.

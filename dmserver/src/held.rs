@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use celldb::{Backing, Directory, Fileset, Location};
-use fileset::{FilesetId, InPlaceStore, ObjectSpace, Store, Subtree};
+use fileset::{FilesetId, InPlaceStore, Name, ObjectRef, Store, Subtree};
 use names::Label;
 use transfer::{Tap, copy_of};
 
+use crate::directories::record::{self, NotServed};
 use crate::fences::{Fence, Standing};
 use crate::pools::storage_name;
 use crate::released::Released;
 use crate::replicated::{self, Group};
-use crate::stores::{Holdings, Wanted};
+use crate::stores::{Holdings, Wanted, directories};
+use crate::unavailable::Unavailable;
 
 pub(crate) const NOT_EXPORTED: &str = "glamourd was started without its --export";
 
@@ -24,6 +26,8 @@ pub(crate) struct Held {
     pub store: Opened,
     pub tap: Arc<Tap>,
     pub in_place: Option<Arc<InPlaceStore>>,
+    /// Why its directory cannot be served yet. Meanwhile `store` tells clients to try again.
+    pub waiting: Option<String>,
     pub released: Option<Arc<Released>>,
     /// With the edition that it had when the tree was built.
     pub group: Option<(Arc<Group>, u64)>,
@@ -34,9 +38,14 @@ pub(crate) struct Held {
 }
 
 impl Held {
+    /// The store, or why it serves nothing.
+    pub(crate) fn usable_store(&self) -> Opened {
+        self.waiting.clone().map_or_else(|| self.store.clone(), Err)
+    }
+
     /// What is on this server's disk, for those who must not wait for other servers.
     pub(crate) fn own_copy(&self) -> Option<Arc<dyn Store>> {
-        self.group.as_ref().map_or_else(|| self.store.clone().ok(), |(group, _)| group.own_copy())
+        self.group.as_ref().map_or_else(|| self.usable_store().ok(), |(group, _)| group.own_copy())
     }
 
     pub(crate) fn edition(&self) -> Option<u64> {
@@ -61,6 +70,7 @@ impl Opening<'_> {
             store: Err(String::new()),
             tap: Arc::default(),
             in_place: None,
+            waiting: None,
             released: None,
             group: None,
             release: None,
@@ -74,8 +84,21 @@ impl Opening<'_> {
         held.store = match &self.location.backing {
             Backing::Exported(directory) | Backing::InPlace(directory) => {
                 // Only a directory costs anything to open.
-                let is_kept = before.is_some() && (held.store.is_ok() || !self.wanted.recheck);
-                if is_kept { held.store.clone() } else { self.in_place(directory, &mut held) }
+                let is_kept =
+                    before.is_some_and(|it| it.usable_store().is_ok() || !self.wanted.recheck);
+                match held.in_place.take_if(|store| store.is_displaced()) {
+                    Some(store) => {
+                        // The next pass looks at what is there now.
+                        self.wanted.node.recheck_soon();
+                        let cause = format!(
+                            "{} has been unmounted, covered or moved",
+                            directory.path.display()
+                        );
+                        self.wait(cause, Some(store.root()), &mut held)
+                    }
+                    None if is_kept => held.store.clone(),
+                    None => self.in_place(directory, &mut held),
+                }
             }
             Backing::Subtree { of, root } => self.subtree(*of, *root, &mut held),
             Backing::Managed { pool } if self.fileset.replica.is_some() => {
@@ -94,20 +117,46 @@ impl Opening<'_> {
 
     fn in_place(&self, directory: &Directory, held: &mut Held) -> Opened {
         let (id, Wanted { node, exports, .. }) = (self.fileset.id, self.wanted);
+        held.waiting = None;
         let is_given = exports.get(&id).is_some_and(|given| given.path == directory.path);
         if matches!(self.location.backing, Backing::Exported(_)) && !is_given {
             return Err(NOT_EXPORTED.into());
         }
-        let store = InPlaceStore::open(&directory.path, &node.state.index(id), ObjectSpace(id.0));
-        let store = Arc::new(store.map_err(|cause| cause.to_string())?);
-        held.in_place = Some(store.clone());
-        Ok(held.tap.wrap(store))
+        match record::open(&node.state, id, directory) {
+            Ok(store) => Ok(held.tap.wrap(held.in_place.insert(Arc::new(store)).clone())),
+            Err(NotServed::Waiting { cause, root }) => self.wait(cause, root, held),
+            Err(NotServed::Failed(cause)) => Err(cause),
+        }
     }
 
-    fn subtree(&self, of: FilesetId, root: fileset::ObjectRef, held: &mut Held) -> Opened {
+    fn wait(&self, cause: String, root: Option<ObjectRef>, held: &mut Held) -> Opened {
+        held.waiting = Some(cause);
+        Ok(Arc::new(Unavailable::waiting(self.fileset.id, root)))
+    }
+
+    fn subtree(&self, of: FilesetId, root: ObjectRef, held: &mut Held) -> Opened {
         let whole = self.holdings.held(of).ok_or("the fileset that it is part of is not served")?;
-        held.tap = whole.tap.clone();
+        (held.tap, held.waiting) = (whole.tap.clone(), whole.waiting.clone());
+        // Where the root's handle has not lasted, its junction still says which directory it is.
+        let root = match (&whole.in_place, self.path_within(of)) {
+            (Some(store), Some(path)) if !store.keeps_old_handles() => {
+                // It is not found while it is ceded, during a move that may yet be undone.
+                let last = held.store.as_ref().map_or(root, |store| store.root());
+                directories(&**store, &path).ok().and_then(|mut dirs| dirs.pop()).unwrap_or(last)
+            }
+            _ => root,
+        };
         Ok(Arc::new(Subtree::new(whole.store.clone()?, root)))
+    }
+
+    /// The names from the root of `whole` to this subtree's, which may lie in other subtrees.
+    fn path_within(&self, whole: FilesetId) -> Option<Vec<Name>> {
+        let (database, mut id, mut path) = (self.wanted.database, self.fileset.id, Vec::new());
+        while id != whole {
+            let place = database.mounts_of(id).find(|&it| database.junctions[it].covers_subtree)?;
+            (id, path) = (place.within?, [place.path.names(), &path].concat());
+        }
+        Some(path)
     }
 
     fn managed(&self, pool: &Label, void: Option<&Fence>, held: &mut Held) -> Opened {

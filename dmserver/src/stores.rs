@@ -7,10 +7,11 @@ use celldb::{Backing, Database, Directory, Fileset, Place, ServerId};
 use fileset::{FilesetId, Kind, Name, ObjectRef, Store};
 use names::Label;
 
+use crate::directories::record;
 use crate::fences::{Fence, Standing};
 use crate::held::{Held, NOT_EXPORTED, Opened, Opening};
 use crate::unavailable::Unavailable;
-use crate::{Fault, Member, Node, StateDir};
+use crate::{Fault, Member, Node};
 
 /// One cell's locations on this server.
 #[derive(Clone, Default)]
@@ -58,7 +59,7 @@ impl Holdings {
             }
             self.stores.insert(fileset.id, held);
         }
-        old.iter().for_each(|(&id, held)| let_go(&wanted.node.state, id, held));
+        old.iter().for_each(|(&id, held)| let_go(wanted, id, held));
         self.shut_old_copies(wanted);
         changed | !old.is_empty() | self.update_anchors(wanted, changed)
     }
@@ -110,7 +111,7 @@ impl Holdings {
     /// `None` if the fileset is not on this server.
     pub(crate) fn store(&self, id: FilesetId) -> Option<Opened> {
         let held = self.stores.get(&id)?;
-        Some(held.given_to.as_ref().map_or_else(|| held.store.clone(), |to| Err(being_given(to))))
+        Some(held.given_to.as_ref().map_or_else(|| held.usable_store(), |to| Err(being_given(to))))
     }
 
     pub(crate) fn store_for_clients(
@@ -163,7 +164,7 @@ fn with_missed_fence(wanted: &Wanted, fileset: &Fileset, mut held: Held) -> Held
 
 fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {
     // A restore gives a store a new space.
-    let state = |held: &Held| held.store.as_ref().map(|store| store.space()).map_err(String::clone);
+    let state = |held: &Held| held.usable_store().map(|store| (store.space(), store.root()));
     if after.given_to.is_some()
         || before.is_some_and(|it| (&it.given_to, it.release) != (&None, after.release))
     {
@@ -173,7 +174,8 @@ fn note_change(fileset: &Fileset, before: Option<&Held>, after: &Held) -> bool {
     match (before.map(state), state(after)) {
         (Some(old), new) if old == new => return before.and_then(Held::edition) != after.edition(),
         // At the start, it stops the daemon with this as its one line.
-        (None, Err(_)) if matches!(after.backing, Backing::Exported(_)) => {}
+        (None, Err(_)) if matches!(after.backing, Backing::Exported(_)) && after.store.is_err() => {
+        }
         (_, Err(cause)) if cause != NOT_EXPORTED && !fileset.paused => {
             tracing::error!("cannot serve {}: {cause}", fileset.name)
         }
@@ -191,7 +193,7 @@ fn being_given(to: &Label) -> String {
 
 /// Before clients can reach a fileset that has just come, or come back from a move that failed.
 fn note_arrival(node: &Node, fileset: &Fileset, before: Option<&Held>, after: &Held) {
-    let is_served = |held: &Held| held.given_to.is_none() && held.store.is_ok();
+    let is_served = |held: &Held| held.given_to.is_none() && held.usable_store().is_ok();
     let was_given = before.is_some_and(|held| held.given_to.is_some());
     let may_have_come = fileset.moved_by.is_some() && !before.is_some_and(is_served);
     if let (Some(store), true) =
@@ -202,10 +204,20 @@ fn note_arrival(node: &Node, fileset: &Fileset, before: Option<&Held>, after: &H
             nfs.retain_in(fileset.id, store, false);
             nfs.welcome(fileset.id);
         }
+    } else if before.is_some_and(|held| held.waiting.is_some())
+        && let (Some(store), Some(nfs)) = (after.own_copy(), node.nfs())
+    {
+        // The files that stayed open while it waited were retained in the store that it had before.
+        nfs.retain_in(fileset.id, &store, false);
     }
 }
 
-fn let_go(state: &StateDir, id: FilesetId, held: &Held) {
+fn let_go(wanted: &Wanted, id: FilesetId, held: &Held) {
+    let state = &wanted.node.state;
+    // An export keeps its record, because its flag can bring it back.
+    if matches!(held.backing, Backing::InPlace(_)) && !wanted.database.filesets.contains_key(&id) {
+        record::forget(state, id);
+    }
     if !matches!(held.backing, Backing::Subtree { .. }) {
         held.tap.seal();
     }

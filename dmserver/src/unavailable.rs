@@ -22,6 +22,12 @@ impl Unavailable {
         Self { space: ObjectSpace(id.0), root, error: Error::Io(cause) }
     }
 
+    /// Clients are told to try again, until the fileset's directory is there.
+    pub(crate) fn waiting(id: FilesetId, root: Option<ObjectRef>) -> Self {
+        let broken = Self::broken(id, String::new());
+        Self { root: root.unwrap_or(broken.root), error: Error::Busy, ..broken }
+    }
+
     /// Clients are told to try again.
     pub(crate) fn paused(store: &dyn Store) -> Self {
         Self { space: store.space(), root: store.root(), error: Error::Busy }

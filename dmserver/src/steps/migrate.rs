@@ -22,7 +22,7 @@ impl Worker {
         pool: Option<&Label>,
     ) -> Result<Outcome, String> {
         let (fileset, held) = self.own(id)?;
-        let store = held.store.clone()?;
+        let store = held.usable_store()?;
         if fileset.pool().is_none() && lists_snapshots_dir(&*store) {
             return Err("it has an entry .snapshot, which a managed fileset's own would hide; rename that first".into());
         }

@@ -181,7 +181,7 @@ fn a_directory_that_is_missing_at_the_start_is_reported_and_served_when_it_retur
     fs::rename(&dir, dir.with_extension("away")).unwrap();
     cell["a"].daemon.restart();
     let mut client = cell["a"].wire_client();
-    assert_eq!(client.getattr(&handle).err(), Some(Status::Io));
+    assert_eq!(client.getattr(&handle).err(), Some(Status::Delay));
     assert_eq!(cell["a"].admin().json("show data")["locations"][0]["state"], "failed");
     assert!(cell["a"].admin().run("status").contains("  - data on a: "));
     fs::rename(dir.with_extension("away"), &dir).unwrap();
