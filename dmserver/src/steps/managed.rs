@@ -113,7 +113,7 @@ impl Worker {
             .filesets_on(self.member.id)
             .filter(|f| f.pool().is_some() && only.is_none_or(|id| id == f.id))
             .filter(|f| f.copies.is_none() || f.offered().any(|at| at.server == self.member.id));
-        let subjects = chosen.flat_map(|fileset| {
+        let subjects = chosen.map(|fileset| {
             let snapshots = fileset
                 .managed
                 .snapshots
@@ -123,11 +123,11 @@ impl Worker {
             let release = fileset.location_on(self.member.id).and_then(|location| location.release);
             let served =
                 release.map_or(fileset.id, |release| transfer::copy_of(fileset.id, release));
-            std::iter::once((served, fileset.name.to_string())).chain(snapshots)
+            Vec::from_iter(std::iter::once((served, fileset.name.to_string())).chain(snapshots))
         });
         let subjects = subjects.take_while(|_| self.is_wanted(&self.member.database()));
         Outcome::Problems(
-            subjects.flat_map(|(id, name)| self.check_one(id, &name)).take(PROBLEMS).collect(),
+            subjects.flat_map(|members| self.check_fileset(&members)).take(PROBLEMS).collect(),
         )
     }
 
@@ -141,14 +141,35 @@ impl Worker {
         })
     }
 
-    fn check_one(&self, id: FilesetId, name: &str) -> Vec<Problem> {
-        let problem = |paths, message| Problem { fileset: name.into(), paths, message };
-        let check = || self.storage(|storage| storage.check(id));
+    /// Checks a fileset and its snapshots in one pass, and mends what other locations can.
+    fn check_fileset(&self, members: &[(FilesetId, String)]) -> Vec<Problem> {
+        let (id, ids) = (members[0].0, Vec::from_iter(members.iter().map(|(id, _)| *id)));
+        let check = || self.storage(|storage| storage.check_together(id, &ids));
         let group = self.node.group(&self.member, self.node.storage.origin_of(id).unwrap_or(id));
-        let found = match (check(), group) {
-            (Ok(found), Some(group)) if !found.is_empty() && group.mend(id) > 0 => check(),
-            (found, _) => found,
+        let mut found = check();
+        if let (Ok(problems), Some(group)) = (&found, group) {
+            let troubled =
+                ids.iter().filter(|id| problems.get(id).is_some_and(|it| !it.is_empty()));
+            if troubled.map(|&id| group.mend(id)).sum::<usize>() > 0 {
+                found = check();
+            }
+        }
+        let report = |(id, name): &(FilesetId, String)| {
+            let own = found.as_mut().map(|found| found.remove(id)).map_err(|it| it.clone());
+            // One that was left out is not held, and checking it alone says so.
+            let alone = || self.storage(|storage| storage.check(*id));
+            self.report(*id, name, own.transpose().unwrap_or_else(alone))
         };
+        members.iter().flat_map(report).collect()
+    }
+
+    fn report(
+        &self,
+        id: FilesetId,
+        name: &str,
+        found: Result<Vec<fileset::managed::Problem>, String>,
+    ) -> Vec<Problem> {
+        let problem = |paths, message| Problem { fileset: name.into(), paths, message };
         match found {
             Ok(found) => found
                 .into_iter()

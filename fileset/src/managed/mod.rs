@@ -22,8 +22,8 @@ mod format;
 mod ops;
 
 pub use admin::{
-    Assembly, Cause, Description, NewFileset, Offer, PATCH_BYTES, Problem, Shared, Step, Storage,
-    StorageError, Touch, UNSEALED,
+    Assembly, Cause, DamagedPlace, Description, Fingerprint, NewFileset, Offer, PATCH_BYTES, Pace,
+    Problem, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
 pub use config::Config;
 pub use family::sharing::{Author, Deed, SyncJournal};

@@ -104,7 +104,10 @@ impl Server {
         filesets.for_each(|listed| self.destroy(listed.id).unwrap());
         for pool in ["main", "bulk"] {
             let left = self.dir.join(pool).read_dir().unwrap().map(|it| it.unwrap().file_name());
-            assert_eq!(Vec::from_iter(left.filter(|name| name != "ballast")), [""; 0]);
+            assert_eq!(
+                Vec::from_iter(left.filter(|name| name != "ballast" && name != ".ballast-inodes")),
+                [""; 0]
+            );
         }
     }
 }

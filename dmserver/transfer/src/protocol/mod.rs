@@ -198,6 +198,11 @@ pub(crate) enum Op {
         file: ObjectRef,
         bytes: Range<u64>,
     },
+    /// The holes among these bytes are reserved. It follows the file's writes and holes.
+    Reserve {
+        file: ObjectRef,
+        bytes: Range<u64>,
+    },
     /// Takes effect only when the rest of its request has been read back.
     Seal {
         object: ObjectRef,
@@ -279,5 +284,6 @@ wire!(enum Op {
     6 => Write { object, offset, basis, pieces, hash },
     7 => Hole { file, bytes },
     8 => Seal { object, change },
+    9 => Reserve { file, bytes },
 });
 wire!(enum Piece { 1 => Literal { data }, 2 => Copy { bytes } });

@@ -36,9 +36,12 @@ impl Target<'_> {
 
     pub(super) fn digests(self, spans: Vec<(ObjectRef, Range<u64>)>) -> Outcome {
         check_reading(spans.iter().map(|(_, bytes)| bytes), SPAN_BYTES_MAX)?;
-        // What cannot be read is sent again, which mends it.
-        let digest =
-            |(file, bytes)| Span::read(self.head(), file, bytes).ok().map(|it| it.digest());
+        // What cannot be read is sent again, which mends it. So is a span with reserved blocks,
+        // which the source may not have: a digest does not tell them from holes.
+        let digest = |(file, bytes): (ObjectRef, Range<u64>)| {
+            self.head().reserved(file.id, bytes.clone(), 1).ok().filter(Vec::is_empty)?;
+            Span::read(self.head(), file, bytes).ok().map(|it| it.digest())
+        };
         Ok(Reply::Digests { digests: spans.into_iter().map(digest).collect() })
     }
 

@@ -64,6 +64,11 @@ impl Batch<'_> {
             Op::Hole { file, bytes } => {
                 self.push(Step::Hole { file, offset: bytes.start, length: bytes.end - bytes.start })
             }
+            Op::Reserve { file, bytes } => self.push(Step::Reserve {
+                file,
+                offset: bytes.start,
+                length: bytes.end - bytes.start,
+            }),
             Op::Seal { object, change } => {
                 self.seals.push(Step::Seal { object, change });
                 Ok(())
@@ -204,6 +209,8 @@ fn holds(head: &Image, step: &Step) -> (ObjectRef, fileset::Result<bool>) {
         Step::Hole { file, offset, length } => {
             (file, holds_hole(head, file, offset..offset + length))
         }
+        // The fingerprint proves it. Only a managed source has reservations to send.
+        Step::Reserve { file, .. } => (file, Ok(true)),
         Step::Data { object, .. } | Step::Seal { object, .. } => (object, Ok(true)),
     }
 }

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use bytes::Bytes;
 use fileset::Region;
 
-use super::Worker;
 use super::objects::Subject;
 use super::queue::Task;
 use super::signatures::{self, OldVersion};
 use super::verdict::Extent;
+use super::{Origin, Worker};
 use crate::channel::{ask, exactly};
 use crate::delta::Index;
 use crate::error::Result;
@@ -22,10 +22,14 @@ use crate::span::{self, BLOCK_BYTES, Span};
 pub(super) const DELTA_BYTES_MIN: u64 = 2048;
 /// What one worker reads before it sends.
 const GROUP_BYTES: u64 = 3 << 19;
+/// How many reserved ranges are looked up at once.
+const RESERVATIONS_MAX: usize = 1024;
 
 /// A file that is being sent, perhaps by several workers.
 pub(super) struct File {
     subject: Subject,
+    /// What may differ.
+    ranges: Vec<Range<u64>>,
     /// The target has data of it, which holes must clear.
     is_held: bool,
     /// And some of that may be right already.
@@ -62,15 +66,23 @@ impl Worker<'_> {
             }
         }
         if spans.is_empty() {
-            return self.seal(&subject);
+            return self.end_file(&subject, &ranges);
         }
         let old = answer
             .basis
             .and_then(|basis| OldVersion::worth_using(basis, &spans, size_bytes, is_whole));
         let (compares, count) = (is_held && is_whole, spans.len());
         let (spans_left, is_gone) = (count.into(), false.into());
-        let file =
-            Arc::new(File { subject, is_held, compares, old, spans: count, spans_left, is_gone });
+        let file = Arc::new(File {
+            subject,
+            ranges,
+            is_held,
+            compares,
+            old,
+            spans: count,
+            spans_left,
+            is_gone,
+        });
         all_spans.extend(spans.into_iter().map(|bytes| FileSpan { file: file.clone(), bytes }));
         Ok(())
     }
@@ -135,10 +147,29 @@ impl Worker<'_> {
     fn end_spans(&mut self, file: &File, count: usize) -> Result {
         match file.spans_left.fetch_sub(count, SeqCst) == count {
             true if file.is_gone.load(SeqCst) => self.round.abandon(&file.subject),
-            true => self.seal(&file.subject)?,
+            true => self.end_file(&file.subject, &file.ranges)?,
             false => {}
         }
         Ok(())
+    }
+
+    /// Sends the reservations last, since sending a hole clears them, and seals the file.
+    fn end_file(&mut self, subject: &Subject, ranges: &[Range<u64>]) -> Result {
+        if let Origin::Snapshot(image) = self.round.origin {
+            let file = subject.object();
+            for mut rest in ranges.iter().cloned() {
+                loop {
+                    let reserved = image.reserved(file.id, rest.clone(), RESERVATIONS_MAX)?;
+                    let next = reserved.get(RESERVATIONS_MAX - 1).map(|last| last.end);
+                    reserved
+                        .into_iter()
+                        .try_for_each(|bytes| self.outbox.push(Op::Reserve { file, bytes }))?;
+                    let Some(next) = next else { break };
+                    rest.start = next;
+                }
+            }
+        }
+        self.seal(subject)
     }
 
     fn read_differing<'s>(&self, spans: &'s [FileSpan]) -> Result<Vec<(&'s File, Span)>> {

@@ -61,6 +61,12 @@ pub enum Step {
         offset: u64,
         length: u64,
     },
+    /// Reserves the holes among up to 4 MiB of a file, as `fallocate` does.
+    Reserve {
+        file: ObjectRef,
+        offset: u64,
+        length: u64,
+    },
     Seal {
         object: ObjectRef,
         change: Change,
@@ -130,7 +136,7 @@ impl Assembly {
             Step::Open(record) => return self.open(draft, record),
             Step::Entry { dir: it, .. } | Step::Hole { file: it, .. } => *it,
             Step::Xattr { object, .. } | Step::Data { object, .. } => *object,
-            Step::Seal { object, .. } => *object,
+            Step::Seal { object, .. } | Step::Reserve { file: object, .. } => *object,
         };
         let Some(inode) = draft.inode(object.id)?.filter(|it| it.object == object && !it.doomed)
         else {
@@ -146,6 +152,9 @@ impl Assembly {
             Step::Hole { offset, length, .. } => {
                 inode.require_file()?;
                 return contents::zero(draft, &inode, offset..offset.saturating_add(length));
+            }
+            Step::Reserve { offset, length, .. } => {
+                contents::reserve(draft, &inode, offset, length)?
             }
             Step::Seal { change, .. } => self.seal(draft, &inode, change)?,
         }

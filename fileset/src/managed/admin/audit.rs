@@ -1,19 +1,47 @@
 //! One pass over a family's rows, which works out again everything that is kept as a summary.
 
 use std::collections::{HashMap, HashSet};
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use rusqlite::Connection;
 
 use super::check::Findings;
 use crate::managed::disk::counts::{self, Tally};
-use crate::managed::disk::versions::{self, Version};
+use crate::managed::disk::versions::{self, Page, Version};
 use crate::managed::family::tables::{Lens, Shape};
+use crate::managed::family::view::{PAGE_KEYS, Rows};
 use crate::managed::format::blocks::{BLOCK_BYTES, CHUNK_BLOCKS};
 use crate::managed::format::history::Epoch;
 use crate::managed::format::row::{Holdings, Inode, Key, Row, Totals};
-use crate::{Cookie, ObjectId, ObjectRef, Result};
+use crate::{Cookie, ObjectId, Result};
+
+/// A member's rows in the one commit that a connection sees.
+#[derive(Clone, Copy)]
+pub(super) struct Committed<'a> {
+    pub connection: &'a Connection,
+    pub lens: &'a Lens,
+}
+
+impl Rows for Committed<'_> {
+    fn get(&self, key: Key) -> Result<Option<Row>> {
+        versions::get(self.connection, &self.lens.lineage, &key)
+    }
+
+    fn page(&self, range: &Range<Key>) -> Result<Page> {
+        versions::page(self.connection, &self.lens.lineage, range, PAGE_KEYS)
+    }
+}
+
+/// How many entries must lead to the object.
+pub(super) fn names_expected(lens: &Lens, inode: &Inode) -> i64 {
+    if inode.is_dir() { i64::from(inode.object != lens.member.root) } else { inode.links.into() }
+}
+
+pub(super) fn has_blocks_beyond_end(inode: &Inode, key: &Key, row: &Row) -> bool {
+    let end = row.blocks().map_or(0, |list| key.index * CHUNK_BLOCKS + list.0.len() as u64);
+    end > inode.size_bytes.div_ceil(BLOCK_BYTES)
+}
 
 pub(super) struct Audit<'a> {
     shape: &'a Shape,
@@ -21,8 +49,6 @@ pub(super) struct Audit<'a> {
     findings: &'a mut Findings,
     /// Rows that nobody sees are then expected.
     has_chores: bool,
-    /// The files that have blocks.
-    pub files: Vec<ObjectRef>,
     tally: Tally,
     layers: HashMap<u64, Option<usize>>,
     unseen_rows: u64,
@@ -43,14 +69,13 @@ impl<'a> Audit<'a> {
         has_chores: bool,
         findings: &'a mut Findings,
     ) -> Self {
-        let (files, tally, layers, unseen_rows, stated, counted) = Default::default();
+        let (tally, layers, unseen_rows, stated, counted) = Default::default();
         let (current, unnamed, parents, orphans) = Default::default();
         Self {
             shape,
             lens,
             findings,
             has_chores,
-            files,
             tally,
             layers,
             unseen_rows,
@@ -84,7 +109,11 @@ impl<'a> Audit<'a> {
             self.check_names();
             self.check_parents(connection)?;
         }
-        self.check_space(connection)
+        Ok(())
+    }
+
+    pub(super) fn first_finding(&self) -> Option<&str> {
+        self.findings.first()
     }
 
     /// All versions of one key, oldest first.
@@ -125,8 +154,7 @@ impl<'a> Audit<'a> {
     fn begin_object(&mut self, inode: Arc<Inode>) {
         self.end_object();
         let (id, is_root) = (inode.id(), inode.object == self.lens.member.root);
-        let names = if inode.is_dir() { i64::from(!is_root) } else { inode.links.into() };
-        self.count_names(id, names);
+        self.count_names(id, names_expected(self.lens, &inode));
         if inode.is_dir() && !is_root {
             self.parents.insert(id, inode.parent.map(|parent| parent.id));
         }
@@ -134,7 +162,6 @@ impl<'a> Audit<'a> {
             self.findings
                 .add(Some(id), format!("the list of orphans is wrong about object {}", id.0));
         }
-        self.files.extend((inode.holds.blocks > 0).then_some(inode.object));
         self.current = Some((inode, Holdings::default()));
     }
 
@@ -154,8 +181,7 @@ impl<'a> Audit<'a> {
             return self.findings.add(Some(id), message);
         };
         holds.exchange(Holdings::default(), row.holdings(key));
-        let end = row.blocks().map_or(0, |list| key.index * CHUNK_BLOCKS + list.0.len() as u64);
-        if end > inode.size_bytes.div_ceil(BLOCK_BYTES) {
+        if has_blocks_beyond_end(inode, key, row) {
             self.findings.add(Some(id), format!("object {} has blocks beyond its end", id.0));
         }
     }
@@ -189,19 +215,15 @@ impl<'a> Audit<'a> {
     fn check_parents(&mut self, connection: &Connection) -> Result<()> {
         let mut waiting = vec![self.lens.member.root.id];
         while let Some(dir) = waiting.pop() {
-            let mut range = Key::entries(dir, Cookie::START);
-            loop {
-                let page = versions::page(connection, &self.lens.lineage, &range, 1024)?;
-                for (_, row) in page.rows {
-                    let Row::Entry { child } = row else { continue };
-                    let Some(parent) = self.parents.remove(&child) else { continue };
-                    waiting.push(child);
-                    if parent != Some(dir) {
-                        self.findings.add(Some(child), "the directory names another as its parent");
-                    }
+            for row in
+                (Committed { connection, lens: self.lens }).scan(Key::entries(dir, Cookie::START))
+            {
+                let (_, Row::Entry { child }) = row? else { continue };
+                let Some(parent) = self.parents.remove(&child) else { continue };
+                waiting.push(child);
+                if parent != Some(dir) {
+                    self.findings.add(Some(child), "the directory names another as its parent");
                 }
-                let Some(next) = page.next else { break };
-                range.start = next;
             }
         }
         for id in self.parents.keys() {
@@ -210,7 +232,8 @@ impl<'a> Audit<'a> {
         Ok(())
     }
 
-    fn check_space(&mut self, connection: &Connection) -> Result<()> {
+    /// Comes after [`Self::run`], and is about the whole family.
+    pub(super) fn check_space(&mut self, connection: &Connection) -> Result<()> {
         if self.unseen_rows > 0 && !self.has_chores {
             self.findings.add(None, format!("{} records have leaked", self.unseen_rows));
         }

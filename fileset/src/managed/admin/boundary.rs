@@ -156,7 +156,9 @@ fn move_subtree(reshape: &mut Reshape, from: View, to: &Lineage, top: ObjectId) 
     if crossing.is_empty() {
         return Ok(totals);
     }
-    Err(Cause::HardLinks(paths::of(from, &crossing).into_values().flatten().collect()))
+    Err(Cause::HardLinks(
+        paths::of(&from, from.lens.member.root.id, &crossing).into_values().flatten().collect(),
+    ))
 }
 
 fn demote(

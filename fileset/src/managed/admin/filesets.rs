@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Done, Outcome};
-use super::{Cause, Storage, refuse};
+use super::{Cause, Storage, aside, refuse};
 use crate::managed::disk::create_dir;
 use crate::managed::disk::pool::FamilyId;
 use crate::managed::family::Family;
@@ -54,7 +54,7 @@ impl Storage {
             return Ok(());
         }
         let attempt = self.registry.attempts.lock().remove(&id);
-        let slot = attempt.map_or_else(|| self.new_slot(pool), Ok)?;
+        let slot = attempt.map_or_else(|| self.new_slot(id, pool), Ok)?;
         let outcome = self.registry.administer_slot(&slot, |family| add(family, id, plant));
         if outcome.is_err() && slot.home.family_dir(slot.id).exists() {
             self.registry.attempts.lock().insert(id, slot);
@@ -62,8 +62,12 @@ impl Storage {
         outcome
     }
 
-    fn new_slot(&self, pool: &str) -> Outcome<Arc<Slot>> {
+    fn new_slot(&self, fileset: FilesetId, pool: &str) -> Outcome<Arc<Slot>> {
         let (pool, id) = (self.pool(pool)?, FamilyId(random()?));
+        // A new family takes some of the room that it must still find when its first member is added.
+        if pool.available_bytes()? < pool.margin_bytes {
+            aside::discard(&self.registry.server, fileset)?;
+        }
         if !pool.can_grow(0)? {
             return Err(Error::NoSpace.into());
         }

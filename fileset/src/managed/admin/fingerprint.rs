@@ -2,22 +2,84 @@
 //! laid out.
 //!
 //! It is the sum of one hash for each object, name, extended attribute and block. So the difference
-//! between two states is a sum over what changed. A block counts by its stored checksum, and zeros
-//! count for nothing.
+//! between two states is a sum over what changed. A block counts by its stored checksum, whether
+//! it is inline or not. A block of zeros, a reserved one and a hole all differ, as they do to a client.
 
 use std::ops::Range;
-use std::sync::LazyLock;
 
 use super::error::Doing;
 use super::touched::{alive, keys_between};
-use super::{Storage, StorageError};
+use super::{Pace, Storage, StorageError};
 use crate::managed::family::view::{Rows, View};
-use crate::managed::format::blocks::{self, Block, CHUNK_BLOCKS};
-use crate::managed::format::row::{Holdings, Inode, Key, NO_OBJECT, Part, Row};
+use crate::managed::format::blocks::{self, BLOCK_BYTES, Block, CHUNK_BLOCKS};
+use crate::managed::format::row::{Holdings, Inode, Key, NO_OBJECT, Part, Row, memory_bytes};
 use crate::managed::format::wire::Wire;
-use crate::{FilesetId, Result};
+use crate::{FilesetId, ObjectId, Result};
 
-static SUM_OF_ZEROS: LazyLock<u32> = LazyLock::new(|| blocks::sum_of(&[0]));
+/// A fingerprint in two parts, since transfers by earlier releases dropped reservations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fingerprint {
+    /// Of everything but the reservations.
+    pub contents: u128,
+    /// Of the blocks that `fallocate` has reserved.
+    pub reservations: u128,
+    pub reserved_bytes: u64,
+}
+
+impl Fingerprint {
+    /// What [`Storage::fingerprint`] gives.
+    pub fn whole(self) -> u128 {
+        self.contents.wrapping_add(self.reservations)
+    }
+
+    fn add(&mut self, view: View, key: &Key, row: &Row) {
+        let mut add = |term| self.contents = self.contents.wrapping_add(term);
+        let block = |index, sum: &[u8]| hash(&Key::chunk(key.object, index), sum);
+        match row {
+            Row::Inode { inode } => {
+                let (change, holds) = (view.attrs(inode).change, Holdings::default());
+                add(hash(key, &Inode { change, holds, pool: None, ..Inode::clone(inode) }.encode()))
+            }
+            Row::Bytes { bytes } if key.part == Part::Inline => {
+                add(block(0, &blocks::sum_of(bytes).to_be_bytes()))
+            }
+            Row::Chunk { blocks } => {
+                for (state, index) in blocks.0.iter().zip(key.index * CHUNK_BLOCKS..) {
+                    match state {
+                        Block::Stored { sum, .. } => add(block(index, &sum.to_be_bytes())),
+                        Block::Reserved => {
+                            self.reservations = self.reservations.wrapping_add(block(index, &[]));
+                            self.reserved_bytes += BLOCK_BYTES;
+                        }
+                        Block::Hole => {}
+                    }
+                }
+            }
+            _ => add(hash(key, &row.encode())),
+        }
+    }
+}
+
+/// Adds up rows that come in order, without those of deleted objects and of none.
+struct Sum {
+    total: Fingerprint,
+    ignored: ObjectId,
+}
+
+impl Sum {
+    fn new() -> Self {
+        Self { total: Fingerprint::default(), ignored: NO_OBJECT }
+    }
+
+    fn add(&mut self, view: View, key: &Key, row: &Row) {
+        if matches!(row, Row::Inode { inode } if inode.doomed) {
+            self.ignored = key.object;
+        }
+        if key.object != self.ignored {
+            self.total.add(view, key, row);
+        }
+    }
+}
 
 impl Storage {
     /// The fingerprint of a snapshot, or of a fileset that nobody is changing, less that of the
@@ -32,6 +94,29 @@ impl Storage {
             Some(old) => difference(new, old),
         });
         fingerprint.doing(|| format!("verify fileset {id}"))
+    }
+
+    /// The fingerprint of a snapshot, worked out a little at a time. `None` if `pace` has ended that.
+    pub fn fingerprint_paced(
+        &self,
+        snapshot: FilesetId,
+        pace: Pace,
+    ) -> std::result::Result<Option<Fingerprint>, StorageError> {
+        let (mut sum, mut rest) = (Sum::new(), Key::everything());
+        loop {
+            let page = self.at_rest(snapshot, None, |view, _| {
+                let page = view.page(&rest)?;
+                page.rows.iter().for_each(|(key, row)| sum.add(view, key, row));
+                Ok(page)
+            });
+            let page = page.doing(|| format!("verify snapshot {snapshot}"))?;
+            let bytes = page.rows.iter().map(|(key, row)| memory_bytes(key, Some(row)) as u64);
+            match page.next {
+                _ if pace(bytes.sum()).is_break() => return Ok(None),
+                Some(next) => rest.start = next,
+                None => return Ok(Some(sum.total)),
+            }
+        }
     }
 }
 
@@ -50,7 +135,9 @@ fn difference(new: View, old: View) -> Result<u128> {
         }
         for key in keys {
             let term_in = |view: View| -> Result<_> {
-                Ok(view.get(key.clone())?.map_or(0, |row| term(view, key, &row)))
+                let mut term = Fingerprint::default();
+                view.get(key.clone())?.inspect(|row| term.add(view, key, row));
+                Ok(term.whole())
             };
             total = total.wrapping_add(term_in(new)?).wrapping_sub(term_in(old)?);
         }
@@ -59,41 +146,9 @@ fn difference(new: View, old: View) -> Result<u128> {
 }
 
 fn sum_of(view: View, range: Range<Key>) -> Result<u128> {
-    let (mut total, mut ignored) = (0u128, NO_OBJECT);
-    for row in view.scan(range) {
-        let (key, row) = row?;
-        if matches!(&row, Row::Inode { inode } if inode.doomed) {
-            ignored = key.object;
-        }
-        if key.object != ignored {
-            total = total.wrapping_add(term(view, &key, &row));
-        }
-    }
-    Ok(total)
-}
-
-fn term(view: View, key: &Key, row: &Row) -> u128 {
-    match row {
-        Row::Inode { inode } => {
-            let (change, holds) = (view.attrs(inode).change, Holdings::default());
-            hash(key, &Inode { change, holds, pool: None, ..Inode::clone(inode) }.encode())
-        }
-        Row::Bytes { bytes } if key.part == Part::Inline => {
-            block_term(key, 0, blocks::sum_of(bytes))
-        }
-        Row::Chunk { blocks } => {
-            let terms = blocks.0.iter().zip(key.index * CHUNK_BLOCKS..).map(|it| match it {
-                (Block::Stored { sum, .. }, index) => block_term(key, index, *sum),
-                _ => 0,
-            });
-            terms.fold(0, u128::wrapping_add)
-        }
-        _ => hash(key, &row.encode()),
-    }
-}
-
-fn block_term(key: &Key, index: u64, sum: u32) -> u128 {
-    if sum == *SUM_OF_ZEROS { 0 } else { hash(&Key::chunk(key.object, index), &sum.to_be_bytes()) }
+    let mut sum = Sum::new();
+    view.scan(range).try_for_each(|row| row.map(|(key, row)| sum.add(view, &key, &row)))?;
+    Ok(sum.total.whole())
 }
 
 fn hash(key: &Key, value: &[u8]) -> u128 {

@@ -14,7 +14,7 @@ use super::{Storage, StorageError, refuse};
 use crate::FilesetId;
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::pool::{FamilyId, Pool};
-use crate::managed::disk::{ballast, counts, step, sync_dir};
+use crate::managed::disk::{counts, step, sync_dir};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::{Slot, random};
 use crate::managed::family::{Family, read_roster};
@@ -163,7 +163,7 @@ impl Storage {
         if self.is_taken(&dir, offer)? {
             return Ok(sync_dir(&dir)?);
         }
-        ballast::dig_deep(pool)?;
+        pool.dig_deep()?;
         let _lock = Lock::take(&dir)?;
         // Another server may have come first.
         self.is_taken(&dir, offer)?;

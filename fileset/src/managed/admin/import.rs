@@ -2,7 +2,7 @@
 
 use super::error::{Doing, Done, Outcome};
 use super::filesets::{fileset, plant};
-use super::{Storage, refuse};
+use super::{Storage, aside, refuse};
 use crate::managed::family::Family;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::reshape::Reshape;
@@ -69,12 +69,22 @@ impl Storage {
 }
 
 impl<'a> Import<'a> {
+    /// A copy of the fileset that was set aside makes way if the pool has no room for both.
+    pub(super) fn admit(self, need: Need) -> Result<()> {
+        match self.family.admit(need) {
+            Err(Error::NoSpace) if aside::discard(&self.family.server, self.id)? => {
+                self.family.admit(need)
+            }
+            admitted => admitted,
+        }
+    }
+
     pub(super) fn update<T>(
         self,
         need: Need,
         work: impl FnOnce(&mut Draft<'_, 'a>) -> Outcome<T>,
     ) -> Outcome<T> {
-        self.family.admit(need)?;
+        self.admit(need)?;
         let (mut writer, shape) = (self.family.writer.lock(), self.family.shape());
         let mut draft = Draft::new(self.family, View::new(self.family, &shape, self.id)?, &writer)?;
         if !draft.view.lens.member.importing {

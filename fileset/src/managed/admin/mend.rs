@@ -1,12 +1,14 @@
 //! Mending damaged blocks with the same bytes from another copy.
 
+use std::ops::ControlFlow;
+
 use super::error::Doing;
+use super::scrub::Pass;
 use super::{Storage, StorageError};
 use crate::managed::family::Family;
-use crate::managed::family::view::{Rows, View};
+use crate::managed::family::view::Rows;
 use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS, Run, padding};
-use crate::managed::format::row::{Key, Row};
-use crate::{FilesetId, ObjectRef, Result};
+use crate::{FilesetId, ObjectRef};
 
 /// What is mended at once. It begins at a multiple of this.
 pub const PATCH_BYTES: u32 = (CHUNK_BLOCKS * BLOCK_BYTES) as u32;
@@ -19,7 +21,10 @@ impl Storage {
         limit: usize,
     ) -> std::result::Result<Vec<(ObjectRef, u64)>, StorageError> {
         let found = self.registry.find(id).and_then(|store| {
-            Ok(store.slot.family()?.read(store.entrance(), |view| damage_in(view, limit))?)
+            let members = [id];
+            let mut pass = Pass::new(&store.slot, &members, &|_| ControlFlow::Continue(()));
+            pass.run().map(drop)?;
+            Ok(pass.damaged.iter().take(limit).map(|it| (it.place.file, it.place.offset)).collect())
         });
         found.doing(|| format!("check fileset {id}"))
     }
@@ -40,10 +45,15 @@ impl Storage {
                 view.chunk(&view.locate(file)?.1, offset / u64::from(PATCH_BYTES))
             })?;
             let (blocks, mut count) = (blocks.unwrap_or_default(), 0);
+            // The disk and the page cache may each have damage that the other has not.
+            let mut damaged = family.segments.damaged_on_disk(&blocks.0);
+            damaged.extend(blocks.0.iter().filter_map(|block| damaged_in_cache(&family, block)));
             for (block, data) in blocks.0.iter().zip(patch.chunks(BLOCK_BYTES as usize)) {
                 let data = [data, padding(data)].concat();
-                if let Some(run) = damaged(&family, block).filter(|_| block.matches(&data)) {
-                    family.segments.write(run, &data)?;
+                if let Some(start) =
+                    block.address().filter(|it| damaged.contains(it) && block.matches(&data))
+                {
+                    family.segments.write(Run { start, blocks: 1 }, &data)?;
                     count += 1;
                 }
             }
@@ -53,22 +63,7 @@ impl Storage {
     }
 }
 
-fn damaged(family: &Family, block: &Block) -> Option<Run> {
+fn damaged_in_cache(family: &Family, block: &Block) -> Option<u64> {
     let (run, mut data) = (Run { start: block.address()?, blocks: 1 }, [0; BLOCK_BYTES as usize]);
-    (family.segments.read(run, &mut data).is_err() || !block.matches(&data)).then_some(run)
-}
-
-fn damage_in(view: View, limit: usize) -> Result<Vec<(ObjectRef, u64)>> {
-    let mut found = Vec::new();
-    for row in view.scan(Key::everything()) {
-        let (key, Row::Chunk { blocks }) = row? else { continue };
-        if blocks.0.iter().any(|block| damaged(view.family, block).is_some()) {
-            let file = view.inode(key.object)?;
-            found.extend(file.map(|file| (file.object, key.index * u64::from(PATCH_BYTES))));
-        }
-        if found.len() >= limit {
-            break;
-        }
-    }
-    Ok(found)
+    (family.segments.read(run, &mut data).is_err() || !block.matches(&data)).then_some(run.start)
 }

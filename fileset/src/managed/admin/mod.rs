@@ -1,7 +1,9 @@
 //! A server's managed storage, as the cell sees it.
 
+mod aside;
 mod assembly;
 mod audit;
+mod audit_changes;
 mod boundary;
 mod check;
 mod error;
@@ -15,6 +17,7 @@ mod mend;
 mod paths;
 mod pools;
 mod registry;
+mod scrub;
 mod settings;
 mod shared;
 mod touched;
@@ -30,8 +33,10 @@ pub use assembly::{Assembly, Step, UNSEALED};
 pub use check::Problem;
 pub use error::{Cause, StorageError};
 pub use filesets::NewFileset;
+pub use fingerprint::Fingerprint;
 pub use handover::Offer;
 pub use mend::PATCH_BYTES;
+pub use scrub::{DamagedPlace, Pace, Scrubbed};
 pub use settings::Description;
 pub use shared::Shared;
 pub use touched::Touch;

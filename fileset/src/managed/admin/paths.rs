@@ -2,15 +2,18 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use crate::managed::family::view::{Rows, View};
+use crate::managed::family::view::Rows;
 use crate::managed::format::row::{Key, Row};
 use crate::{Cookie, ObjectId};
 
 const NAMES_MAX: usize = 16;
 
 /// Leaves out what lies behind damage.
-pub(super) fn of(view: View, wanted: &HashSet<ObjectId>) -> BTreeMap<ObjectId, Vec<String>> {
-    let root = view.lens.member.root.id;
+pub(super) fn of(
+    view: &impl Rows,
+    root: ObjectId,
+    wanted: &HashSet<ObjectId>,
+) -> BTreeMap<ObjectId, Vec<String>> {
     let mut found: BTreeMap<_, Vec<_>> = BTreeMap::new();
     found.extend(wanted.get(&root).map(|root| (*root, vec!["/".into()])));
     let (mut waiting, mut visited) = (vec![(root, String::new())], HashSet::from([root]));

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Doing, Outcome};
 use super::{Storage, StorageError, refuse, registry};
+use crate::managed::disk::names_in;
 use crate::managed::disk::pool::{FamilyId, Pool};
-use crate::managed::disk::{ballast, names_in};
 use crate::managed::family::owner::{self, Ownership};
 use crate::managed::family::slot::Slot;
 use crate::managed::family::{needs_visit, read_roster};
@@ -137,7 +137,7 @@ impl Storage {
         }
         pools.remove(&pool.name);
         drop(pools);
-        Ok(ballast::leave(pool)?)
+        Ok(pool.leave()?)
     }
 
     /// The names and directories of the pools.

@@ -72,9 +72,10 @@ impl Shared {
         self.own.slot.family_as_of(self.verifier)
     }
 
-    /// Fails if it takes no more changes, as opposed to having met one damaged block.
+    /// Fails if it takes no more changes or its metadata is damaged, as opposed to a block.
     pub fn check_intact(&self) -> Result<()> {
-        self.family()?.health.check()
+        self.family()?.health.check()?;
+        self.own.slot.damage.check()
     }
 
     /// How many deeds the database has. `None` if the fileset is not shared.

@@ -51,7 +51,8 @@ impl Storage {
         touched.doing(|| format!("read the changes in {id}"))
     }
 
-    /// Shows two members of a family, with all their rows in the database.
+    /// Shows two members of a family, with all their rows in the database. Every transfer comes
+    /// through here, so a family whose metadata is damaged is neither a source nor a target.
     pub(super) fn at_rest<T>(
         &self,
         id: FilesetId,
@@ -73,6 +74,7 @@ impl Storage {
             .into_iter()
             .chain([id])
             .try_for_each(|it| View::new(&family, &shape, it).map(drop))?;
+        family.page_sums.damage.check()?;
         Ok(result)
     }
 }

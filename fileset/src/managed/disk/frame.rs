@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use super::damage;
 use super::{OrFailed, if_found};
 use crate::managed::format::VERSION;
 use crate::managed::format::update::{Sequence, Update};
@@ -27,6 +28,24 @@ wire!(struct Record { sequence, log_synced, blocks_synced, update });
 
 pub(crate) fn log_paths(dir: &Path) -> [PathBuf; 2] {
     ["log.0", "log.1"].map(|name| dir.join(name))
+}
+
+/// Says how far the log has been synced. It is written after each sync and is not synced itself,
+/// so it may be behind the truth but never ahead of it.
+pub(super) fn mark_path(dir: &Path) -> PathBuf {
+    dir.join("log.synced")
+}
+
+/// It has a fixed length, so that each replaces all of the last.
+pub(super) fn mark(salt: u32, synced: Sequence) -> Vec<u8> {
+    let sequence = synced.0.to_le_bytes();
+    [&sequence[..], &checksum(salt, &sequence).to_le_bytes()].concat()
+}
+
+fn read_mark(dir: &Path, salt: u32) -> Option<Sequence> {
+    let bytes = std::fs::read(mark_path(dir)).ok()?;
+    let synced = Sequence(u64::from_le_bytes(*bytes.first_chunk()?));
+    (bytes == mark(salt, synced)).then_some(synced)
 }
 
 impl Record {
@@ -59,9 +78,10 @@ fn unframe(salt: u32, bytes: &[u8]) -> Option<&[u8]> {
 
 /// The records that follow `applied`, up to the first that did not reach the disk.
 pub(crate) fn read_log(dir: &Path, salt: u32, applied: Sequence) -> Result<Vec<Record>> {
-    let mut found = BTreeMap::new();
+    let (mut found, mut is_emptied) = (BTreeMap::new(), true);
     for path in log_paths(dir) {
         let bytes = if_found(std::fs::read(&path)).or_failed("read", &path)?.unwrap_or_default();
+        is_emptied &= bytes.is_empty();
         let mut offset = 0;
         while offset < bytes.len() {
             let body = unframe(salt, &bytes[offset..]);
@@ -80,13 +100,14 @@ pub(crate) fn read_log(dir: &Path, salt: u32, applied: Sequence) -> Result<Vec<R
         next = next.next();
     }
     // A crash can leave gaps only in what was never synced.
-    let is_damaged = found.values().any(|later| later.log_synced >= next);
+    let is_damaged = found.values().any(|later| later.log_synced >= next)
+        || !is_emptied && read_mark(dir, salt).is_some_and(|synced| synced >= next);
     if is_damaged { Err(damaged(dir)) } else { Ok(records) }
 }
 
 fn damaged(dir: &Path) -> Error {
-    Error::Io(format!(
-        "the log in {} is damaged; emptying log.0 and log.1 gives up the updates in them",
+    damage::damaged(format!(
+        "the log in {} lacks updates that were synced; emptying log.0 and log.1 gives up the updates in them",
         dir.display()
     ))
 }

@@ -5,15 +5,17 @@
 //! go on while the older one is applied to the database. They exist from a family's first change
 //! until it is closed: finding them means that there was a crash.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::frame::{Record, log_paths};
+use super::frame::{Record, log_paths, mark, mark_path};
 use super::log_file::LogFile;
 use super::pool::Pool;
-use super::{Health, remove_file, step, sync_dir};
+use super::{Health, create_file, remove_file, step};
 use crate::managed::format::update::{Sequence, Update};
 use crate::{Error, Result};
 
@@ -23,6 +25,7 @@ pub(crate) struct Log {
     pool: Arc<Pool>,
     health: Arc<Health>,
     files: OnceLock<[LogFile; 2]>,
+    mark: OnceLock<File>,
     tail: Mutex<Tail>,
     synced: Condvar,
 }
@@ -48,8 +51,8 @@ struct Piece {
 
 impl Log {
     pub(crate) fn new(dir: &Path, salt: u32, pool: Arc<Pool>, health: Arc<Health>) -> Self {
-        let (files, tail, synced) = Default::default();
-        Self { dir: dir.into(), salt, pool, health, files, tail, synced }
+        let (files, mark, tail, synced) = Default::default();
+        Self { dir: dir.into(), salt, pool, health, files, mark, tail, synced }
     }
 
     pub(crate) fn exists(dir: &Path) -> bool {
@@ -57,6 +60,7 @@ impl Log {
     }
 
     pub(crate) fn remove(&self) -> Result<()> {
+        remove_file(&mark_path(&self.dir))?;
         log_paths(&self.dir).iter().try_for_each(|path| remove_file(path))?;
         step("log removed");
         Ok(())
@@ -70,7 +74,9 @@ impl Log {
     pub(crate) fn start(&self) -> Result<()> {
         let [first, second] = log_paths(&self.dir).map(LogFile::create);
         let files = [first?, second?];
-        sync_dir(&self.dir)?;
+        let mark = create_file(&mark_path(&self.dir))?;
+        self.health.sync_dir(&self.dir)?;
+        self.mark.get_or_init(|| mark);
         self.files.get_or_init(|| files);
         step("log started");
         Ok(())
@@ -165,6 +171,8 @@ impl Log {
             }
             step("log written");
             log.sync()?;
+            // Without the mark, damage to these records would pass for a write that was cut short.
+            self.mark.get().map(|file| file.write_all_at(&mark(self.salt, piece.last), 0));
             step("log synced");
         }
         Ok(())

@@ -9,13 +9,12 @@ use std::path::PathBuf;
 use parking_lot::Mutex;
 use rustix::fs::{OFlags, fcntl_setfl};
 
+use super::uncached::{UNIT_BYTES, aligned};
 use super::{OrFailed, create_file};
 use crate::Result;
 
 /// Zeros are written this far ahead, so that most syncs change none of the file's metadata.
 const GROWTH_BYTES: u64 = 256 << 10;
-/// Direct writes begin and end at multiples of this, in the file and in memory.
-const UNIT_BYTES: usize = 4096;
 
 pub(super) struct LogFile {
     file: File,
@@ -46,8 +45,7 @@ impl LogFile {
         let unit = if end > written.length_bytes { GROWTH_BYTES } else { UNIT_BYTES as u64 };
         let (start, stop) = (offset - head_bytes as u64, end.next_multiple_of(unit));
         let mut memory = vec![0; (stop - start) as usize + UNIT_BYTES];
-        let skip = memory.as_ptr().addr().wrapping_neg() % UNIT_BYTES;
-        let buffer = &mut memory[skip..][..(stop - start) as usize];
+        let buffer = aligned(&mut memory, (stop - start) as usize);
         if written.end == offset {
             buffer[..head_bytes].copy_from_slice(&written.last_unit);
         }

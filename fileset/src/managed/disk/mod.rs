@@ -1,16 +1,20 @@
 //! The files of a family, each kind behind one type. Nothing here knows what a directory is.
 
 pub(super) mod allocator;
-pub(super) mod ballast;
+mod ballast;
 pub(super) mod batch;
 pub(super) mod counts;
+pub(super) mod damage;
 pub(super) mod database;
 pub(super) mod frame;
+pub(super) mod hooks;
 pub(super) mod lock;
 pub(super) mod log;
 mod log_file;
+pub(super) mod page_sums;
 pub(super) mod pool;
 pub(super) mod segments;
+mod uncached;
 pub(super) mod versions;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
@@ -47,6 +51,13 @@ impl Health {
 
     pub(crate) fn fail(&self, error: Error) -> Error {
         self.0.get_or_init(|| error).clone()
+    }
+
+    /// Syncs a directory of an open family, unless a sync has failed before.
+    pub(crate) fn sync_dir(&self, path: &Path) -> Result<()> {
+        self.check()?;
+        let dir = File::open(path).or_failed("open", path)?;
+        dir.sync_all().or_failed("sync", path).map_err(|error| self.fail(error))
     }
 }
 

@@ -5,20 +5,17 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{FallocateFlags, fallocate, statvfs};
-use rustix::io::Errno;
+use rustix::fs::statvfs;
 
-use super::{OrFailed, create_dir, create_file, names_in, remove_file, sync_dir};
-use crate::{Error, Result, Usage};
+use super::{OrFailed, ballast, create_dir, if_found, names_in, step, sync_dir};
+use crate::{Error, FilesetId, Result, Usage};
 
-const BALLAST: &str = "ballast";
 const BLOCKS_SUFFIX: &str = ".blocks";
 const MARGIN_MIN_BYTES: u64 = 2 << 20;
 const MARGIN_MAX_BYTES: u64 = 32 << 20;
@@ -38,6 +35,8 @@ pub(crate) struct Pool {
     /// An estimate of the room that updates in memory will need when they are written.
     pub owed_bytes: AtomicU64,
     has_ballast: Mutex<bool>,
+    /// Some of the ballast has been given up, and has not been taken back.
+    is_dug: AtomicBool,
     /// Until when it is taken to have room, without a look.
     ample_until: Mutex<Option<Instant>>,
 }
@@ -68,21 +67,26 @@ impl Pool {
         let volume = statvfs(&dir).or_failed("measure", &dir)?;
         let total_bytes = volume.f_blocks.saturating_mul(volume.f_frsize);
         let margin_bytes = (total_bytes / 16).clamp(MARGIN_MIN_BYTES, MARGIN_MAX_BYTES);
-        let (punches, ballast_bytes) = match probe(&dir.join(BALLAST)) {
+        let (punches, ballast_bytes) = match ballast::probe(&dir, MARGIN_MAX_BYTES) {
             Err(Error::NoSpace) => (true, 0),
             other => other?,
         };
         let has_ballast = Mutex::new(ballast_bytes >= margin_bytes);
         let (name, owed_bytes) = (name.into(), AtomicU64::new(0));
-        Ok(Self {
+        let pool = Self {
             name,
             dir,
             margin_bytes,
             punches,
             owed_bytes,
             has_ballast,
+            is_dug: AtomicBool::new(false),
             ample_until: None.into(),
-        })
+        };
+        if ballast_bytes > 0 {
+            pool.hold_spare_inodes();
+        }
+        Ok(pool)
     }
 
     pub(crate) fn family_dir(&self, family: FamilyId) -> PathBuf {
@@ -91,6 +95,26 @@ impl Pool {
 
     pub(crate) fn blocks_dir(&self, family: FamilyId) -> PathBuf {
         self.dir.join(format!("{family}{BLOCKS_SUFFIX}"))
+    }
+
+    pub(crate) fn remove_blocks(&self, family: FamilyId) -> Result<()> {
+        let dir = self.blocks_dir(family);
+        if if_found(std::fs::remove_dir_all(&dir)).or_failed("remove", &dir)?.is_some() {
+            sync_dir(&self.dir)?;
+        }
+        step("blocks removed");
+        Ok(())
+    }
+
+    /// What a family's directory is called once it has been set aside. Its blocks stay where they are.
+    pub(crate) fn aside_dir(&self, family: FamilyId, fileset: FilesetId) -> PathBuf {
+        self.dir.join(format!("{family}{}", aside_suffix(fileset)))
+    }
+
+    /// The families that were set aside with this fileset in them.
+    pub(crate) fn set_aside(&self, fileset: FilesetId) -> Result<Vec<FamilyId>> {
+        let (names, suffix) = (names_in(&self.dir)?, aside_suffix(fileset));
+        Ok(names.iter().filter_map(|name| parse_family(name.strip_suffix(&suffix)?)).collect())
     }
 
     /// The families whose home this is.
@@ -151,49 +175,68 @@ impl Pool {
         }
         let mut has_ballast = self.has_ballast.lock();
         if !*has_ballast {
-            self.make_ballast()?;
+            ballast::hold_bytes(&self.dir, self.margin_bytes)?;
+            self.hold_spare_inodes();
             *has_ballast = true;
         }
         Ok(true)
     }
 
-    fn make_ballast(&self) -> Result<()> {
-        let path = self.dir.join(BALLAST);
-        let file = create_file(&path)?;
-        match fallocate(&file, FallocateFlags::empty(), 0, self.margin_bytes) {
-            Err(Errno::OPNOTSUPP) => {
-                file.write_all_at(&vec![0; self.margin_bytes as usize], 0).or_failed("fill", &path)
-            }
-            other => other.or_failed("fill", &path),
+    /// Some file systems have no limit, and report none in all.
+    fn free_inodes(&self) -> Result<u64> {
+        let volume = statvfs(&self.dir).or_failed("measure", &self.dir)?;
+        Ok(if volume.f_files == 0 { u64::MAX } else { volume.f_favail })
+    }
+
+    /// The pool works without them, so a failure is none of the caller's.
+    fn hold_spare_inodes(&self) {
+        if self.free_inodes().is_ok_and(|free| (2 * ballast::INODES..u64::MAX).contains(&free)) {
+            ballast::hold_inodes(&self.dir, ballast::INODES).ok();
         }
     }
 
-    /// Gives the ballast up if less than half of the margin is left.
+    /// Gives up the ballast's bytes if less than half of the margin is left, and likewise its inodes.
     pub(crate) fn dig_deep(&self) -> Result<()> {
-        if self.room_bytes()? >= self.margin_bytes / 2 {
-            return Ok(());
+        let lacks_inodes = self.free_inodes()? < ballast::INODES / 2;
+        let mut has_dug = lacks_inodes && ballast::release_inodes(&self.dir)?;
+        if self.room_bytes()? < self.margin_bytes / 2 {
+            let mut has_ballast = self.has_ballast.lock();
+            *has_ballast = false;
+            has_dug |= ballast::release_bytes(&self.dir)?;
         }
-        let mut has_ballast = self.has_ballast.lock();
-        if std::mem::take(&mut *has_ballast) {
+        if has_dug {
+            self.is_dug.store(true, Relaxed);
             tracing::warn!("pool {} is full: its reserve is now in use", self.name);
-            self.remove_ballast()?;
         }
         Ok(())
     }
 
-    pub(crate) fn remove_ballast(&self) -> Result<()> {
-        remove_file(&self.dir.join(BALLAST))?;
-        // A journaling file system frees the blocks only when it commits.
-        sync_dir(&self.dir)
+    /// Takes back most of what is left of the ballast, before whatever has filled the pool takes it.
+    /// It is for when no family in the pool is open. A little is left for the state directory.
+    pub(crate) fn take_ballast_back(&self) -> Result<()> {
+        if !self.is_dug.swap(false, Relaxed) {
+            return Ok(());
+        }
+        let bytes = self.room_bytes()?.saturating_sub(self.margin_bytes / 8).min(self.margin_bytes);
+        if bytes > 0 {
+            ballast::hold_bytes(&self.dir, bytes)?;
+        }
+        let inodes = self.free_inodes()?.saturating_sub(ballast::INODES / 8);
+        ballast::hold_inodes(&self.dir, inodes.min(ballast::INODES))
+    }
+
+    /// For a server that has nothing left in the pool. What is still there is others', who need the ballast.
+    pub(crate) fn leave(&self) -> Result<()> {
+        if self.families()?.is_empty() && !self.holds_blocks()? {
+            ballast::release_inodes(&self.dir)?;
+            ballast::release_bytes(&self.dir)?;
+        }
+        Ok(())
     }
 }
 
-/// Whether holes can be punched, and how much the ballast weighs.
-fn probe(ballast: &Path) -> Result<(bool, u64)> {
-    let file = create_file(ballast)?;
-    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    let punches = fallocate(&file, punch, MARGIN_MAX_BYTES, 4096) != Err(Errno::OPNOTSUPP);
-    Ok((punches, file.metadata().or_failed("measure", ballast)?.blocks() * 512))
+fn aside_suffix(fileset: FilesetId) -> String {
+    format!(".aside.{fileset}")
 }
 
 fn parse_family(name: &str) -> Option<FamilyId> {

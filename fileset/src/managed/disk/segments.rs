@@ -10,13 +10,16 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use hashlink::LruCache;
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Advice, FallocateFlags, SeekFrom, fadvise, fallocate, seek};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::{Errno, pwritev, retry_on_intr};
 
 use super::pool::{FamilyId, Pool, Pools};
+use super::uncached::UncachedFile;
 use super::{Health, OrFailed, create_dir, create_file, if_found, names_in, step, sync_dir};
 use crate::managed::format::VERSION;
-use crate::managed::format::blocks::{BLOCK_BYTES, PoolIndex, Run, SEGMENT_BLOCKS, SegmentId};
+use crate::managed::format::blocks::{
+    BLOCK_BYTES, Block, PoolIndex, Run, SEGMENT_BLOCKS, SegmentId,
+};
 use crate::{Error, Result};
 
 const OPEN_MAX: usize = 16;
@@ -201,7 +204,7 @@ impl Segments {
         self.open.lock().remove(&id);
         self.unsynced.lock().remove(&id);
         let removed = if_found(std::fs::remove_file(&path)).or_failed("remove", &path)?;
-        removed.and(path.parent()).map_or(Ok(()), sync_dir)?;
+        removed.and(path.parent()).map_or(Ok(()), |dir| self.health.sync_dir(dir))?;
         step("segment removed");
         Ok(())
     }
@@ -225,9 +228,28 @@ impl Segments {
         Ok((runs, unit_bytes.div_ceil(BLOCK_BYTES).max(1)))
     }
 
-    /// Has the next reads come from the disk.
-    pub(crate) fn drop_cached(&self, id: SegmentId) -> Result<()> {
-        let Some(segment) = self.find(id)? else { return Ok(()) };
-        fadvise(&segment.file, 0, None, Advice::DontNeed).or_failed("uncache", &segment.path)
+    /// The addresses of those of the blocks that the disk does not hold as their checksums say.
+    pub(crate) fn damaged_on_disk(&self, blocks: &[Block]) -> Vec<u64> {
+        let stored = Vec::from_iter(blocks.iter().filter(|block| block.address().is_some()));
+        let (mut rest, mut damaged) = (&stored[..], Vec::new());
+        for run in Run::gather(stored.iter().filter_map(|block| block.address())) {
+            let file = self.path(run.segment()).and_then(|path| UncachedFile::open(&path)).ok();
+            let read =
+                |run: Run| file.as_ref()?.read(run.offset_bytes(), run.bytes() as usize).ok();
+            let (whole, own) = (read(run), rest.split_off(..run.blocks as usize));
+            for (index, block) in own.into_iter().flatten().enumerate() {
+                let start = run.start + index as u64;
+                let is_sound = match &whole {
+                    Some(data) => data
+                        .chunks(BLOCK_BYTES as usize)
+                        .nth(index)
+                        .is_some_and(|it| block.matches(it)),
+                    // One bad sector fails the read of all its neighbours.
+                    None => read(Run { start, blocks: 1 }).is_some_and(|it| block.matches(&it)),
+                };
+                damaged.extend((!is_sound).then_some(start));
+            }
+        }
+        damaged
     }
 }

@@ -1,13 +1,15 @@
 //! Reading the table of rows, which holds every version of every key.
 //!
-//! SQLite checks nothing, so each row has a checksum over its key, epoch and value. A damaged key
-//! could also hide a row, or mislead the search for another. But a search that is misled ends next
+//! Each page has a checksum, and so has each row, over its key, epoch and value. The latter names
+//! the object that is damaged, and guards a database that could not be given the former. A damaged
+//! key could hide a row, or mislead the search for another. But a search that is misled ends next
 //! to the damaged row, so the rows on both sides of a miss are checked as well.
 
 use std::ops::{ControlFlow, Range};
 
 use rusqlite::{Connection, Params};
 
+use super::damage::damaged;
 use super::database::OrDatabaseError;
 use crate::managed::format::history::{Epoch, Lineage, Span};
 use crate::managed::format::row::{Key, Row};
@@ -23,6 +25,7 @@ macro_rules! select {
 const AT_OR_BEFORE: &str =
     select!("WHERE (key, epoch) <= (?, ?) ORDER BY key DESC, epoch DESC LIMIT 1");
 const AFTER: &str = select!("WHERE (key, epoch) > (?, ?) ORDER BY key, epoch LIMIT 1");
+const ALL_AFTER: &str = select!("WHERE (key, epoch) > (?, ?) ORDER BY key, epoch");
 const OF_KEY: &str = select!("WHERE key = ? AND epoch <= ? ORDER BY epoch DESC LIMIT 1");
 const FROM_KEY: &str = select!("WHERE key >= ? ORDER BY key, epoch");
 
@@ -58,8 +61,16 @@ impl Version {
     }
 
     fn damaged(&self) -> Error {
-        let unknown = || Error::Io(format!("record {} of the database is damaged", self.id));
-        Key::from_bytes(&self.key).map_or_else(unknown, |key| key.damaged())
+        damaged(match Key::from_bytes(&self.key) {
+            Some(key) => {
+                format!("the {:?} record of object {} is not as written", key.part, key.object.0)
+            }
+            None => format!("record {} of the database is not as written", self.id),
+        })
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        (self.key.len() + self.value.as_ref().map_or(0, Vec::len)) as u64
     }
 
     pub(crate) fn verify(&self) -> Result<()> {
@@ -114,6 +125,23 @@ pub(crate) fn each_from(
     visit: impl FnMut(Version) -> Result<ControlFlow<()>>,
 ) -> Result<()> {
     each(connection, FROM_KEY, [start], visit)
+}
+
+/// Up to `limit` of the versions that follow one, and no more once they have a MiB.
+pub(crate) fn after(
+    connection: &Connection,
+    key: &[u8],
+    epoch: Epoch,
+    limit: usize,
+) -> Result<Vec<Version>> {
+    let (mut versions, mut bytes) = (Vec::new(), 0);
+    each(connection, ALL_AFTER, (key, epoch.0 as i64), |version| {
+        bytes += version.bytes();
+        versions.push(version);
+        let is_enough = versions.len() == limit || bytes >= 1 << 20;
+        Ok(if is_enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    })?;
+    Ok(versions)
 }
 
 /// The newest version that the lineage sees, up to `top`, whether damaged or not.

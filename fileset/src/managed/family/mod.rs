@@ -39,6 +39,7 @@ use super::disk::allocator::Allocator;
 use super::disk::database::Readers;
 use super::disk::lock::Lock;
 use super::disk::log::Log;
+use super::disk::page_sums::PageSums;
 use super::disk::pool::{FamilyId, Pool};
 use super::disk::segments::Segments;
 use super::format::history::Chore;
@@ -63,6 +64,7 @@ pub(crate) struct Family {
     pub has_orphans: AtomicBool,
     /// Where objects were last found that old handles name.
     heirs: Mutex<LruCache<ObjectId, FilesetId>>,
+    pub page_sums: Arc<PageSums>,
     pub readers: Readers,
     pub keeper: Mutex<Keeper>,
     pub writer: Mutex<Writer>,

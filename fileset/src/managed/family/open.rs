@@ -14,17 +14,18 @@ use super::slot::Slot;
 use super::tables::{Backlog, Progress, Shape, Tables};
 use super::{Family, Keeper, Writer, owner};
 use crate::managed::disk::batch::Batch;
-use crate::managed::disk::database::{self, Readers};
+use crate::managed::disk::damage::damaged;
+use crate::managed::disk::database::{self, Opened, Readers};
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::log::Log;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::managed::disk::segments::Segments;
-use crate::managed::disk::{self, Health, OrFailed, ballast, if_found, step};
+use crate::managed::disk::{self, Health, OrFailed, step};
 use crate::managed::format::catalog::{Catalog, Roster};
 use crate::managed::format::history::Chore;
 use crate::managed::format::update::{Counters, Sequence};
 use crate::managed::format::wire::Wire;
-use crate::{Change, Error, ObjectId, Result, WriteVerifier};
+use crate::{Change, ObjectId, Result, WriteVerifier};
 
 const ROSTER: &str = "roster";
 /// Says that the family has orphans or chores, which someone must come back for.
@@ -49,7 +50,10 @@ pub(super) fn was_used(home: &Pool, id: FamilyId) -> bool {
 impl Family {
     pub(super) fn open(slot: &Slot, verifier: WriteVerifier) -> Result<Self> {
         let dir = slot.home.family_dir(slot.id);
-        ballast::dig_deep(&slot.home)?;
+        // Reading needs no room, so the ballast is kept for when something does.
+        if Log::exists(&dir) || !database::is_at_rest(&dir) {
+            slot.home.dig_deep()?;
+        }
         let lock = owner::lock_as(slot.server.config.owner, &slot.home, slot.id)?;
         let family = Self::load(slot, &dir, lock, verifier)?;
         let mut keeper = family.keeper.lock();
@@ -66,7 +70,7 @@ impl Family {
     fn load(slot: &Slot, dir: &Path, lock: Lock, verifier: WriteVerifier) -> Result<Self> {
         let (Slot { id, home, server, retained, journals, .. }, health) =
             (slot, Arc::<Health>::default());
-        let connection = connect(slot, dir)?;
+        let Opened { connection, sums, .. } = connect(slot, dir, &health)?;
         let catalog: Catalog = database::load(&connection, "catalog")?;
         let Progress { applied, counters } = database::load(&connection, "progress")?;
         let chores = database::load(&connection, "chores")?;
@@ -92,7 +96,8 @@ impl Family {
             frees: AtomicU64::new(0),
             has_orphans: AtomicBool::new(needs_visit(dir)),
             heirs: Mutex::new(LruCache::new(HEIR_HINTS_MAX)),
-            readers: Readers::new(dir),
+            readers: Readers::new(dir, sums.clone()),
+            page_sums: sums,
             keeper: Mutex::new(Keeper { connection, chores, is_recovering: Log::exists(dir) }),
             writer: Mutex::new(Writer { counters, deeds, unlogged: Default::default() }),
             gate: RwLock::default(),
@@ -125,14 +130,17 @@ impl Family {
         if !self.has_orphans.load(Relaxed) && keeper.chores.is_empty() {
             return disk::remove_file(&path);
         }
+        if !path.exists() {
+            self.home.dig_deep()?;
+        }
         disk::create_file(&path)?;
-        disk::sync_dir(&self.dir)
+        self.health.sync_dir(&self.dir)
     }
 
     /// Comes before a change to the catalog, so that a roster is never out of date.
     pub(super) fn withdraw_roster(&self) -> Result<()> {
         disk::remove_file(&self.dir.join(ROSTER))?;
-        disk::sync_dir(&self.dir)?;
+        self.health.sync_dir(&self.dir)?;
         step("roster withdrawn");
         Ok(())
     }
@@ -154,10 +162,7 @@ impl Family {
         let _keeper = self.keeper.lock();
         assert!(self.shape().catalog.members.is_empty());
         for (_, pool) in self.segments.attached_pools() {
-            let dir = pool.blocks_dir(self.id);
-            if_found(fs::remove_dir_all(&dir)).or_failed("remove", &dir)?;
-            disk::sync_dir(&pool.dir)?;
-            step("blocks removed");
+            pool.remove_blocks(self.id)?;
         }
         self.log.remove()?;
         self.withdraw_roster()?;
@@ -171,17 +176,19 @@ impl Family {
 }
 
 /// Makes the database of a new family, but never in place of one that has been lost.
-fn connect(slot: &Slot, dir: &Path) -> Result<Connection> {
+fn connect(slot: &Slot, dir: &Path, health: &Arc<Health>) -> Result<Opened> {
     let was_used = || was_used(&slot.home, slot.id);
-    let lost = || Error::Io(format!("{} is missing or empty", dir.join(database::FILE).display()));
+    let lost = || damaged(format!("{} is missing or empty", dir.join(database::FILE).display()));
     // SQLite throws away the write-ahead log of an empty database.
-    if !fs::metadata(dir.join(database::FILE)).is_ok_and(|file| file.len() > 0) && was_used() {
+    let path = dir.join(database::FILE);
+    let file = disk::if_found(fs::metadata(&path)).or_failed("examine", &path)?;
+    if file.is_none_or(|file| file.len() == 0) && was_used() {
         return Err(lost());
     }
-    match database::open_writer(dir)? {
-        (connection, true) => Ok(connection),
+    match database::open_writer(dir, slot.damage.clone(), health.clone())? {
+        opened if opened.has_tables => Ok(opened),
         _ if was_used() => Err(lost()),
-        (connection, false) => initialise(&connection, dir).map(|()| connection),
+        opened => initialise(&opened.connection, dir).map(|()| opened),
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::open::was_used;
 use crate::managed::disk::lock::Lock;
 use crate::managed::disk::pool::{FamilyId, Pool};
-use crate::managed::disk::{self, OrFailed, ballast, database, if_found, step};
+use crate::managed::disk::{self, OrFailed, database, if_found, step};
 use crate::managed::format::wire::{Wire, wire};
 use crate::{Error, Result};
 
@@ -91,7 +91,7 @@ fn is_recorded(server: u64, dir: &Path) -> Result<bool> {
 /// only way to make room. The lock still keeps others out, and the next opening tries again.
 fn adopt(server: u64, pool: &Pool, id: FamilyId) -> Result<()> {
     let (dir, record) = (pool.family_dir(id), Ownership { owner: Some(server), token: None });
-    match ballast::dig_deep(pool).and_then(|()| record.write(&dir)) {
+    match pool.dig_deep().and_then(|()| record.write(&dir)) {
         Err(error) if !is_bare(pool, id) => {
             tracing::warn!("{} has no owner yet: {error}", dir.display());
             Ok(())

@@ -119,6 +119,7 @@ impl Family {
 
     pub(super) fn start_log(&self, keeper: &mut Keeper) -> Result<()> {
         if !self.log.is_started() {
+            self.home.dig_deep()?;
             self.finish_recovery(keeper)?;
             self.resume_allocating(keeper)?;
             self.log.start()?;

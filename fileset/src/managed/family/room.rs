@@ -7,7 +7,6 @@ use super::checkpoint::Urgency;
 use super::draft::Draft;
 use super::sharing::Author;
 use super::view::{Entrance, View};
-use crate::managed::disk::ballast;
 use crate::managed::disk::pool::Pool;
 use crate::managed::format::row::Inode;
 use crate::managed::format::update::Sequence;
@@ -92,6 +91,6 @@ impl Family {
                 tracing::warn!("cannot write out {}: {error}", family.dir.display());
             }
         }
-        ballast::dig_deep(pool)
+        pool.dig_deep()
     }
 }

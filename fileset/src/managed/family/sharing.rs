@@ -15,11 +15,11 @@ use super::recovery::LOST_CHANGES;
 use super::room::Need;
 use super::view::{Rows, View};
 use super::{Family, Writer};
-use crate::managed::format::blocks::{BLOCK_BYTES, BlockList};
+use crate::managed::format::blocks::{BLOCK_BYTES, BlockList, SEGMENT_BLOCKS, padding};
 use crate::managed::format::row::Inode;
 use crate::managed::format::update::{Counters, Edit, Sequence};
 use crate::managed::format::wire::{Wire, wire};
-use crate::{Change, Error, FilesetId, ObjectGeneration, ObjectRef, Result};
+use crate::{Change, Error, FilesetId, ObjectGeneration, ObjectId, ObjectRef, Result};
 
 /// Of each shared fileset.
 pub(crate) type DeedCounts = BTreeMap<FilesetId, u64>;
@@ -90,8 +90,13 @@ impl Draft<'_, '_> {
             return;
         }
         for edit in &mut edits {
-            if let Edit::Blocks { blocks, .. } = edit {
-                *blocks = BlockList::default();
+            match edit {
+                Edit::Blocks { blocks, .. } => *blocks = BlockList::default(),
+                // A copy that was filled after a restore has the floor in its inodes, and no other.
+                Edit::Inode { inode } if inode.change < self.view.lens.member.change_floor => {
+                    Arc::make_mut(inode).change = self.view.lens.member.change_floor
+                }
+                _ => {}
             }
         }
         let born = Some(self.counters.object).filter(|id| *id != writer.counters.object);
@@ -106,7 +111,7 @@ impl Draft<'_, '_> {
         self.install(writer, deed.len());
     }
 
-    /// Pools and addresses are each copy's own.
+    /// Pools and addresses are each copy's own, and so is whether a file's first block is inline.
     fn repeat(&mut self, edit: Edit) -> Result<()> {
         match edit {
             Edit::Inode { inode } => {
@@ -122,16 +127,36 @@ impl Draft<'_, '_> {
                 self.edit(edit)
             }
             Edit::Blocks { file, first, data, .. } => {
-                let is_whole = |it: &Bytes| (it.len() as u64).is_multiple_of(BLOCK_BYTES);
-                let data = data.filter(is_whole).ok_or_else(unreadable)?;
-                let end = first.saturating_mul(BLOCK_BYTES).saturating_add(data.len() as u64);
-                let pool = self.view.pool_for(&*self.known_inode(file)?, end);
-                let (placed, blocks) = self.family.place(pool, file, &data)?;
-                self.placed.push(placed);
-                self.edit(Edit::Blocks { file, first, blocks, data: None })
+                let is_whole = |it: &Bytes| {
+                    (it.len() as u64).is_multiple_of(BLOCK_BYTES)
+                        && (1..=SEGMENT_BLOCKS).contains(&(it.len() as u64 / BLOCK_BYTES))
+                };
+                self.store_blocks(file, first, &data.filter(is_whole).ok_or_else(unreadable)?)
+            }
+            Edit::Share { file, first, end, source, source_first: 0 } if first < end => {
+                let inline = self.inline(&*self.known_inode(source)?)?;
+                self.edit(edit)?;
+                // That has shared only blocks, and an inline one is none.
+                inline.map_or(Ok(()), |it| {
+                    self.store_blocks(file, first, &[&it, padding(&it)].concat())
+                })
+            }
+            // A large file is deleted in steps, and a transfer leaves out one that is half gone.
+            Edit::Discard { file: object, .. } | Edit::Forget { object }
+                if self.inode(object)?.is_none() =>
+            {
+                Ok(())
             }
             edit => self.edit(edit),
         }
+    }
+
+    fn store_blocks(&mut self, file: ObjectId, first: u64, data: &[u8]) -> Result<()> {
+        let end = first.saturating_mul(BLOCK_BYTES).saturating_add(data.len() as u64);
+        let pool = self.view.pool_for(&*self.known_inode(file)?, end);
+        let (placed, blocks) = self.family.place(pool, file, data)?;
+        self.placed.push(placed);
+        self.edit(Edit::Blocks { file, first, blocks, data: None })
     }
 }
 

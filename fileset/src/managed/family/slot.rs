@@ -10,6 +10,7 @@ use super::Family;
 use super::retained::Retained;
 use super::server::Server;
 use super::sharing::Journals;
+use crate::managed::disk::damage::Damage;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::{Error, Result, WriteVerifier};
 
@@ -19,6 +20,7 @@ pub(crate) struct Slot {
     pub server: Arc<Server>,
     pub retained: Arc<Retained>,
     pub journals: Arc<Journals>,
+    pub damage: Arc<Damage>,
     /// Held through each administrative step.
     pub admin: Mutex<()>,
     /// It may have a log to recover, orphans or chores, which the housekeeper must see to.
@@ -54,6 +56,7 @@ impl Slot {
             server: server.clone(),
             retained: Arc::default(),
             journals: Arc::default(),
+            damage: Arc::default(),
             admin: Mutex::default(),
             needs_visit: AtomicBool::new(false),
             used_at_ms: AtomicU64::new(0),
@@ -124,6 +127,7 @@ impl Slot {
             true => Err(Error::Busy),
             false => Family::open(self, WriteVerifier(state.verifier.to_be_bytes())),
         };
+        let opened = opened.inspect_err(|error| self.damage.note(error));
         let family = opened.inspect_err(|_| self.forget(&mut state))?;
         Ok(state.family.insert(Arc::new(family)).clone())
     }
@@ -161,11 +165,21 @@ impl Slot {
         let Some(family) = Arc::get_mut(family) else { return Ok(false) };
         let closed = family.close();
         match &closed {
-            Ok(()) => self.forget(state),
+            Ok(()) => {
+                self.forget(state);
+                self.leave_pool();
+            }
             Err(_) if family.health.check().is_err() => self.abandon(state),
             Err(_) => {}
         }
         closed.map(|()| true)
+    }
+
+    fn leave_pool(&self) {
+        let is_last = !self.server.open.lock().iter().any(|it| Arc::ptr_eq(&it.home, &self.home));
+        if is_last && let Err(error) = self.home.take_ballast_back() {
+            tracing::warn!("pool {} is without its reserve: {error}", self.home.name);
+        }
     }
 
     fn abandon(&self, state: &mut State) {

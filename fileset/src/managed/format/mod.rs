@@ -7,5 +7,6 @@ pub(super) mod row;
 pub(super) mod update;
 pub(super) mod wire;
 
-/// Of everything in a family's directories. `docs/storage-format.md` describes it.
+/// Of everything in a family's directories but the database, which has its own.
+/// `docs/storage-format.md` describes it.
 pub(super) const VERSION: u8 = 1;

@@ -347,6 +347,17 @@ impl Inode {
         }
     }
 
+    /// The same whether the first block is inline or not, since copies differ in that.
+    fn used_bytes(&self) -> u64 {
+        match self.holds.data_bytes() {
+            0 => 0,
+            _ if self.size_bytes <= BLOCK_BYTES => {
+                self.size_bytes.next_multiple_of(INLINE_UNIT_BYTES)
+            }
+            bytes => bytes.next_multiple_of(BLOCK_BYTES),
+        }
+    }
+
     pub(crate) fn attrs(&self, change_floor: Change) -> Attrs {
         Attrs {
             object: self.object,
@@ -356,11 +367,7 @@ impl Inode {
             gid: self.gid,
             links: self.links,
             size_bytes: self.size_bytes,
-            // An inline first block counts whole in a longer file, which would otherwise look sparse.
-            used_bytes: self
-                .holds
-                .data_bytes()
-                .next_multiple_of(if self.size_bytes > BLOCK_BYTES { BLOCK_BYTES } else { 1 }),
+            used_bytes: self.used_bytes(),
             device: self.device,
             accessed: self.accessed,
             modified: self.modified,

@@ -1,11 +1,13 @@
 //! A fileset or snapshot as a copy of it must see it: with its nameless files, and by bare ids.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use super::Call;
+use super::read::blocks_of;
 use super::store::ManagedStore;
 use crate::managed::family::view::{Rows, View};
+use crate::managed::format::blocks::{BLOCK_BYTES, Block, CHUNK_BLOCKS, chunks_of, within_chunk};
 use crate::managed::format::row::{Key, Row};
 use crate::{
     Abilities, Attrs, Change, Cookie, CreateVerifier, Entry, FilesetId, Name, ObjectId, ObjectRef,
@@ -103,6 +105,38 @@ impl Image {
             (key, _) => Err(key.damaged()),
         };
         self.view(|view| view.scan(range.clone()).take(limit).map(entry).collect())
+    }
+
+    /// The first `limit` ranges of whole blocks that `fallocate` has reserved among the file's
+    /// `bytes`, and that have not been written since. None is longer than 1 MiB.
+    pub fn reserved(
+        &self,
+        file: ObjectId,
+        bytes: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Range<u64>>> {
+        let blocks = blocks_of(&bytes);
+        self.view(|view| {
+            let mut ranges: Vec<Range<u64>> = Vec::new();
+            if view.inode(file)?.is_none_or(|inode| inode.holds.blocks == 0) {
+                return Ok(ranges);
+            }
+            for row in view.scan(Key::chunks(file, chunks_of(&blocks))) {
+                let (key, row) = row?;
+                let list = row.blocks().ok_or_else(|| key.damaged())?;
+                let is_reserved = |index: &u64| list.get(index % CHUNK_BLOCKS) == Block::Reserved;
+                let reserved = Vec::from_iter(within_chunk(&blocks, key.index).filter(is_reserved));
+                let runs = reserved.chunk_by(|one, next| one + 1 == *next);
+                ranges.extend(
+                    runs.map(|run| run[0] * BLOCK_BYTES..(run[0] + run.len() as u64) * BLOCK_BYTES),
+                );
+                if ranges.len() >= limit {
+                    break;
+                }
+            }
+            ranges.truncate(limit);
+            Ok(ranges)
+        })
     }
 
     /// Up to `limit` of the objects that have no name, in order, from the first above `after`.

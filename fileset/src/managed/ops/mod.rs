@@ -7,7 +7,7 @@ mod lookup;
 pub(super) mod names;
 pub(super) mod orphans;
 mod ranges;
-mod read;
+pub(super) mod read;
 pub(super) mod store;
 pub(super) mod write;
 

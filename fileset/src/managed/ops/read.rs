@@ -1,17 +1,19 @@
 //! Reading file data. Every block is checked against its checksum before anyone sees it.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 
 use super::Call;
+use crate::managed::disk::damage::damaged;
 use crate::managed::family::Family;
-use crate::managed::family::view::Rows;
+use crate::managed::family::view::{Rows, View};
 use crate::managed::format::blocks::{
     BLOCK_BYTES, Block, CHUNK_BLOCKS, Run, SegmentId, chunks_of, within_chunk,
 };
-use crate::managed::format::row::{Inode, Key};
+use crate::managed::format::row::{Holdings, Inode, Key};
 use crate::{Error, ObjectId, ObjectRef, ReadData, Region, Result};
 
 const BLOCK_LENGTH: usize = BLOCK_BYTES as usize;
@@ -27,6 +29,11 @@ pub(super) struct Map {
 
 pub(crate) fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
     if bytes.is_empty() { 0..0 } else { bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES) }
+}
+
+pub(crate) fn damaged_block(file: ObjectId, offset: u64, segment: &Path) -> Error {
+    let (file, segment) = (file.0, segment.display());
+    Error::Io(format!("the block at offset {offset} of object {file} is damaged, in {segment}"))
 }
 
 impl Map {
@@ -85,12 +92,8 @@ impl Map {
         let blocks = self.blocks.iter().zip(buffer.chunks(BLOCK_LENGTH));
         for ((block, data), index) in blocks.zip(self.bytes.start / BLOCK_BYTES..) {
             if let Some(address) = block.address().filter(|_| !block.matches(data)) {
-                return Err(Error::Io(format!(
-                    "the block at offset {} of object {} is damaged, in {}",
-                    index * BLOCK_BYTES,
-                    self.file.0,
-                    family.segments.path(SegmentId::of(address))?.display()
-                )));
+                let path = family.segments.path(SegmentId::of(address))?;
+                return Err(damaged_block(self.file, index * BLOCK_BYTES, &path));
             }
         }
         Ok(())
@@ -136,6 +139,7 @@ impl Call<'_> {
     fn map(self, file: ObjectRef, offset: u64, count: u32) -> Result<Option<(Map, bool)>> {
         self.inspect(file, |view, file| {
             file.require_file()?;
+            require_all_rows(view, file)?;
             let end = offset.saturating_add(count.into()).min(file.size_bytes);
             let map = Map::of(&view, file, offset.min(end)..end)?;
             let is_unchanged = view.inode(file.id())?.is_some_and(|now| *now == *file);
@@ -146,6 +150,7 @@ impl Call<'_> {
     pub(crate) fn seek(self, file: ObjectRef, offset: u64, region: Region) -> Result<Option<u64>> {
         self.inspect(file, |view, file| {
             file.require_file()?;
+            require_all_rows(view, file)?;
             if offset >= file.size_bytes {
                 return Ok(None);
             }
@@ -157,6 +162,24 @@ impl Call<'_> {
             Ok(found.map(|block| (block * BLOCK_BYTES).clamp(offset, file.size_bytes)))
         })
     }
+}
+
+/// A database that was damaged before it could be given checksums may have lost rows anywhere.
+/// They must not pass for holes.
+fn require_all_rows(view: View, file: &Inode) -> Result<()> {
+    let sums = &view.family.page_sums;
+    if sums.exist() || sums.damage.check().is_ok() {
+        return Ok(());
+    }
+    let mut holds = Holdings::default();
+    for row in view.scan(Key::all_of(file.id())) {
+        let (key, row) = row?;
+        holds.exchange(Holdings::default(), row.holdings(&key));
+    }
+    if holds != file.holds && view.inode(file.id())?.is_some_and(|now| *now == *file) {
+        return Err(damaged(format!("object {} has lost records", file.id().0)));
+    }
+    Ok(())
 }
 
 fn first_data(rows: &impl Rows, file: &Inode, blocks: Range<u64>) -> Result<Option<u64>> {

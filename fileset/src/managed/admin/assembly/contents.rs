@@ -39,7 +39,7 @@ pub(super) fn place_blocks<'a>(import: Import<'a>, steps: &[Step]) -> Outcome<Ve
             positions.push((position, object.id, offset / BLOCK_BYTES));
         }
     }
-    family.admit(Need::Growth(bytes))?;
+    import.admit(Need::Growth(bytes))?;
     let (placed, mut all) = (family.place_many(PoolIndex::HOME, &parts)?, Vec::new());
     all.resize_with(steps.len(), || None);
     for ((position, file, first), (placed, blocks)) in positions.into_iter().zip(placed) {
@@ -77,6 +77,16 @@ pub(super) fn write<'a>(
             Ok(write::put_logged(draft, object, pool, offset, data)?)
         }
     }
+}
+
+pub(super) fn reserve(draft: &mut Draft, file: &Inode, offset: u64, length: u64) -> Outcome {
+    file.require_file()?;
+    if length > WRITE_BYTES_MAX as u64 {
+        return Err(Error::TooLarge.into());
+    }
+    let end = write::end_of(offset, length)?.min(file.size_bytes).div_ceil(BLOCK_BYTES);
+    let first = (offset / BLOCK_BYTES).min(end);
+    Ok(draft.edit(Edit::Reserve { file: file.id(), first, end })?)
 }
 
 /// Returns false if it has removed all that one update may.
