@@ -4,23 +4,25 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use dmserver::{Member, Node};
+use celldb::ServerId;
+use dmserver::{Member, Membership, Node};
 use parking_lot::Mutex;
 use peer::{Incoming, Message, Reply};
 
 use crate::Failure;
+use crate::invitations::InvitationTimers;
 use crate::leader::Lead;
 use crate::raft::Consensus;
+use crate::schedules::ScheduleTimers;
 
 const UPKEEP: Duration = Duration::from_millis(250);
-const RESTART_INTERVAL: Duration = Duration::from_secs(5);
 const SUCCESSOR_POLL: Duration = Duration::from_millis(50);
 
 /// One of the cells that this server is in.
 pub struct Cell {
     pub member: Arc<Member>,
     pub(crate) node: Arc<Node>,
-    pub(crate) consensus: Consensus,
+    pub(crate) consensus: Arc<Consensus>,
     /// The leader decides one thing at a time.
     pub(crate) deciding: Mutex<()>,
     pub(crate) recovering: Mutex<()>,
@@ -52,46 +54,46 @@ impl Cell {
     }
 
     fn keep_up(&self) {
-        let mut scheduled = Instant::now();
+        let (mut scheduled, mut saved_roster) = (Instant::now(), None);
+        let (mut schedules, mut invitations) =
+            (ScheduleTimers::default(), InvitationTimers::default());
         while !self.member.is_removed() {
-            let (view, revision) = (self.consensus.view(), self.member.database().revision);
-            if let Some(failure) = &view.failure {
-                self.restart_consensus(failure);
-            } else if view.leader == Some(self.member.id) {
-                if self.tend_membership(&view).unwrap_or(false) {
-                    continue;
-                }
-                if scheduled.elapsed() >= UPKEEP {
-                    self.run_schedules();
-                    scheduled = Instant::now();
-                }
+            let (view, database) = (self.consensus.view(), self.member.database());
+            let is_leading = view.leader == Some(self.member.id);
+            self.save_roster(&mut saved_roster);
+            if is_leading && self.tend_membership(&view).unwrap_or(false) {
+                continue;
             }
-            self.member.wait_for_database(UPKEEP, |database| database.revision != revision);
+            if scheduled.elapsed() >= UPKEEP {
+                // Every server keeps the timers, so that a new leader goes on with them.
+                schedules.update(&database);
+                let expired = invitations.expired(&database);
+                if is_leading {
+                    self.expire_invitations(&expired);
+                    self.run_schedules(&database, &schedules);
+                }
+                scheduled = Instant::now();
+            }
+            self.member.wait_for_database(UPKEEP, |it| it.revision != database.revision);
         }
         self.consensus.stop();
     }
 
-    fn restart_consensus(&self, failure: &str) {
-        self.member
-            .trouble
-            .set(Some(format!("cannot update its copy of the cell's database: {failure}")));
-        thread::sleep(RESTART_INTERVAL);
-        // It may have been stopped on purpose, and started again since.
-        if self.consensus.view().failure.is_some() {
-            tracing::error!(
-                "this server cannot update its copy of the cell's database, and goes on serving the last one: {failure}"
-            );
-            if let Err(cause) = self.consensus.restart() {
-                tracing::error!("cannot start the cell's database again: {cause}");
-            }
+    /// A server that loses its database must still know whom to ask for it.
+    fn save_roster(&self, saved_revision: &mut Option<u64>) {
+        let roster = self.member.roster();
+        if *saved_revision != Some(roster.revision) && !roster.servers.is_empty() {
+            let saved = Membership::save_roster(&self.node.state, self.member.cell.id, &roster);
+            *saved_revision = saved.ok().map(|()| roster.revision);
         }
     }
 
     /// For a call from a server of the cell.
-    pub(crate) fn answer(&self, call: &Incoming) -> Option<Reply> {
+    pub(crate) fn answer(&self, from: ServerId, call: &Incoming) -> Option<Reply> {
         let own =
             (call.procedure == Lead::PROCEDURE).then(|| call.answer(|request| self.lead(request)));
-        own.or_else(|| self.consensus.answer(call)).or_else(|| self.node.answer(&self.member, call))
+        own.or_else(|| self.consensus.answer(from, call))
+            .or_else(|| self.node.answer(&self.member, call))
     }
 
     /// Spares the cell an election.

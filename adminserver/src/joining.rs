@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use celldb::{Change, Declaration, Endpoints, Rule, Server};
 use dmserver::{AwaitServed, CellKeys, Membership, Roster};
@@ -11,12 +11,14 @@ use names::Label;
 use peer::{CallError, Link, Message, Refusal, Secret, Token};
 use serde::{Deserialize, Serialize};
 
-use crate::raft::Storage;
+use crate::raft::create_database;
 use crate::voters::wanted_count;
 use crate::{AdminServer, Cell, Failure, decide, now};
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(25);
 const FIRST_DATABASE_TIMEOUT: Duration = Duration::from_secs(20);
+const CATCH_UP_POLL: Duration = Duration::from_millis(50);
+const REMOVAL_POLL: Duration = Duration::from_secs(1);
 const VOTE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The one message that needs no certificate.
@@ -51,6 +53,10 @@ impl Cell {
 
     /// Tells the cell of this server's flags and address, and waits until a newcomer is a full member.
     pub fn enter(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
+        self.await_database();
+        if self.member.is_removed() {
+            return Ok(());
+        }
         let (is_new, endpoints) = (
             !self.member.database().servers.contains_key(&self.member.id),
             declaration.endpoints.clone(),
@@ -58,6 +64,20 @@ impl Cell {
         self.warn_of_new_rules(&declaration.allow);
         self.declare(declaration)?;
         if is_new { self.settle_in(&endpoints) } else { Ok(()) }
+    }
+
+    /// A server whose copy has lost something would serve filesets that have moved, and free what is
+    /// in use. So it does not start until it has caught up, and its clients wait.
+    fn await_database(&self) {
+        let mut asked = Instant::now();
+        while self.consensus.is_lost() && !self.member.is_removed() {
+            thread::sleep(CATCH_UP_POLL);
+            if asked.elapsed() >= REMOVAL_POLL {
+                // Any call tells a server that it has been removed.
+                self.member.call_peers(&AwaitServed { revision: 0 }, REMOVAL_POLL);
+                asked = Instant::now();
+            }
+        }
     }
 
     /// The flag reads as if it were this server's alone.
@@ -137,10 +157,8 @@ impl AdminServer {
     ) -> Result<Arc<Cell>, Failure> {
         let (path, is_unfounded) =
             (self.node.state.cell_database(keys.id), membership.roster.servers.is_empty());
-        // A voter that has forgotten its log could undo what it helped to agree on.
-        if !is_unfounded && !path.exists() {
-            let path = path.display();
-            return Err(format!("the cell's database {path} is missing; remove this server from the cell, and start it with --join and a new token").into());
+        if is_unfounded {
+            create_database(&path)?;
         }
         let cell = Cell::start(
             self.node.clone(),
@@ -154,8 +172,7 @@ impl AdminServer {
                 server: self.own_record(&membership)?.into(),
                 allow,
             }))?;
-            Membership { roster: (*cell.member.roster()).clone(), ..membership }
-                .save(&self.node.state, cell.member.cell.id)?;
+            Membership::save_roster(&self.node.state, cell.member.cell.id, &cell.member.roster())?;
         }
         Ok(cell)
     }
@@ -201,7 +218,7 @@ impl AdminServer {
         let join = Join { secret: token.secret, server: self.own_record(&membership)? };
         let welcome = first_answer(token, |address| Link::anonymous(address, token.anchor), &join);
         let Welcome { cell, roster } = welcome.map_err(|cause| format!("cannot join: {cause}"))?;
-        Storage::open(&state.cell_database(id))?;
+        create_database(&state.cell_database(id))?;
         self.node
             .record(
                 &cell,
@@ -214,8 +231,7 @@ impl AdminServer {
 /// A server that was down when it was removed finds out when it is started with a new token.
 fn was_removed(known: &Membership, token: &Token) -> bool {
     let ask = || {
-        let credential =
-            known.cell.as_ref()?.authority.certify_server(&known.key, SystemTime::now()).ok()?;
+        let credential = known.cell.as_ref()?.authority.certify_server(&known.key).ok()?;
         first_answer(
             token,
             |address| Link::remote(address, &credential, None),

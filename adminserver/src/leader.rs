@@ -163,6 +163,9 @@ impl Cell {
 
     fn why_leaderless(&self, view: &View) -> String {
         let (silent, voters) = (self.silent_voters(view), view.voters.len());
+        let database = self.member.database();
+        let doubtful = view.doubtful.intersection(&view.voters);
+        let doubtful = Vec::from_iter(doubtful.map(|&id| database.server_name(id)));
         match &view.failure {
             Some(failure) => format!("this server cannot update its copy of the cell's database: {failure}"),
             None if self.lacks_majority(view) => format!(
@@ -170,6 +173,11 @@ impl Cell {
                  changed until a majority is back. If they are lost for good, run `glamour-admin cell recover`",
                 silent.join(", "),
                 silent.len(),
+            ),
+            None if !doubtful.is_empty() => format!(
+                "the cell has no quorum: {} may have lost a part of the cell's database, and cannot vote before hearing from the other voters. \
+                 Start them, or run `glamour-admin cell recover` if they are lost for good",
+                doubtful.join(", "),
             ),
             None => "the cell has no quorum: its voters have not agreed on a leader. What needs no other server is still served. Check that the servers can reach each other's peer ports".into(),
         }

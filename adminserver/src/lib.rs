@@ -20,6 +20,7 @@ mod decide;
 mod dns;
 mod doctor;
 mod doorway;
+mod invitations;
 mod joining;
 mod leader;
 mod looks;

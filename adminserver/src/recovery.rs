@@ -7,6 +7,7 @@ use names::Label;
 use peer::Refusal;
 
 use crate::decide::forget_server;
+use crate::raft::View;
 use crate::{Cell, now};
 
 impl Cell {
@@ -18,8 +19,14 @@ impl Cell {
         if self.read().is_ok() {
             return refuse("the cell has a quorum; take a lost server out with `glamour-admin server remove NAME`".into());
         }
-        let (voters, own_revision) =
-            (self.consensus.view().voters, self.member.database().revision);
+        let (View { voters, doubtful, .. }, own_revision) =
+            (self.consensus.view(), self.member.database().revision);
+        if voters.is_empty() {
+            return refuse(
+                "this server has no copy of the cell's database; run this command on another"
+                    .into(),
+            );
+        }
         let peers = Vec::from_iter(
             self.member.peers().into_iter().map(|peer| (self.member.check_health(&peer), peer)),
         );
@@ -39,7 +46,9 @@ impl Cell {
         let lost = Vec::from_iter(
             peers.iter().filter(|(health, peer)| health.is_silent() && voters.contains(&peer.id)),
         );
-        if lost.len() * 2 < voters.len() {
+        let is_lost = |id| lost.iter().any(|(_, peer)| peer.id == id);
+        let unable = voters.iter().filter(|&&id| is_lost(id) || doubtful.contains(&id));
+        if lost.is_empty() || unable.count() * 2 < voters.len() {
             return refuse(
                 "a majority of the voters answers; wait for them to elect a leader".into(),
             );

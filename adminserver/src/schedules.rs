@@ -1,7 +1,11 @@
 //! The leader starts a job for each schedule that is due, and for each location that is behind.
 
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
 use celldb::{Change, Database, Fileset, Location, RequestId, Schedule, UnixTime};
 use fileset::FilesetId;
+use names::Label;
 
 use crate::decide::Proposal;
 use crate::{Cell, now};
@@ -10,10 +14,51 @@ use crate::{Cell, now};
 const JOBS_AT_ONCE: usize = 16;
 const CATCH_UP_PERIOD_SECONDS: u64 = 30;
 
+/// Keeps a step of the wall clock, or a new leader with another clock, from bringing a run forward.
+/// Each run expires the oldest snapshot, so a few steps could otherwise replace all of them.
+#[derive(Default)]
+pub(crate) struct ScheduleTimers(BTreeMap<(FilesetId, Label), Timer>);
+
+#[derive(Clone, Copy)]
+struct Timer {
+    /// The period of the schedule's last run.
+    last: UnixTime,
+    started: Instant,
+    /// What was left of that period then.
+    wait: Duration,
+}
+
+impl ScheduleTimers {
+    pub(crate) fn update(&mut self, database: &Database) {
+        let wall = UNIX_EPOCH.elapsed().unwrap_or_default();
+        let old = std::mem::take(&mut self.0);
+        for fileset in database.filesets.values() {
+            for schedule in &fileset.managed.schedules {
+                let (key, last) = ((fileset.id, schedule.name.clone()), schedule.last);
+                let every = Duration::from_secs(schedule.every_seconds);
+                let left = Duration::from_secs(last.0).saturating_add(every).saturating_sub(wall);
+                let start = |wait| Timer { last, started: Instant::now(), wait };
+                let timer = match old.get(&key) {
+                    Some(timer) if timer.last == last => *timer,
+                    // It has just run, in a period that is over by this server's clock.
+                    Some(_) if left.is_zero() && last != UnixTime::default() => start(every),
+                    _ => start(left.min(every)),
+                };
+                self.0.insert(key, timer);
+            }
+        }
+    }
+
+    fn has_run_out(&self, fileset: &Fileset, schedule: &Schedule) -> bool {
+        let timer = self.0.get(&(fileset.id, schedule.name.clone()));
+        timer.is_some_and(|it| it.started.elapsed() >= it.wait)
+    }
+}
+
 impl Cell {
     /// A period that passes while the fileset's server is down, or the cell has no leader, is not made up for.
-    pub(crate) fn run_schedules(&self) {
-        let (database, now) = (self.member.database(), now());
+    pub(crate) fn run_schedules(&self, database: &Database, timers: &ScheduleTimers) {
+        let now = now();
         let is_up = |fileset: &&Fileset| {
             let source =
                 fileset.replica.as_ref().map_or(Some(*fileset), |it| database.filesets.get(&it.of));
@@ -27,12 +72,14 @@ impl Cell {
         let schedules = scheduled.flat_map(|fileset| {
             fileset.managed.schedules.iter().map(move |schedule| (fileset, schedule))
         });
+        let schedules =
+            schedules.filter(|(fileset, schedule)| timers.has_run_out(fileset, schedule));
         let due = schedules.filter_map(|(fileset, schedule)| {
             Some(proposal(fileset, schedule, schedule.due(now)?))
         });
         // One that is refused now, being busy, is proposed again.
         let new = due
-            .chain(self.catch_ups(&database, now))
+            .chain(self.catch_ups(database, now))
             .filter(|proposal| database.jobs.values().all(|job| job.request != proposal.request));
         new.filter_map(|proposal| self.submit(proposal).ok()).take(JOBS_AT_ONCE).for_each(drop);
     }
@@ -78,9 +125,15 @@ fn periodic(which: FilesetId, period: u64, change: Change, by: &str) -> Proposal
 }
 
 fn proposal(fileset: &Fileset, schedule: &Schedule, period: UnixTime) -> Proposal {
-    let which =
-        FilesetId::derive(&[&fileset.id.0.to_be_bytes(), schedule.name.as_str().as_bytes()]);
-
+    // A period comes again after a clock has been set back, so the request also names the last result.
+    let own =
+        fileset.managed.snapshots.iter().rfind(|it| it.schedule.as_ref() == Some(&schedule.name));
+    let latest = fileset.replica.as_ref().map(|it| it.release.id).or(own.map(|it| it.id));
+    let which = FilesetId::derive(&[
+        &fileset.id.0.to_be_bytes(),
+        &latest.map_or(0, |id| id.0).to_be_bytes(),
+        schedule.name.as_str().as_bytes(),
+    ]);
     let change =
         Change::RunSchedule { name: fileset.name.clone(), schedule: schedule.name.clone(), period };
     periodic(which, period.0, change, "schedule")

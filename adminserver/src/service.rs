@@ -71,7 +71,7 @@ impl AdminServer {
 
     fn handle_remote(&self, cell: &Arc<Cell>, key: Fingerprint, call: &Incoming) -> Reply {
         match cell.member.recognise(key) {
-            Some(Ok(_server)) => return cell.answer(call).unwrap_or_else(|| call.unknown()),
+            Some(Ok(server)) => return cell.answer(server, call).unwrap_or_else(|| call.unknown()),
             Some(Err(refusal)) => return refusal.into(),
             None => {}
         }

@@ -73,6 +73,7 @@ impl Cell {
             (true, None) => Claim::Voter,
             (true, Some(silence)) if silence < REPLACE_AFTER => Claim::SilentVoter,
             (true, Some(_)) => Claim::LongSilentVoter,
+            (false, _) if view.doubtful.contains(&id) => Claim::None,
             (false, None) if view.lag.get(&id).is_some_and(|&lag| lag < LAG_MAX) => {
                 Claim::ReadyLearner
             }

@@ -16,7 +16,6 @@ use crate::{CellKeys, Health, Roster, Watched};
 pub struct Member {
     pub id: ServerId,
     pub cell: CellKeys,
-    key: PrivateKey,
     database: Watched<Database>,
     /// The revision that clients see.
     pub(crate) served: Watched<u64>,
@@ -26,8 +25,10 @@ pub struct Member {
     trust: Mutex<Trust>,
     pub(crate) health: Mutex<HashMap<ServerId, Health>>,
     pub(crate) removed: Watched<bool>,
-    /// Why the database is not being kept up to date, until it next is.
+    /// What is wrong with this server's copy of the database.
     pub trouble: Watched<Option<String>>,
+    /// Equal on all servers whose databases are equal.
+    pub digest: Watched<Option<String>>,
     /// Tells the node that there is work.
     pub(crate) wake: Arc<Watched<bool>>,
 }
@@ -40,8 +41,8 @@ struct Trust {
 }
 
 impl Trust {
-    fn new(cell: &CellKeys, key: &PrivateKey, now: SystemTime) -> Result<Self, KeyError> {
-        let credential = cell.authority.certify_server(key, now)?;
+    fn new(cell: &CellKeys, key: &PrivateKey) -> Result<Self, KeyError> {
+        let credential = cell.authority.certify_server(key)?;
         Ok(Self {
             gate: Gate::new(&cell.authority, &credential)?,
             credential,
@@ -58,12 +59,11 @@ impl Member {
         roster: Roster,
         wake: Arc<Watched<bool>>,
     ) -> Result<Self, KeyError> {
-        let trust = Mutex::new(Trust::new(&cell, &key, SystemTime::now())?);
-        let (database, served, health, removed, trouble) = Default::default();
+        let trust = Mutex::new(Trust::new(&cell, &key)?);
+        let (database, served, health, removed, trouble, digest) = Default::default();
         Ok(Self {
             id,
             cell,
-            key,
             database,
             served,
             roster: Mutex::new(roster.into()),
@@ -71,6 +71,7 @@ impl Member {
             health,
             removed,
             trouble,
+            digest,
             wake,
         })
     }
@@ -103,9 +104,6 @@ impl Member {
         if database.servers.get(&self.id).is_some_and(|own| own.standing == Standing::Removed) {
             self.removed.set(true);
         }
-        if database.revision > self.database.get().revision {
-            self.trouble.set(None);
-        }
         self.database.set(database);
         self.wake.set(true);
     }
@@ -119,11 +117,11 @@ impl Member {
     }
 
     /// The newest revision whose servers this one knows.
-    pub(crate) fn roster_revision(&self) -> u64 {
+    pub fn roster_revision(&self) -> u64 {
         self.roster().revision.max(self.database.get().revision)
     }
 
-    pub(crate) fn learn(&self, roster: Roster) {
+    pub fn learn(&self, roster: Roster) {
         let known = self.database.get().revision;
         let mut current = self.roster.lock();
         if roster.revision > known.max(current.revision) {
@@ -154,11 +152,8 @@ impl Member {
         self.trust.lock().gate.clone()
     }
 
-    pub(crate) fn renew_certificate(&self, now: SystemTime) -> Result<(), KeyError> {
-        let mut trust = self.trust.lock();
-        if trust.credential.certificate.is_due_for_renewal(now) {
-            *trust = Trust::new(&self.cell, &self.key, now)?;
-        }
+    /// A server's certificate does not expire, so there is nothing to renew.
+    pub fn renew_certificate(&self, _now: SystemTime) -> Result<(), KeyError> {
         Ok(())
     }
 
@@ -206,7 +201,8 @@ impl Member {
         })
     }
 
-    fn link(&self, id: ServerId) -> Result<Arc<Link>, Refusal> {
+    /// Unlike [`Member::call`], a call through it does not notice that this server has been removed.
+    pub fn link(&self, id: ServerId) -> Result<Arc<Link>, Refusal> {
         let roster = self.roster();
         let server = roster
             .servers
@@ -233,27 +229,5 @@ impl Member {
     pub(crate) fn forget_peer(&self, id: ServerId) {
         self.trust.lock().links.remove(&id);
         self.health.lock().remove(&id);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_server_renews_its_own_certificate_in_good_time() {
-        let (cell, key) =
-            (CellKeys::generate("c".parse().unwrap()).unwrap(), PrivateKey::generate().unwrap());
-        let member =
-            Member::new(ServerId(1), cell, key, Roster::default(), Arc::default()).unwrap();
-        let certificate_on = |day: u64| {
-            member
-                .renew_certificate(SystemTime::now() + Duration::from_secs(day * 86_400))
-                .unwrap();
-            member.trust.lock().credential.certificate.clone()
-        };
-        let first = certificate_on(0);
-        assert_eq!(certificate_on(5), first);
-        assert_ne!(certificate_on(12), first);
     }
 }

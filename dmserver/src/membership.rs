@@ -3,6 +3,7 @@
 use celldb::{Server, ServerId};
 use fileset::FilesetId;
 use names::Label;
+use parking_lot::Mutex;
 use peer::{Authority, Fingerprint, KeyError, PrivateKey, random};
 use serde::{Deserialize, Serialize};
 
@@ -36,9 +37,12 @@ pub struct Membership {
     pub removed: bool,
     /// `None` until the cell has accepted it.
     pub cell: Option<CellKeys>,
-    /// Whom to trust until the database arrives.
+    /// Whom to trust and to ask while the server has no database.
     pub roster: Roster,
 }
+
+/// Held while a file is written, so that saving a roster cannot undo another change.
+static SAVING: Mutex<()> = Mutex::new(());
 
 impl Stored for Membership {
     const FORMAT: u32 = 1;
@@ -73,7 +77,18 @@ impl Membership {
     }
 
     pub fn save(&self, state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
+        let _alone = SAVING.lock();
         state_dir::write(&state.membership(cell), self)
+    }
+
+    pub fn save_roster(
+        state: &StateDir,
+        cell: FilesetId,
+        roster: &Roster,
+    ) -> Result<(), StateError> {
+        let _alone = SAVING.lock();
+        let Some(saved) = Self::load(state, cell)? else { return Ok(()) };
+        state_dir::write(&state.membership(cell), &Self { roster: roster.clone(), ..saved })
     }
 
     /// Deletes the cell's database too: a new membership starts with an empty Raft log.

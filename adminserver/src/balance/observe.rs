@@ -119,8 +119,9 @@ impl Observer<'_> {
     fn add_fileset(&mut self, record: &Fileset) {
         let uses = self.reports.uses.get(&record.id).map_or(&[][..], Vec::as_slice);
         let own = || uses.iter().filter(|it| record.location_on(it.0).is_some()).map(|it| &it.1);
+        // A time in the future comes from a clock that was ahead, and must not count as recent.
         let (job, ago) =
-            (self.jobs.get(&record.name).copied(), |it: UnixTime| self.now.0.saturating_sub(it.0));
+            (self.jobs.get(&record.name).copied(), |it: UnixTime| self.now.0.abs_diff(it.0));
         let failed = job.filter(|it| it.verdict.as_ref().is_some_and(|it| *it != Verdict::Done));
         let mut fileset = policy::Fileset {
             name: record.name.clone(),

@@ -188,7 +188,7 @@ impl Plan<'_> {
             .managed
             .schedules
             .iter_mut()
-            .find(|schedule| schedule.name == *which && schedule.last < period)
+            .find(|schedule| schedule.name == *which && schedule.last != period)
         else {
             refuse!("the schedule {which} of {name} has been removed, or has run since")
         };

@@ -41,14 +41,20 @@ impl Plan<'_> {
             .db
             .invitations
             .values()
-            .filter(|open| open.used_by.is_none() && open.expires > self.now)
+            .filter(|open| open.is_open() && open.expires > self.now)
             .count()
             >= INVITATIONS
         {
             refuse!("{INVITATIONS} invitations are open; wait for some to expire");
         }
         let expires = UnixTime(self.now.0.saturating_add(valid_seconds));
-        self.db.put(Record::Invitation(Invitation { fingerprint, expires, used_by: None }));
+        self.db.put(Record::Invitation(Invitation {
+            fingerprint,
+            expires,
+            used_by: None,
+            valid_seconds: Some(valid_seconds),
+            has_expired: false,
+        }));
         Ok(())
     }
 
@@ -62,7 +68,9 @@ impl Plan<'_> {
             Some(user) if *user != server.name || !is_retry => {
                 refuse!("this token has been used, by {user}; {NEW_TOKEN}")
             }
-            _ if invitation.expires <= self.now => refuse!("this token has expired; {NEW_TOKEN}"),
+            _ if invitation.has_expired || invitation.expires <= self.now => {
+                refuse!("this token has expired; {NEW_TOKEN}")
+            }
             _ if is_retry => return Ok(()),
             _ => self.check_newcomer(server)?,
         }

@@ -10,9 +10,42 @@ use openraft::{LogState, RaftLogReader};
 use rusqlite::Connection;
 
 use super::Types;
-use super::storage::{Mark, Result, Storage, mark, select, set_mark};
+use super::rows::{Error, Mark, Result, encode, mark, select, set_mark};
+use super::storage::Storage;
 
 type Entry = EntryOf<Types>;
+
+/// The vote, and the end of the log.
+#[derive(Clone, Copy)]
+pub(super) struct Tail {
+    pub vote: Option<VoteOf<Types>>,
+    pub last: Option<LogIdOf<Types>>,
+}
+
+pub(super) fn tail(connection: &Connection) -> Result<Tail> {
+    let last: Option<Entry> =
+        select(connection, "SELECT entry FROM log ORDER BY position DESC LIMIT 1", [])?.pop();
+    let last = last.map(|entry| entry.log_id).or(mark(connection, Mark::Purged)?);
+    Ok(Tail { vote: mark(connection, Mark::Vote)?, last })
+}
+
+/// Reads the whole log, and checks that it has no gap.
+pub(super) fn verify(connection: &Connection) -> Result<Tail> {
+    let first = mark::<LogIdOf<Types>>(connection, Mark::Purged)?.map_or(0, |it| it.index + 1);
+    let all = entries(connection, 0, u64::MAX)?;
+    match (first..).zip(all).find(|(index, entry)| entry.log_id.index != *index) {
+        Some((index, _)) => Err(Error::Damaged(format!("its log lacks entry {index}"))),
+        None => tail(connection),
+    }
+}
+
+pub(super) fn append(connection: &Connection, entries: &[Entry]) -> Result<()> {
+    let mut insert = connection.prepare_cached("REPLACE INTO log VALUES (?1, ?2)")?;
+    for entry in entries {
+        insert.execute((position(entry.log_id.index), encode(entry)?))?;
+    }
+    Ok(())
+}
 
 fn position(index: u64) -> i64 {
     index.try_into().unwrap_or(i64::MAX)
@@ -56,13 +89,8 @@ impl RaftLogStorage<Types> for Storage {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         self.run(|connection| {
-            let last: Vec<Entry> =
-                select(connection, "SELECT entry FROM log ORDER BY position DESC LIMIT 1", [])?;
             let last_purged_log_id = mark(connection, Mark::Purged)?;
-            Ok(LogState {
-                last_purged_log_id,
-                last_log_id: last.first().map(|entry| entry.log_id).or(last_purged_log_id),
-            })
+            Ok(LogState { last_purged_log_id, last_log_id: tail(connection)?.last })
         })
         .await
     }
@@ -73,7 +101,7 @@ impl RaftLogStorage<Types> for Storage {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         let vote = *vote;
-        self.run(move |connection| set_mark(connection, Mark::Vote, &vote)).await
+        self.change_tail(move |connection| set_mark(connection, Mark::Vote, &vote)).await
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
@@ -81,27 +109,20 @@ impl RaftLogStorage<Types> for Storage {
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
         let entries = Vec::from_iter(entries);
-        self.run(move |connection| {
-            let mut insert = connection.prepare_cached("REPLACE INTO log VALUES (?1, ?2)")?;
-            for entry in entries {
-                insert.execute((position(entry.log_id.index), serde_json::to_string(&entry)?))?;
-            }
-            Ok(())
-        })
-        .await?;
+        self.change_tail(move |connection| append(connection, &entries)).await?;
         flushed.io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
         let last = last.map_or(-1, |last| position(last.index));
-        self.run(move |connection| {
+        self.change_tail(move |connection| {
             Ok(connection.execute("DELETE FROM log WHERE position > ?1", [last]).map(drop)?)
         })
         .await
     }
 
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
-        self.run(move |connection| purge(connection, &last)).await
+        self.change_tail(move |connection| purge(connection, &last)).await
     }
 }

@@ -86,4 +86,15 @@ pub struct Invitation {
     pub fingerprint: Fingerprint,
     pub expires: UnixTime,
     pub used_by: Option<Label>,
+    #[serde(default)]
+    pub valid_seconds: Option<u64>,
+    /// Once set, no clock makes it valid again.
+    #[serde(default)]
+    pub has_expired: bool,
+}
+
+impl Invitation {
+    pub fn is_open(&self) -> bool {
+        self.used_by.is_none() && !self.has_expired
+    }
 }

@@ -50,9 +50,11 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    /// The start of the current period, if no snapshot has been taken in it. Periods count from 1970.
+    /// The start of the current period, unless the last snapshot was taken in it. Periods count from
+    /// 1970. The last one may lie ahead, after a clock has been set back.
     pub fn due(&self, now: UnixTime) -> Option<UnixTime> {
-        Some(UnixTime(now.0 - now.0 % self.every_seconds.max(1))).filter(|&start| start > self.last)
+        Some(UnixTime(now.0 - now.0 % self.every_seconds.max(1)))
+            .filter(|&start| start != self.last)
     }
 }
 

@@ -1,8 +1,9 @@
 //! A cell's certificate authority, and the keys that it vouches for.
 //!
-//! Every server has the authority's key, so it can renew its own certificate without a quorum and
-//! after any absence. A certificate therefore shows only that its holder belongs or once belonged
-//! to the cell. Who it is, and whether it still belongs, is decided by its key's [`Fingerprint`].
+//! Every server has the authority's key, so it makes its own certificate at each start. A certificate
+//! therefore shows only that its holder belongs or once belonged to the cell. Who it is, and whether
+//! it still belongs, is decided by its key's [`Fingerprint`]. An expiry would protect nothing, so a
+//! server's certificate is valid at any time that a clock can show.
 
 use std::fmt;
 
@@ -15,10 +16,11 @@ use time::{Duration, OffsetDateTime};
 
 use crate::{Anchor, Fingerprint};
 
-/// How far behind another machine's clock may be.
-const BACKDATING: Duration = Duration::days(1);
-const AUTHORITY_LIFE: Duration = Duration::days(36_500);
-const SERVER_LIFE: Duration = Duration::days(30);
+/// The end of the year 9999, which stands for "no expiry" (RFC 5280, section 4.1.2.5).
+const NO_EXPIRY: OffsetDateTime = match OffsetDateTime::from_unix_timestamp(253_402_300_799) {
+    Ok(time) => time,
+    Err(_) => panic!("the time is in range"),
+};
 const ADMIN_LIFE: Duration = Duration::days(365);
 
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +46,7 @@ pub struct PublicKey(#[serde(with = "hex")] Vec<u8>);
 pub struct Certificate {
     #[serde(with = "hex")]
     pub(crate) der: Vec<u8>,
-    /// In seconds since 1970: when a third of its life has passed.
+    /// In seconds since 1970: when a third of its life has passed, if it expires.
     renew_at: i64,
 }
 
@@ -123,12 +125,8 @@ impl Authority {
         Anchor { cell: self.cell, authority: Fingerprint::of(&self.certificate) }
     }
 
-    pub fn certify_server(
-        &self,
-        key: &PrivateKey,
-        now: std::time::SystemTime,
-    ) -> Result<Credential, KeyError> {
-        let mut params = params("Glamour server", now.into(), SERVER_LIFE);
+    pub fn certify_server(&self, key: &PrivateKey) -> Result<Credential, KeyError> {
+        let mut params = params("Glamour server", NO_EXPIRY);
         params.subject_alt_names =
             vec![rcgen::SanType::DnsName(self.anchor().server_name().try_into()?)];
         params.extended_key_usages =
@@ -136,7 +134,7 @@ impl Authority {
         Ok(Credential {
             anchor: self.anchor(),
             key: key.clone(),
-            certificate: self.sign(&params, &key.public()?)?,
+            certificate: self.sign(&params, &key.public()?, NO_EXPIRY)?,
         })
     }
 
@@ -146,34 +144,38 @@ impl Authority {
         key: &PublicKey,
         now: std::time::SystemTime,
     ) -> Result<Certificate, KeyError> {
-        let mut params = params("Glamour administrator", now.into(), ADMIN_LIFE);
+        let now = OffsetDateTime::from(now);
+        let mut params = params("Glamour administrator", now + ADMIN_LIFE);
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        self.sign(&params, key)
+        self.sign(&params, key, now + ADMIN_LIFE / 3)
     }
 
-    fn sign(&self, params: &CertificateParams, key: &PublicKey) -> Result<Certificate, KeyError> {
+    fn sign(
+        &self,
+        params: &CertificateParams,
+        key: &PublicKey,
+        renew_at: OffsetDateTime,
+    ) -> Result<Certificate, KeyError> {
         let der =
             params.signed_by(key, &Issuer::new(self.params(), self.key.pair()?))?.der().to_vec();
-        let renew_at: OffsetDateTime =
-            params.not_before + (params.not_after - params.not_before) / 3;
         Ok(Certificate { der, renew_at: renew_at.unix_timestamp() })
     }
 
     /// The subject must come out the same each time: certificates name their issuer by it.
     fn params(&self) -> CertificateParams {
         let subject = format!("Glamour cell {}", hex::encode(self.cell));
-        let mut params = params(&subject, OffsetDateTime::now_utc(), AUTHORITY_LIFE);
+        let mut params = params(&subject, NO_EXPIRY);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         params
     }
 }
 
-fn params(subject: &str, now: OffsetDateTime, life: Duration) -> CertificateParams {
+fn params(subject: &str, not_after: OffsetDateTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, subject);
     params.serial_number = Some(crate::random::<16>().to_vec().into());
-    (params.not_before, params.not_after) = (now - BACKDATING, now + life);
+    (params.not_before, params.not_after) = (OffsetDateTime::UNIX_EPOCH, not_after);
     params
 }

@@ -41,8 +41,14 @@ fn with_server(authority: &Authority, own: &Credential, test: impl FnOnce(Addres
     test(address);
 }
 
-fn server(authority: &Authority, issued: SystemTime) -> Credential {
-    authority.certify_server(&PrivateKey::generate().unwrap(), issued).unwrap()
+fn server(authority: &Authority) -> Credential {
+    authority.certify_server(&PrivateKey::generate().unwrap()).unwrap()
+}
+
+fn admin(authority: &Authority, issued: SystemTime) -> Credential {
+    let own = server(authority);
+    let certificate = authority.certify_admin(&own.key.public().unwrap(), issued).unwrap();
+    Credential { certificate, ..own }
 }
 
 fn key(credential: &Credential) -> Option<Fingerprint> {
@@ -60,8 +66,9 @@ fn call(
 #[test]
 fn a_server_learns_its_callers_key_and_refuses_an_expired_certificate() {
     let (authority, now) = (Authority::generate(1).unwrap(), SystemTime::now());
-    let [own, other, expired] =
-        [now, now - DAY * 29, now - DAY * 31].map(|issued| server(&authority, issued));
+    let (own, other) = (server(&authority), server(&authority));
+    let [early, expired] =
+        [now + DAY * 30, now - DAY * 366].map(|issued| admin(&authority, issued));
     with_server(&authority, &own, |address| {
         assert_eq!(call(&address, &other, key(&own)).unwrap(), key(&other));
         assert_eq!(
@@ -71,6 +78,7 @@ fn a_server_learns_its_callers_key_and_refuses_an_expired_certificate() {
                 .unwrap(),
             None
         );
+        assert_eq!(call(&address, &early, None).unwrap(), key(&early));
         assert!(matches!(call(&address, &expired, None), Err(CallError::Lost(..))));
         assert!(matches!(call(&address, &other, key(&other)), Err(CallError::Unreachable(..))));
     });
@@ -80,14 +88,12 @@ fn a_server_learns_its_callers_key_and_refuses_an_expired_certificate() {
 fn nothing_is_sent_to_another_authoritys_server_or_to_an_administrator() {
     let ([real, fake], now) =
         ([1, 1].map(|cell| Authority::generate(cell).unwrap()), SystemTime::now());
-    let mut admin = server(&real, now);
-    admin.certificate = real.certify_admin(&admin.key.public().unwrap(), now).unwrap();
     for (authority, own) in
-        [(&fake, server(&fake, now)), (&real, server(&fake, now)), (&real, admin)]
+        [(&fake, server(&fake)), (&real, server(&fake)), (&real, admin(&real, now))]
     {
         with_server(authority, &own, |address| {
             assert!(matches!(
-                call(&address, &server(&real, now), None),
+                call(&address, &server(&real), None),
                 Err(CallError::Unreachable(..))
             ));
         });

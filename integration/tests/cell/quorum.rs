@@ -98,8 +98,8 @@ fn a_cell_is_recovered_from_a_majority_lost_for_good() {
 }
 
 #[test]
-fn a_server_that_has_lost_its_database_does_not_vote_again() {
-    let mut cell = Cell::new(2);
+fn a_lone_server_that_has_lost_its_database_does_not_start() {
+    let mut cell = Cell::new(1);
     cell["a"].daemon.terminate();
     let own = std::fs::read_dir(cell["a"].daemon.state_dir().join("cells"))
         .unwrap()
@@ -108,5 +108,7 @@ fn a_server_that_has_lost_its_database_does_not_vote_again() {
         .unwrap()
         .path();
     std::fs::remove_file(own.join("cell.db")).unwrap();
-    assert!(cell["a"].daemon.start_refused().contains("cell.db is missing; remove this server"));
+    assert!(
+        cell["a"].daemon.start_refused().contains("it is missing, and no other server has a copy")
+    );
 }
