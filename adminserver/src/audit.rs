@@ -52,7 +52,8 @@ impl Cell {
         let line = Line { time, cell, by, command, job, refused };
         let line = serde_json::to_string(&line).expect("it is plain data");
         let path = self.node.state.audit_log();
-        if let Err(cause) = append(&path, &line) {
+        let fault = self.node.state_disk_fault();
+        if let Some(cause) = fault.or_else(|| Some(append(&path, &line).err()?.to_string())) {
             tracing::error!("cannot write to {}: {cause}; it lacks {line}", path.display());
         }
     }

@@ -108,9 +108,15 @@ impl AdminServer {
 impl Session<'_> {
     /// Without a quorum, it answers from this server's copy and says so.
     fn look<T>(&self, look: impl FnOnce(&Look) -> Result<T, String>) -> Answered<T> {
-        let (database, doubt) = match self.cell.read() {
+        let latest = match self.cell.node.state_disk_fault() {
+            Some(_) => {
+                Err("this server cannot follow the cell without its state disk; ask another".into())
+            }
+            None => self.cell.read().map_err(|cause| cause.to_string()),
+        };
+        let (database, doubt) = match latest {
             Ok(database) => (database, None),
-            Err(cause) => (self.cell.member.database(), Some(cause.to_string())),
+            Err(cause) => (self.cell.member.database(), Some(cause)),
         };
         let caveat = doubt.as_ref().map(|doubt| format!("this may be out of date: {doubt}"));
         let value = look(&Look { cell: &self.cell, operator: self.operator, database, doubt })

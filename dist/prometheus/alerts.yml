@@ -67,12 +67,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot update its copy of the cell's database."
 
+      - alert: GlamourStateDiskDown
+        expr: glamour_state_disk_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The disk of the state directory on {{ $labels.instance }} has failed."
+
       - alert: GlamourPoolDown
         expr: glamour_pool_up == 0
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "The pool {{ $labels.pool }} on {{ $labels.instance }} cannot be opened."
+          summary: "The pool {{ $labels.pool }} on {{ $labels.instance }} cannot be opened, or has failed."
 
       - alert: GlamourPoolNearlyFull
         expr: glamour_pool_available_bytes / glamour_pool_size_bytes < 0.1

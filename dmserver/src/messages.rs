@@ -64,6 +64,8 @@ pub struct Details {
     pub faults: Vec<Fault>,
     /// Why its copy of the database is not being kept up to date.
     pub trouble: Option<String>,
+    /// Why its state directory cannot be written.
+    pub state_disk_fault: Option<String>,
     pub pools: Vec<PoolUsage>,
     pub usage: Option<FilesetUsage>,
     /// The replicated filesets whose requests wait for other servers.
@@ -118,7 +120,7 @@ pub struct Fault {
 pub struct PoolUsage {
     pub name: Label,
     pub directory: PathBuf,
-    /// Why the pool is not open.
+    /// Why the pool is not open, or has failed.
     pub problem: Option<String>,
     /// `None` if it has a problem.
     pub total_bytes: Option<u64>,

@@ -6,14 +6,12 @@ use std::sync::Arc;
 use onc_rpc::{Call, ConnectionId, Program, Refusal};
 use xdr_codec::Encoder;
 
-use crate::addresses::Doors;
-use crate::load::Load;
+use crate::Node;
 
 /// The NFS server, with its requests counted, and with the doors of the service addresses before it.
 pub struct Metered {
     pub(crate) server: Arc<nfs4d::Server>,
-    pub(crate) load: Arc<Load>,
-    pub(crate) doors: Arc<Doors>,
+    pub(crate) node: Arc<Node>,
 }
 
 impl Program for Metered {
@@ -26,8 +24,8 @@ impl Program for Metered {
     }
 
     fn call(&self, call: Call) -> Result<Encoder, Refusal> {
-        self.load.count_request();
-        match self.doors.at(call.connection.local.ip()) {
+        self.node.begin_request();
+        match self.node.doors.at(call.connection.local.ip()) {
             None => self.server.call(call),
             // Without a result the connection is muted, so the refusal is never sent.
             Some(door) => door
@@ -38,7 +36,7 @@ impl Program for Metered {
 
     /// If the address came back, what was left would answer for the client's newer connection from the same port.
     fn leaves_no_trace(&self, local: IpAddr) -> bool {
-        self.doors.at(local).is_some()
+        self.node.doors.at(local).is_some()
     }
 
     fn may_admit(&self, peer: IpAddr) -> bool {
@@ -46,7 +44,7 @@ impl Program for Metered {
     }
 
     fn disconnected(&self, connection: ConnectionId) {
-        self.doors.disconnected(connection);
+        self.node.doors.disconnected(connection);
         self.server.disconnected(connection);
     }
 }

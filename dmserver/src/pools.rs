@@ -27,7 +27,7 @@ impl Node {
         std::iter::once((default_pool(), self.state.default_pool())).chain(added).collect()
     }
 
-    /// Opens the pools that are wanted and closes those that no longer are. Returns why some could not be opened.
+    /// Opens the pools that are wanted and closes those that no longer are. Returns why some cannot be used.
     pub(crate) fn update_pools(
         &self,
         member: &Member,
@@ -37,31 +37,55 @@ impl Node {
         let suffix = format!("@{}", member.cell.name);
         let is_wanted =
             |name: &String| wanted.iter().any(|(pool, _)| storage_name(member, pool) == *name);
-        for (name, _) in open.iter().filter(|(name, _)| name.ends_with(&suffix) && !is_wanted(name))
+        for (name, dir) in
+            open.iter().filter(|(name, _)| name.ends_with(&suffix) && !is_wanted(name))
         {
             // It was empty when its removal was agreed. If it is no longer, its data stays readable.
-            let _ = self.storage.remove_pool(name);
+            if self.disks.fault(dir).is_none() {
+                let _ = self.storage.remove_pool(name);
+            }
         }
-        let closed = wanted
-            .iter()
-            .filter(|(pool, _)| open.iter().all(|(name, _)| *name != storage_name(member, pool)));
+        let cells = Vec::from_iter(self.members().iter().map(|it| self.pools(it, &it.database())));
+        self.disks.retain(|dir| {
+            dir == self.state.path() || cells.iter().flatten().chain(&wanted).any(|it| it.1 == dir)
+        });
         // An open pool takes room for its reserve, which a server that only serves in place has no use for.
         let is_unused = |pool: &Label, dir: &PathBuf| {
-            *pool == default_pool() && dir.read_dir().is_ok_and(|mut all| all.next().is_none())
+            *pool == default_pool()
+                && !self.is_open(member, pool)
+                && (self.state_disk_fault().is_some()
+                    || dir.read_dir().is_ok_and(|mut all| all.next().is_none()))
         };
-        let closed = closed.filter(|(pool, dir)| !is_unused(pool, dir));
+        let used = wanted.iter().filter(|(pool, dir)| !is_unused(pool, dir));
         let add = |pool, dir: &PathBuf| self.open_pool(member, pool, dir);
-        closed.filter_map(|(pool, dir)| Some((pool.clone(), add(pool, dir).err()?))).collect()
+        used.filter_map(|(pool, dir)| Some((pool.clone(), add(pool, dir).err()?))).collect()
     }
 
+    fn is_open(&self, member: &Member, pool: &Label) -> bool {
+        self.storage.pools().iter().any(|(name, _)| *name == storage_name(member, pool))
+    }
+
+    /// What the last probe of the pool, which is in `dir`, has found wrong. Does no I/O.
+    pub(crate) fn pool_fault(&self, member: &Member, pool: &Label, dir: &Path) -> Option<String> {
+        let cause = self.disks.fault(dir)?.cause;
+        Some(match self.is_open(member, pool) {
+            true => format!("the pool {pool} has failed: {cause}"),
+            false => format!("cannot open the pool {pool}: {cause}"),
+        })
+    }
+
+    /// Fails for a pool whose disk has failed, even if it is open.
     fn open_pool(&self, member: &Member, pool: &Label, dir: &Path) -> Result<(), String> {
-        if *pool != default_pool() && !dir.join(MARKER).exists() {
-            return Err(format!(
-                "cannot open the pool {pool}: {} is missing; is its disk mounted?",
-                dir.join(MARKER).display()
-            ));
+        let marker = (*pool != default_pool()).then(|| dir.join(MARKER));
+        let watched = self.disks.watch(dir, marker);
+        watched.map_err(|cause| format!("cannot start to probe the pool {pool}: {cause}"))?;
+        match self.pool_fault(member, pool, dir) {
+            Some(fault) => Err(fault),
+            None if self.is_open(member, pool) => Ok(()),
+            None => {
+                self.storage.add_pool(&storage_name(member, pool), dir).map_err(|it| it.to_string())
+            }
         }
-        self.storage.add_pool(&storage_name(member, pool), dir).map_err(|cause| cause.to_string())
     }
 
     /// Opens a pool that is about to get data, and returns the storage's name for it.

@@ -1,5 +1,6 @@
 //! The state directory: what is where in it, and the lock that keeps it to one daemon.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -7,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use fileset::FilesetId;
 use names::Label;
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -165,13 +167,18 @@ pub(crate) fn read<T: Stored>(path: &Path) -> Result<Option<T>, StateError> {
 
 /// Writes only what has changed, so that a server can start on a full disk.
 pub(crate) fn write<T: Stored>(path: &Path, contents: &T) -> Result<(), StateError> {
-    if read::<T>(path)?.as_ref() == Some(contents) {
+    // After a failed sync, what can be read from a file may not be on the disk.
+    static UNSYNCED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+    if read::<T>(path)?.as_ref() == Some(contents) && !UNSYNCED.lock().contains(path) {
         return Ok(());
     }
+    UNSYNCED.lock().insert(path.into());
     let text =
         toml::to_string(&Versioned { format: T::FORMAT, contents }).map_err(io::Error::other);
     text.and_then(|text| replace(path, &text))
-        .map_err(|cause| StateError::File { path: path.into(), cause })
+        .map_err(|cause| StateError::File { path: path.into(), cause })?;
+    UNSYNCED.lock().remove(path);
+    Ok(())
 }
 
 /// Replaces a file that only the daemon's user may read. A crash leaves the old one or the new.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use fileset::{ObjectRef, ObjectSpace};
+use fileset::{FilesetId, ObjectRef, ObjectSpace};
 use nfs4_proto::Status;
 use parking_lot::{Condvar, Mutex};
 
@@ -78,7 +78,16 @@ impl Server {
             }
         };
         let outcome = match ruling.or_status()? {
-            Ruling::Granted | Ruling::Adopted(_) => grant().map(Ok),
+            Ruling::Granted | Ruling::Adopted(_) => {
+                let granted = grant();
+                // A disk or a pause may have held the grant up until after `revoke_locks`.
+                let excludes = !matches!(want, Want::Share { deny: 0, .. });
+                if excludes && party.is_none() && arbiter.standing(file.object).may_be_forgotten {
+                    self.with_state(|state, _| state.revoke_locks(file));
+                    return Err(Status::Delay);
+                }
+                granted.map(Ok)
+            }
             Ruling::Refused(lock) => Ok(Err(lock)),
             Ruling::Lost => Err(Status::Delay),
         };
@@ -148,6 +157,26 @@ impl Server {
             }
             settled => settled.is_ok(),
         }
+    }
+
+    /// For a location whose tenures the others may soon end. Does no I/O. The clients of service
+    /// addresses lose nothing, here and in [`Server::revoke_opens`].
+    pub fn revoke_locks(&self, spaces: &[ObjectSpace]) {
+        self.with_state(|state, _| {
+            state.files_in(spaces).into_iter().for_each(|file| state.revoke_locks(file))
+        });
+    }
+
+    /// For a location whose clients are forwarded to another from now on. Does no I/O.
+    pub fn revoke_opens(&self, spaces: &[ObjectSpace]) {
+        self.with_state(|state, _| {
+            state.files_in(spaces).into_iter().for_each(|file| state.revoke_opens(file, None))
+        });
+    }
+
+    /// For a location that serves again. Tells the clients that were forwarded to look for what they have lost.
+    pub fn note_return(&self, fileset: FilesetId) {
+        self.with_state(|state, _| state.note_return(fileset));
     }
 
     /// The files on which clients may hold what keeps others out.

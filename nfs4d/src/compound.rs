@@ -260,7 +260,7 @@ impl<'a> Compound<'a> {
     }
 }
 
-/// A slot that stayed busy after a panic would stall its client for ever.
+/// For the ways out that give no reply to keep.
 impl Drop for Compound<'_> {
     fn drop(&mut self) {
         self.release_slot(None);

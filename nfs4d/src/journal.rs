@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use fileset::{ObjectGeneration, ObjectId, ObjectRef, ObjectSpace};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Row, Transaction, params};
@@ -36,6 +37,8 @@ pub struct JournalError {
 enum Cause {
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
     #[error("a newer glamourd wrote it")]
     Newer,
     #[error(transparent)]
@@ -61,60 +64,117 @@ impl JournalError {
     }
 }
 
+impl Cause {
+    /// Whether the file's contents are at fault, as opposed to its disk or its permissions.
+    fn is_damage(&self) -> bool {
+        use ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+        match self {
+            // `Unknown` is what a missing table or column gives. An error without a code is a wrong value.
+            Self::Sqlite(error) => error
+                .sqlite_error_code()
+                .is_none_or(|code| matches!(code, DatabaseCorrupt | NotADatabase | Unknown)),
+            Self::Migration(_) => true,
+            Self::Newer | Self::Io(_) => false,
+        }
+    }
+}
+
+/// Losing the journal is safe, since a lock that is not on record cannot be reclaimed.
 pub(crate) struct Journal {
     path: PathBuf,
-    connection: Connection,
+    /// The lease that the next run must wait out.
+    lease: Duration,
+    /// `None` after a write has failed, when nobody knows what the disk has.
+    connection: Option<Connection>,
     failing: bool,
 }
 
 impl Journal {
-    /// Also returns what the last run left, if there was one.
+    /// Also returns what the last run left, if there was one. A damaged journal is emptied.
     pub(crate) fn open(
         path: &Path,
         lease: Duration,
     ) -> Result<(Self, Option<PreviousRun>), JournalError> {
-        let open = || -> Result<_, Cause> {
-            let mut connection = Connection::open(path)?;
-            // With a client's name and verifier, anybody could pass for it. SQLite's other files follow suit.
-            let _ =
-                std::fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o600));
-            connection.execute_batch(
-                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;",
-            )?;
-            Migrations::from_slice(&SCHEMA).to_latest(&mut connection)?;
-            let mut previous = read_previous(&connection)?;
-            previous.iter_mut().try_for_each(|run| rename_clients(&mut connection, run))?;
-            // Holders that have not come back yet still go by the longer lease.
-            let awaited = previous.as_ref().filter(|run| !run.holds.is_empty());
-            let lease = awaited.map_or(lease, |run| run.lease.max(lease));
-            if previous.as_ref().is_none_or(|run| run.lease != lease) {
-                connection.execute("REPLACE INTO run VALUES (1, ?1)", [lease.as_secs() as i64])?;
+        let opened = Self::load(path, lease).or_else(|cause| {
+            if !cause.is_damage() {
+                return Err(cause);
             }
-            Ok((Self { path: path.into(), connection, failing: false }, previous))
-        };
-        open().map_err(|cause| JournalError { path: path.into(), cause })
+            tracing::error!(
+                "the lock journal {} is damaged ({cause}), and is begun anew; clients cannot reclaim the locks that it had",
+                path.display()
+            );
+            empty(path)?;
+            Ok((Self::load(path, lease)?.0, Some(PreviousRun { lease, holds: Vec::new() })))
+        });
+        opened.map_err(|cause| JournalError { path: path.into(), cause })
+    }
+
+    fn load(path: &Path, lease: Duration) -> Result<(Self, Option<PreviousRun>), Cause> {
+        let mut connection = Connection::open(path)?;
+        // With a client's name and verifier, anybody could pass for it. SQLite's other files follow suit.
+        let _ = fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o600));
+        connection.execute_batch(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;",
+        )?;
+        Migrations::from_slice(&SCHEMA).to_latest(&mut connection)?;
+        let mut previous = read_previous(&connection)?;
+        previous.iter_mut().try_for_each(|run| rename_clients(&mut connection, run))?;
+        // Holders that have not come back yet still go by the longer lease.
+        let awaited = previous.as_ref().filter(|run| !run.holds.is_empty());
+        let lease = awaited.map_or(lease, |run| run.lease.max(lease));
+        if previous.as_ref().is_none_or(|run| run.lease != lease) {
+            connection.execute("REPLACE INTO run VALUES (1, ?1)", [lease.as_secs() as i64])?;
+        }
+        let journal =
+            Self { path: path.into(), lease, connection: Some(connection), failing: false };
+        Ok((journal, previous))
+    }
+
+    /// Whether the next batch must have every hold, and not only the changes.
+    pub(crate) fn must_be_rewritten(&self) -> bool {
+        self.connection.is_none()
     }
 
     /// The whole batch is on disk when this returns. Logs the first of a series of failures.
     pub(crate) fn write(&mut self, batch: &HoldBatch) -> Result<(), JournalError> {
-        if batch.changes.is_empty() {
+        if batch.changes.is_empty() && !self.must_be_rewritten() {
             return Ok(());
         }
-        let result = self.connection.transaction().and_then(|transaction| {
-            batch
-                .changes
-                .iter()
-                .try_for_each(|(key, hold)| put(&transaction, key, hold.as_ref()))?;
-            transaction.commit()
-        });
         let result =
-            result.map_err(|cause| JournalError { path: self.path.clone(), cause: cause.into() });
+            self.commit(batch).map_err(|cause| JournalError { path: self.path.clone(), cause });
         if let (Err(error), false) = (&result, self.failing) {
             tracing::error!("{error}; new locks are refused until it can be written");
         }
         self.failing = result.is_err();
         result
     }
+
+    fn commit(&mut self, batch: &HoldBatch) -> Result<(), Cause> {
+        let is_rewrite = self.must_be_rewritten();
+        if is_rewrite {
+            empty(&self.path)?;
+            self.connection = Self::load(&self.path, self.lease)?.0.connection;
+        }
+        let connection = self.connection.as_mut().expect("it was opened above");
+        let committed = connection.transaction().and_then(|transaction| {
+            let mut changes = batch.changes.iter();
+            changes.try_for_each(|(key, hold)| put(&transaction, key, hold.as_ref()))?;
+            transaction.commit()
+        });
+        // A write that finds no room leaves what was committed before as it was.
+        let is_full =
+            |error: &rusqlite::Error| error.sqlite_error_code() == Some(ErrorCode::DiskFull);
+        if committed.as_ref().is_err_and(|error| is_rewrite || !is_full(error)) {
+            self.connection = None;
+        }
+        Ok(committed?)
+    }
+}
+
+/// Fails if the file is missing, so that none is made on a bare mount point. SQLite discards the
+/// write-ahead log of an empty database.
+fn empty(path: &Path) -> io::Result<()> {
+    fs::OpenOptions::new().write(true).truncate(true).open(path)?.sync_all()
 }
 
 fn put(transaction: &Transaction, key: &HoldKey, hold: Option<&Hold>) -> rusqlite::Result<()> {
@@ -152,7 +212,9 @@ fn read_previous(connection: &Connection) -> rusqlite::Result<Option<PreviousRun
     let Some(lease_seconds) = lease.optional()? else { return Ok(None) };
     let mut select = connection.prepare("SELECT * FROM holds")?;
     let holds = select.query_map([], read_hold)?.collect::<Result<_, _>>()?;
-    Ok(Some(PreviousRun { lease: Duration::from_secs(lease_seconds.into()), holds }))
+    // A damaged number must not keep files back for years.
+    let lease = Duration::from_secs(lease_seconds.into()).min(crate::limits::COURTESY);
+    Ok(Some(PreviousRun { lease, holds }))
 }
 
 /// Format 1 has the names of 4.0 clients with the server's address in them.
@@ -218,7 +280,7 @@ mod tests {
         // Each run gives what it found, and leaves `hold`.
         let run = |lease, hold| {
             let (mut journal, previous) = Journal::open(&path, lease).unwrap();
-            let transaction = journal.connection.transaction().unwrap();
+            let transaction = journal.connection.as_mut().unwrap().transaction().unwrap();
             put(&transaction, &key, hold).and_then(|()| transaction.commit()).unwrap();
             previous.map(|run| (run.lease, run.holds))
         };
@@ -247,6 +309,30 @@ mod tests {
                 Vec::from_iter(holds.iter().map(|(key, hold)| (&*key.client.owner, hold.deny)));
             assert_eq!(found, [(&b"Linux NFSv4.0 host"[..], 2)]);
         }
+    }
+
+    #[test]
+    fn a_journal_that_a_write_has_failed_in_is_written_anew() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("locks.db");
+        let run_with = |object| {
+            let object = ObjectRef { id: ObjectId(object), generation: ObjectGeneration(0) };
+            let (service, owner) = (Arc::from(&b"s"[..]), Box::from(&b"c"[..]));
+            let client = Arc::new(ClientName { service, uses_sessions: true, owner });
+            let key = HoldKey { file: FileKey { space: ObjectSpace(3), object }, client };
+            PreviousRun { lease: LEASE, holds: vec![(key, Hold { deny: 2, ..Hold::default() })] }
+        };
+        let batch = |object| {
+            let (run, now) = (Some(run_with(object)), std::time::Instant::now());
+            crate::state::State::new(crate::Incarnation(1), LEASE, run, now).all_holds()
+        };
+        let (mut journal, _) = Journal::open(&path, LEASE).unwrap();
+        journal.write(&batch(1)).unwrap();
+        journal.connection.as_ref().unwrap().execute_batch("PRAGMA query_only = ON").unwrap();
+        assert!(journal.write(&batch(2)).is_err() && journal.must_be_rewritten());
+        journal.write(&batch(2)).unwrap();
+        drop(journal);
+        assert_eq!(Journal::open(&path, LEASE).unwrap().1.unwrap().holds, run_with(2).holds);
     }
 
     #[test]

@@ -26,6 +26,8 @@ use crate::{Cell, ClientSummary, Incarnation, compound};
 
 /// After this long a request that a delegation is against gives up its thread, and gets DELAY.
 pub(crate) const RECALL_PATIENCE: Duration = Duration::from_secs(1);
+/// After this long a request gets DELAY, so that threads do not pile up behind a disk that hangs.
+const JOURNAL_PATIENCE: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -168,8 +170,11 @@ impl Server {
 
     /// Whoever comes first writes for all who are waiting, with one sync.
     pub(crate) fn write_journal(&self) -> Result<()> {
-        let mut journal = self.journal.lock();
-        let batch = self.with_state(|state, _| state.unwritten_holds());
+        let mut journal = self.journal.try_lock_for(JOURNAL_PATIENCE).ok_or(Status::Delay)?;
+        let batch = self.with_state(|state, _| match journal.must_be_rewritten() {
+            true => state.all_holds(),
+            false => state.unwritten_holds(),
+        });
         journal
             .write(&batch)
             .map_err(|error| if error.is_disk_full() { Status::Nospc } else { Status::Io })?;

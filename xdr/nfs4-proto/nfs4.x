@@ -478,6 +478,7 @@ struct sequence_args {
     bool cache_this;
 };
 const SEQUENCE_CB_PATH_DOWN = 0x1;
+const SEQUENCE_ADMIN_STATE_REVOKED = 0x20;
 const SEQUENCE_RECALLABLE_STATE_REVOKED = 0x40;
 const SEQUENCE_LEASE_MOVED = 0x80;
 

@@ -59,6 +59,8 @@ fn server(out: &mut Output, Reading { cell, server, details, .. }: &Reading) -> 
     out.gauge("database_revision", "The revision that clients see here.", details.revision)?;
     let is_stuck = details.trouble.is_some().into();
     out.gauge("database_stuck", "1 if this server cannot update its copy.", is_stuck)?;
+    let is_up = details.state_disk_fault.is_none().into();
+    out.gauge("state_disk_up", "0 if the disk of the state directory has failed.", is_up)?;
     let held = details.addresses.iter().map(|it| (it.address.to_string(), it.is_serving.into()));
     out.gauges("address_served", "1 if this server answers at a service address.", "address", held)
 }
@@ -68,7 +70,7 @@ fn pools(out: &mut Output, pools: &[PoolUsage]) -> fmt::Result {
         pools.iter().filter_map(move |it| Some((it.name.as_str(), value(it)?)))
     };
     let up = by_pool(|it| Some(it.problem.is_none().into()));
-    out.gauges("pool_up", "0 if a pool cannot be opened.", "pool", up)?;
+    out.gauges("pool_up", "0 if a pool cannot be opened, or its disk has failed.", "pool", up)?;
     let (size, available) = (by_pool(|it| it.total_bytes), by_pool(|it| it.available_bytes));
     out.gauges("pool_size_bytes", "The size of a pool's file system.", "pool", size)?;
     out.gauges("pool_available_bytes", "How much more a pool can take.", "pool", available)

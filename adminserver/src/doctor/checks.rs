@@ -165,7 +165,7 @@ fn pools(chart: &Chart) -> Vec<Finding> {
         if let Some(problem) = &pool.problem {
             return Some(finding(
                 format!("on {server}: {problem}"),
-                "mount its disk; the server then opens it by itself",
+                "mount or repair its disk; the server then takes it up by itself",
             ));
         }
         let (total, available) = pool.total_bytes.zip(pool.available_bytes)?;
@@ -181,7 +181,13 @@ fn pools(chart: &Chart) -> Vec<Finding> {
             )
         })
     };
-    all.filter_map(check).collect()
+    let state_disks = chart.patients.iter().filter_map(|it| {
+        Some(finding(
+            format!("on {}: {}", it.server.name, it.state_disk_fault.as_ref()?),
+            "mount or repair that disk; if its contents are lost, remove the server and let it join again",
+        ))
+    });
+    state_disks.chain(all.filter_map(check)).collect()
 }
 
 fn certificates(chart: &Chart) -> Vec<Finding> {

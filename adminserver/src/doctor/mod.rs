@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use celldb::{Database, NFS_PORT, Server};
-use dmserver::{Checkup, GetCheckup, GetDetails, PoolUsage, answers_nfs};
+use dmserver::{Checkup, Details, GetCheckup, GetDetails, PoolUsage, answers_nfs};
 use names::Host;
 use peer::Address;
 
@@ -24,6 +24,7 @@ struct Patient<'a> {
     /// When it was asked, and when it had answered.
     between: [SystemTime; 2],
     pools: Vec<PoolUsage>,
+    state_disk_fault: Option<String>,
     answers_nfs: bool,
 }
 
@@ -95,12 +96,13 @@ impl Cell {
             }
             false => None,
         };
-        let pools = details.map(|it| it.pools).unwrap_or_default();
+        let Details { pools, state_disk_fault, .. } = details.unwrap_or_default();
         Patient {
             server,
             checkup,
             between,
             pools,
+            state_disk_fault,
             answers_nfs: answers_nfs(&server.endpoints.nfs()),
         }
     }

@@ -26,8 +26,8 @@ impl Look<'_> {
         let mut problems = Vec::from_iter(self.doubt.clone());
         problems.extend(servers.iter().filter_map(|server| server_problem(server, servers.len())));
         for (&server, report) in &reports {
-            let closed =
-                report.pools.iter().filter_map(|pool| pool.problem.as_ref()).chain(&report.trouble);
+            let pools = report.pools.iter().filter_map(|pool| pool.problem.as_ref());
+            let closed = report.state_disk_fault.iter().chain(pools).chain(&report.trouble);
             problems.extend(
                 closed
                     .map(|problem| format!("on {}: {problem}", self.database.server_name(server))),

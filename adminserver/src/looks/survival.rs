@@ -16,11 +16,13 @@ pub(super) struct Situation<'a> {
     database: &'a Database,
     down: Servers,
     voters: Servers,
+    /// The servers that answer, and cannot vote since their state disks have failed.
+    diskless: Servers,
 }
 
 impl Situation<'_> {
     fn has_quorum(&self, lost: &Servers) -> bool {
-        (&self.voters - lost).len() * 2 > self.voters.len()
+        (&self.voters - &(lost | &self.diskless)).len() * 2 > self.voters.len()
     }
 
     /// `goes_on` is given all that are down or lost.
@@ -95,7 +97,11 @@ impl Look<'_> {
                 .map_or_else(|| self.cell.member.health(*id).is_silent(), |it| !it.contains_key(id))
         };
         let down = self.database.members().map(|it| it.id).filter(is_down).collect();
-        Situation { database: &self.database, down, voters: self.cell.consensus.view().voters }
+        let diskless =
+            reports.into_iter().flatten().filter(|(_, it)| it.state_disk_fault.is_some());
+        let (diskless, voters) =
+            (diskless.map(|(&id, _)| id).collect(), self.cell.consensus.view().voters);
+        Situation { database: &self.database, down, voters, diskless }
     }
 
     /// The worst come first.

@@ -36,6 +36,10 @@ pub(super) struct Post {
     /// Why this server cannot hold it, and when that was last looked into.
     pub obstacle: Option<String>,
     pub next_check: Instant,
+    /// Why this server can neither serve nor forward, whatever the address.
+    pub unfitness: Option<String>,
+    /// It is unfit, and leaves the address to servers that are not.
+    pub is_yielding: bool,
     /// The others that can: since when, and when they last said so.
     pub able: BTreeMap<ServerId, (Instant, Instant)>,
     /// The term for which a keeper is at work.
@@ -60,6 +64,8 @@ impl Post {
             lodged: BTreeMap::new(),
             obstacle: None,
             next_check: Instant::now(),
+            unfitness: None,
+            is_yielding: false,
             able: BTreeMap::new(),
             kept_for: None,
             is_up: false,
@@ -76,7 +82,16 @@ impl Post {
 
     /// A holder that cannot put the address up asks for no lease, and so is missed.
     pub(super) fn claim(&self, now: Time) -> Option<Claim> {
-        self.lease.claim(now).filter(|_| self.obstacle.is_none() && !self.is_removed)
+        self.lease.claim(now).filter(|_| self.may_hold())
+    }
+
+    fn may_hold(&self) -> bool {
+        self.obstacle.is_none() && !self.is_removed && !self.is_yielding
+    }
+
+    /// Why this server should not be given the address.
+    pub(super) fn why_unable(&self) -> Option<&String> {
+        self.obstacle.as_ref().or(self.unfitness.as_ref())
     }
 
     /// Whether this server has let go of the address for all terms before the one that it knows.
@@ -97,7 +112,7 @@ impl Post {
     }
 
     pub(super) fn follow_lease(&self) {
-        let is_ours = self.has_let_go() && self.obstacle.is_none() && !self.is_removed;
+        let is_ours = self.has_let_go() && self.may_hold();
         self.door.extend(if is_ours { self.lease.held_until() } else { Time(0) });
     }
 

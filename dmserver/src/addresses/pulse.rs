@@ -117,7 +117,7 @@ impl Watch {
             estate: post.estate.as_ref().filter(is_news).cloned(),
             has_let_go: post.has_let_go(),
             misses_holder: post.lease.missed_ms(now).is_some(),
-            is_able: post.obstacle.is_none()
+            is_able: post.why_unable().is_none()
                 && !self.is_leaving.load(SeqCst)
                 && self.node().nfs().is_some(),
         })

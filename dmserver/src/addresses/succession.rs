@@ -36,6 +36,25 @@ impl Post {
 }
 
 impl Watch {
+    /// An unfit holder may be unable to hear of a new term, so it stops renewing its lease and is missed.
+    /// It does so only while a majority is fit to take over, and otherwise serves what it still can.
+    pub(super) fn consider_yielding(
+        &self,
+        post: &mut Post,
+        unfitness: Option<&String>,
+        database: &Database,
+    ) {
+        let record = post.record();
+        let is_yielding = unfitness.is_some()
+            && record.holder == self.member.id
+            && record.is_majority(|it| post.is_able(it))
+            && post.heir(database).is_some();
+        if let Some(cause) = unfitness.filter(|_| is_yielding && !post.is_yielding) {
+            tracing::warn!("leaving {} to another server: {cause}", record.ip());
+        }
+        (post.unfitness, post.is_yielding) = (unfitness.cloned(), is_yielding);
+    }
+
     pub(super) fn consider_succession(self: &Arc<Self>, post: &mut Post, database: &Database) {
         if post.is_proposing || post.is_removed || Instant::now() < post.next_proposal {
             return;
@@ -97,7 +116,7 @@ impl Watch {
     }
 
     fn take_over(&self, post: &Post, database: &Database) -> Option<Reassignment> {
-        if post.obstacle.is_some() || !post.lease.is_missed_by_majority(now()) {
+        if post.why_unable().is_some() || !post.lease.is_missed_by_majority(now()) {
             return None;
         }
         let (me, rank) = (self.member.id, self.rank(post, database)?);

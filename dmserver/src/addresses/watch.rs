@@ -15,6 +15,7 @@ use super::lease::SILENCE_MS;
 use super::post::Post;
 use crate::clock::now;
 use crate::messages::AddressReport;
+use crate::panics::exit_for_restart;
 use crate::reporter::Running;
 use crate::{Member, Node, Reporter};
 
@@ -72,8 +73,9 @@ impl Watch {
         if !database.addresses.is_empty() {
             self.started.call_once(|| {
                 self.learn(&database);
-                self.spawn(Self::keep_time);
-                self.spawn(|watch| watch.follow_terms());
+                if !(self.spawn(Self::keep_time) && self.spawn(|watch| watch.follow_terms())) {
+                    exit_for_restart("it cannot start the threads of its service addresses");
+                }
             });
         }
     }
@@ -97,12 +99,14 @@ impl Watch {
             let newer = if self.member.is_removed() { Some(Database::default()) } else { newer };
             database = newer.inspect(|newer| self.learn(newer)).unwrap_or(database);
             self.look_for_obstacles();
+            let unfitness = self.node().why_unfit(&self.member);
             let (mut state, now) = (self.state.lock(), now());
             let has_paused = now.0 > std::mem::replace(&mut last, now).0 + SILENCE_MS / 2;
             for post in state.posts.values_mut() {
                 if has_paused {
                     post.lease.wake(now);
                 }
+                self.consider_yielding(post, unfitness.as_ref(), &database);
                 post.guard_itself(now);
                 post.door.tidy();
                 self.start_keeper(post);
@@ -185,7 +189,7 @@ impl Watch {
         let report = |(&address, post): (&IpAddr, &Post)| AddressReport {
             address,
             is_serving: post.is_up && post.door.is_open(),
-            obstacle: post.obstacle.clone(),
+            obstacle: post.why_unable().cloned(),
         };
         self.state.lock().posts.iter().map(report).collect()
     }

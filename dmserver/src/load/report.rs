@@ -197,8 +197,11 @@ impl Node {
     fn measure(&self, member: &Member, database: &Database) {
         let (now, mut books) = (Instant::now(), self.load().books.lock());
         books.sizes.retain(|&id, _| self.namespace.is_held(id));
+        let mut pools = self.pools(member, database);
+        pools.retain(|(_, dir)| self.disks.fault(dir).is_none());
         let due = database.filesets.values().filter_map(|fileset| {
-            let here = fileset.location_on(member.id).filter(|it| it.pool().is_some())?;
+            let here = fileset.location_on(member.id)?;
+            pools.iter().find(|(pool, _)| here.pool() == Some(pool))?;
             let (edition, last) =
                 ((fileset.generation, here.release), books.sizes.get(&fileset.id));
             let is_stale = |it: &Measurement| {

@@ -66,7 +66,7 @@ impl Node {
         message: Bytes,
     ) -> Result<Bytes, Refusal> {
         let nfs = self.nfs().ok_or_else(|| Refusal::Unavailable("it is starting".into()))?;
-        self.load().count_request();
+        self.begin_request();
         Ok(nfs.answer_peer(nfs4d::Holder(front.from.0), message, &|id| {
             self.namespace.is_in_cell(id, member)
         }))
@@ -78,6 +78,7 @@ impl Node {
     }
 
     fn pong(&self, member: &Member, ping: &Ping) -> Pong {
+        crate::panics::panic_if_asked("answering", &[]);
         let roster = Some(member.roster()).filter(|roster| roster.revision > ping.roster_revision);
         Pong {
             revision: member.served.get(),

@@ -1,40 +1,38 @@
 //! What only this server knows of itself: its clients, pools, addresses and faults.
 
-use std::path::PathBuf;
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use fileset::managed::Description;
+use celldb::Database;
+use fileset::FilesetId;
 use names::Label;
 
 use super::Node;
 use crate::pools::storage_name;
-use crate::{ClientInfo, Details, FilesetUsage, GetDetails, Member, PoolUsage};
+use crate::{ClientInfo, Details, Fault, FilesetUsage, GetDetails, Member, PoolUsage};
+
+/// What the disks have not told by then is left out, so that a server with one that hangs still answers.
+const MEASURING_TIME: Duration = Duration::from_millis(1500);
 
 impl Node {
     pub fn details(&self, member: &Member, wanted: GetDetails) -> Details {
         let clients = self.nfs.get().map(|nfs| nfs.clients()).unwrap_or_default();
         let applied = self.applied.read().get(&member.cell.id).cloned();
-        let hub = self.hub(member);
+        let (hub, database) = (self.hub(member), member.database());
+        let deadline = Instant::now() + MEASURING_TIME;
         let pool = |(name, directory): (Label, PathBuf)| {
-            let space = self.storage.pool_usage(&storage_name(member, &name)).ok();
-            let problem = applied
-                .as_ref()
-                .and_then(|applied| applied.holdings.pool_faults.get(&name).cloned());
-            let unopened = || {
-                rustix::fs::statvfs(&directory)
-                    .ok()
-                    .filter(|_| problem.is_none())
-                    .map(|disk| (disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize))
-            };
-            let (total_bytes, available_bytes) = space
-                .map(|space| (space.total_bytes, space.available_bytes))
-                .or_else(unopened)
-                .unzip();
+            let problem = self
+                .pool_fault(member, &name, &directory)
+                .or_else(|| applied.as_ref()?.holdings.pool_faults.get(&name).cloned());
+            let measure = || self.measure_pool(storage_name(member, &name), &directory, deadline);
+            let (total_bytes, available_bytes) = problem.is_none().then(measure).flatten().unzip();
             PoolUsage { name, directory, problem, total_bytes, available_bytes }
         };
-        let usage = |found: Description| FilesetUsage {
-            used_bytes: found.used_bytes,
-            objects: found.objects,
-        };
+        let pools = Vec::from_iter(self.pools(member, &database).into_iter().map(pool));
+        let mut faults = Vec::from_iter(applied.iter().flat_map(|it| it.holdings.faults()));
+        faults.extend(hub.iter().flat_map(|it| it.faults()));
+        add_pool_outages(&mut faults, member, &database, &pools);
         Details {
             revision: member.served.get(),
             requests_per_second: self.requests_per_second(),
@@ -42,25 +40,73 @@ impl Node {
             clients: clients
                 .iter()
                 .filter(|_| wanted.with_clients)
-                .map(|it| describe(it, &member.database()))
+                .map(|it| describe(it, &database))
                 .collect(),
             addresses: self.watch(member).map(|watch| watch.reports()).unwrap_or_default(),
             lease_seconds: Some(self.lease.as_secs()),
-            faults: applied
-                .iter()
-                .flat_map(|it| it.holdings.faults())
-                .chain(hub.iter().flat_map(|it| it.faults()))
-                .collect(),
+            faults,
             waiting: hub.iter().flat_map(|hub| hub.waiting()).collect(),
             position: wanted.usage_of.and_then(|id| self.group(member, id)?.position()),
             trouble: member.trouble.get(),
-            pools: self.pools(member, &member.database()).into_iter().map(pool).collect(),
-            usage: wanted.usage_of.and_then(|id| self.storage.describe(id).ok()).map(usage),
+            state_disk_fault: self.state_disk_fault(),
+            usage: wanted.usage_of.and_then(|id| {
+                let pool = database.filesets.get(&id)?.copy_on(member.id)?.pool()?;
+                self.measure_fileset(id, pools.iter().find(|it| it.name == *pool)?, deadline)
+            }),
+            pools,
         }
+    }
+
+    /// Gives its size, and how much of that is available.
+    fn measure_pool(&self, name: String, dir: &Path, deadline: Instant) -> Option<(u64, u64)> {
+        let path = dir.to_owned();
+        self.unless_hung(dir, Some(deadline), move |node| match node.storage.pool_usage(&name) {
+            Ok(space) => Some((space.total_bytes, space.available_bytes)),
+            // The default pool is not opened until it is used.
+            Err(_) => rustix::fs::statvfs(&path)
+                .ok()
+                .map(|disk| (disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize)),
+        })?
+    }
+
+    fn measure_fileset(
+        &self,
+        id: FilesetId,
+        pool: &PoolUsage,
+        deadline: Instant,
+    ) -> Option<FilesetUsage> {
+        let describe = move |node: &Self| node.storage.describe(id).ok();
+        let found = pool
+            .problem
+            .is_none()
+            .then(|| self.unless_hung(&pool.directory, Some(deadline), describe))???;
+        Some(FilesetUsage { used_bytes: found.used_bytes, objects: found.objects })
     }
 }
 
-fn describe(client: &nfs4d::ClientSummary, database: &celldb::Database) -> ClientInfo {
+/// Adds a fault for each fileset in a failed pool that has no outage listed yet.
+fn add_pool_outages(
+    faults: &mut Vec<Fault>,
+    member: &Member,
+    database: &Database,
+    pools: &[PoolUsage],
+) {
+    for (pool, cause) in pools.iter().filter_map(|it| Some((&it.name, it.problem.as_ref()?))) {
+        let listed =
+            HashSet::<_>::from_iter(faults.iter().filter(|it| it.is_outage).map(|it| it.fileset));
+        let affected = database.filesets_on(member.id).filter(|it| {
+            it.location_on(member.id).and_then(|at| at.pool()) == Some(pool)
+                && !listed.contains(&it.id)
+        });
+        faults.extend(affected.map(|it| Fault {
+            fileset: it.id,
+            is_outage: true,
+            cause: cause.clone(),
+        }));
+    }
+}
+
+fn describe(client: &nfs4d::ClientSummary, database: &Database) -> ClientInfo {
     ClientInfo {
         through: database
             .addresses

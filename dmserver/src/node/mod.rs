@@ -3,6 +3,7 @@
 mod answers;
 mod cells;
 mod details;
+mod disk_faults;
 mod managed;
 pub(crate) mod positions;
 mod reconcile;
@@ -22,6 +23,7 @@ use nfs4d::Gate;
 use parking_lot::{Mutex, RwLock};
 
 use crate::addresses::{Doors, Watch};
+use crate::disks::Disks;
 use crate::fences::Fences;
 use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
@@ -52,6 +54,7 @@ pub struct Node {
     nfs: OnceLock<Arc<nfs4d::Server>>,
     pub(crate) workers: Workers,
     pub(crate) storage: Storage,
+    pub(crate) disks: Disks,
     pub(crate) streams: Streams,
     pub(crate) fences: Fences,
     pub(crate) intake: Intake,
@@ -85,7 +88,7 @@ impl Node {
             [],
         )?;
         let load = Arc::new(Load::new(Instant::now()));
-        let doors = Arc::<Doors>::default();
+        let (doors, running) = (Arc::<Doors>::default(), Running::default());
         let namespace = Namespace {
             tree: RwLock::default(),
             service: identity.service(),
@@ -105,12 +108,13 @@ impl Node {
             nfs: OnceLock::new(),
             workers: Workers::default(),
             storage,
+            disks: Disks::new(running.clone(), owner),
             streams: Streams::default(),
             fences,
             intake: Intake::default(),
             gates: Mutex::default(),
             hubs: RwLock::default(),
-            running: Running::default(),
+            running,
             watches: RwLock::default(),
             doors,
             hosting: OnceLock::new(),
@@ -132,15 +136,12 @@ impl Node {
 
     /// Makes the NFS server, which serves whatever this node's cells hold from then on.
     pub fn start_nfs(
-        &self,
+        self: &Arc<Self>,
         settings: &nfs4d::Settings,
     ) -> Result<(Arc<nfs4d::Server>, Metered), nfs4d::JournalError> {
         let server = nfs4d::Server::new(self.namespace.clone(), settings)?;
         let server = self.nfs.get_or_init(|| server).clone();
-        Ok((
-            server.clone(),
-            Metered { server, load: self.namespace.load.clone(), doors: self.doors.clone() },
-        ))
+        Ok((server.clone(), Metered { server, node: self.clone() }))
     }
 
     /// Fails if an `--export` of this run could not be opened.
@@ -203,7 +204,14 @@ impl Node {
         self.applied.read().get(&member.cell.id)?.holdings.held(id).cloned()
     }
 
-    fn hub(&self, member: &Member) -> Option<Arc<Hub>> {
+    /// Comes before each request of a client, whether it is this server's or is forwarded.
+    pub(crate) fn begin_request(&self) {
+        crate::panics::panic_if_asked("serving", &[]);
+        self.load().count_request();
+        self.hubs.read().values().for_each(|hub| hub.expire_locks_if_overdue());
+    }
+
+    pub(crate) fn hub(&self, member: &Member) -> Option<Arc<Hub>> {
         self.hubs.read().get(&member.cell.id).cloned()
     }
 

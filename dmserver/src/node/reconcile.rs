@@ -31,11 +31,13 @@ impl Node {
     ) -> std::io::Result<()> {
         self.hosting.get_or_init(|| hosting);
         self.running.get_or_init(|| (self.clone(), reporter.clone()));
+        self.disks.watch(self.state.path(), Some(self.state.identity()))?;
         self.watches.read().values().for_each(|watch| watch.start_if_needed());
         let node = self.clone();
         let work = move || {
             let mut checked = Instant::now();
             loop {
+                crate::panics::panic_if_asked("reconciling", &[]);
                 node.wake.set(false);
                 let recheck = node.must_recheck.swap(false, SeqCst) || checked.elapsed() >= RECHECK;
                 if recheck {
@@ -127,6 +129,8 @@ impl Node {
         }
         let mut holdings = old.map(|old| old.holdings.clone()).unwrap_or_default();
         holdings.pool_faults = self.update_pools(member, database);
+        let is_same =
+            is_same && old.is_some_and(|it| it.holdings.pool_faults == holdings.pool_faults);
         self.hub(member).inspect(|hub| hub.update(self, database, recheck));
         let exports = &self.exports.lock();
         let differs = holdings.update(&Wanted { node: self, member, database, exports, recheck });

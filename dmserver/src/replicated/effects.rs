@@ -29,7 +29,10 @@ impl Group {
         }
         let copies = record.locations.iter().chain(&record.leaving).map(|it| it.server);
         let absent = copies.filter(|server| !view.members.contains(server));
-        let since = |server| core.absent.get(&server).copied().unwrap_or_else(Instant::now);
+        // A location may go on serving until an epoch has started without it.
+        let is_out = |server| !core.machine.view().holders.contains(&server);
+        let known = |server| core.absent.get(&server).copied().filter(|_| is_out(server));
+        let since = |server| known(server).unwrap_or_else(Instant::now);
         core.absent = absent.map(|server| (server, since(server))).collect();
         core.machine.learn(now(), view.clone());
         self.act(&mut core);

@@ -235,6 +235,7 @@ impl Group {
     pub(super) fn fail(&self, cause: Failure) {
         if self.halt(cause.to_string()) {
             tracing::error!("this location of fileset {} has stopped: {cause}", self.id);
+            self.hub.node_if_running().inspect(|node| node.disks.probe_now());
         }
     }
 

@@ -6,6 +6,7 @@
 //! | `group`, `effects` | One fileset's machine; its inputs, and the effects that it asks for |
 //! | `store`, `call`, `request`, `turn` | A [`Store`](fileset::Store) call, from its routing to its reply |
 //! | `ledger`, `tenure`, `petition` | What is replicated beside the files; locks and share reservations |
+//! | `lock_expiry` | Revoking the locks of a location that has not served for a lease |
 //! | `journal`, `recovery` | The entries on disk, and starting again from them |
 //! | `link`, `messages` | Carrying messages to peers |
 //! | `fetch`, `donor` | Copies by delta |
@@ -26,6 +27,7 @@ mod hub;
 mod journal;
 mod ledger;
 mod link;
+mod lock_expiry;
 mod mend;
 mod messages;
 mod petition;

@@ -9,6 +9,7 @@ use replication::{Epoch, Position};
 
 use super::journal::{Journal, Record, Summary};
 use super::ledger::{Entry, Ledger, Payload, payload_of};
+use crate::panics;
 
 pub(super) type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -39,8 +40,19 @@ impl Local {
 
     /// The payload is in the journal already. Returns whether it has left a file without a name.
     pub(super) fn apply(&self, payload: &Payload, journal: &Journal) -> Result<bool, Failure> {
+        let applied = panics::contain(|| self.apply_uncontained(payload, journal));
+        let applied =
+            applied.unwrap_or_else(|panic| Err(format!("applying an update {panic}").into()));
+        // The next replay starts from the database, so the store must keep nothing newer in memory.
+        applied.inspect_err(|cause| self.shared.abandon(Error::Io(cause.to_string())))
+    }
+
+    fn apply_uncontained(&self, payload: &Payload, journal: &Journal) -> Result<bool, Failure> {
         match *payload {
-            Payload::Deed { ref bytes, .. } => return Ok(self.shared.repeat(bytes)?),
+            Payload::Deed { ref bytes, .. } => {
+                panics::panic_if_asked("applying", bytes);
+                return Ok(self.shared.repeat(bytes)?);
+            }
             // It is on disk at once, and must not be there without its entry.
             Payload::Snapshot(id) => journal.sync().map(|()| self.shared.snapshot(id))??,
             Payload::ForgetSnapshot(id) => {

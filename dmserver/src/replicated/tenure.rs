@@ -1,7 +1,8 @@
 //! Locks and share reservations across locations.
 //!
 //! Each tenure of a file is in the ledger, so it outlives epochs and restarts. Those in the charge
-//! of a location that has been out of the view for a whole lease go to whoever asks. A client of a
+//! of a location that has been out of the view for a whole lease go to whoever asks, and
+//! `lock_expiry` has revoked them there by then. A client of a
 //! service address has as long to reclaim, even if its last location is taken away meanwhile.
 
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use super::petition::{Petition, Plea};
 use super::request::PATIENCE;
 
 /// Beyond the lease, for a location to notice that its own has run out.
-const MARGIN: Duration = Duration::from_secs(2);
+pub(super) const MARGIN: Duration = Duration::from_secs(2);
 /// A location that has not served for so long may not hear of new denials.
 const OUT_OF_TOUCH: Duration = Duration::from_secs(1);
 

@@ -86,8 +86,15 @@ impl<'a> CellBuilder<'a> {
 
     fn add_fileset(&mut self, record: &celldb::Fileset) {
         let rules = self.rules_of(record);
+        let is_forwarded = self.must_forward(record);
         let store = self.cell.holdings.store_for_clients(record, self.cell.member.id);
-        let group = self.cell.holdings.held(record.id).and_then(|held| held.group.clone());
+        let store = store.filter(|_| !is_forwarded).map(|store| match record.copies {
+            // Its group passes requests on to the other locations.
+            Some(_) => store,
+            None => self.unless_pool_has_failed(record, store),
+        });
+        let held = self.cell.holdings.held(record.id).filter(|_| !is_forwarded);
+        let group = held.and_then(|held| held.group.clone());
         let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
         let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
         (fileset.kin, fileset.arbiter) = (kin, group.map(|(group, _)| group as _));
@@ -99,6 +106,24 @@ impl<'a> CellBuilder<'a> {
         if record.pool().is_some() && record.replica.is_none() {
             self.add_snapshots(record, store.map(|store| store.root()), &rules);
         }
+    }
+
+    fn must_forward(&self, record: &celldb::Fileset) -> bool {
+        let hub = || self.cell.node.hub(self.cell.member);
+        record.copies.is_some() && hub().is_some_and(|hub| hub.must_forward(record.id))
+    }
+
+    /// Clients of a fileset whose disk fails while it is served wait for the disk to come back.
+    fn unless_pool_has_failed(
+        &self,
+        record: &celldb::Fileset,
+        store: Arc<dyn Store>,
+    ) -> Arc<dyn Store> {
+        let holdings = self.cell.holdings;
+        let pool = record.copy_on(self.cell.member.id).and_then(|at| at.pool());
+        let has_failed = pool.is_some_and(|pool| holdings.pool_faults.contains_key(pool))
+            && holdings.store(record.id).is_some_and(|opened| opened.is_ok());
+        if has_failed { Arc::new(Unavailable::paused(&*store)) } else { store }
     }
 
     fn rules_of(&self, record: &celldb::Fileset) -> Arc<Rules> {
@@ -134,8 +159,11 @@ impl<'a> CellBuilder<'a> {
         rules: &Arc<Rules>,
         store: Option<Arc<dyn Store>>,
     ) -> &mut Fileset {
-        let servers = record.offered().map(|location| location.server).collect();
-        let is_current = record.offered().any(|at| at.server == self.cell.member.id);
+        let mut servers = Vec::from_iter(record.offered().map(|location| location.server));
+        if self.must_forward(record) {
+            servers.retain(|&server| server != self.cell.member.id);
+        }
+        let is_current = servers.contains(&self.cell.member.id);
         let copies = match (&record.copies, &record.replica) {
             (Some(_), _) if is_current => Copies::Writable,
             (Some(_), _) => Copies::Behind,
@@ -208,7 +236,7 @@ impl<'a> CellBuilder<'a> {
         match self.cell.node.storage.store(snapshot.id) {
             // Its opens have gone along with the fileset's.
             _ if is_given => Arc::new(Unavailable::paused(&missing())),
-            Some(store) => store,
+            Some(store) => self.unless_pool_has_failed(record, store),
             // It is on its way from another location.
             None if record.copies.is_some() => Arc::new(Unavailable::paused(&missing())),
             None => Arc::new(missing()),

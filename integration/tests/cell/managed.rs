@@ -120,7 +120,12 @@ fn a_create_that_comes_to_nothing_leaves_nothing_on_disk() {
     let mut cell = Cell::new(2);
     cell["b"].promote("parent", "/parent");
     let (admin, pool) = (cell["a"].admin(), cell["a"].daemon.state_dir().join("pool"));
-    let files = || run_in(&pool, "find . -type f ! -name ballast 2>/dev/null | wc -l || true");
+    let files = || {
+        run_in(
+            &pool,
+            "find . -type f ! -name ballast ! -name '.probe.*' 2>/dev/null | wc -l || true",
+        )
+    };
     let before = files();
     cell["b"].daemon.kill();
     let job = admin.json("--no-wait create new --on a --at /parent/new")["id"].clone();

@@ -61,10 +61,9 @@ fn a_directory_that_cannot_be_used_stops_it() {
 }
 
 #[test]
-fn a_damaged_lock_journal_stops_it() {
+fn a_lock_journal_that_cannot_be_opened_stops_it() {
     let scratch = Scratch::new();
-    fs::create_dir(scratch.join("state")).unwrap();
-    fs::write(scratch.join("state/locks.db"), [b'x'; 4096]).unwrap();
+    fs::create_dir_all(scratch.join("state/locks.db")).unwrap();
     assert_stops(&scratch, &[], FAILED, &["lock journal", "locks.db"]);
 }
 

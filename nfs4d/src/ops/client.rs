@@ -96,6 +96,7 @@ pub(super) fn reclaim_complete(request: &Request, one_fs: bool) -> Result<()> {
 
 pub(super) fn test_stateids(request: &Request, stateids: &[Stateid]) -> Result<Vec<Status>> {
     let client = session_client(request)?;
+    request.server.with_state(|state, _| state.acknowledge_revocation_notice(client));
     let test = |&stateid| request.server.with_state(|state, _| state.test_stateid(client, stateid));
     let mut found = Vec::from_iter(stateids.iter().map(|it| test(it).err().unwrap_or(Status::Ok)));
     if found.contains(&Status::BadStateid) {

@@ -72,6 +72,7 @@ fn take_slot(request: &Request, wanted: &SequenceRequest) -> Result<Sequenced> {
                 ok.flags |= SEQUENCE_LEASE_MOVED;
             } else if request.scope.is_none() {
                 ok.flags |= state.delegation_flags(slot.client, now);
+                ok.flags |= state.revocation_flags(slot.client, now);
             }
         }
         Ok(sequenced)

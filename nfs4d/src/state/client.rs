@@ -18,6 +18,7 @@ use super::ids::StateKey;
 use super::lease_moved::Notice;
 use super::linux::cell_wide_name;
 use super::owner::OwnerName;
+use super::revocation::RevocationNotice;
 use super::setclientid::Callback;
 use super::{ClientId, FileKey, OwnerId, State};
 use crate::status::{Result, require};
@@ -107,6 +108,7 @@ pub(super) struct Client {
     /// The delegations that it has lost and has not said so, and when it was first told.
     pub revoked: HashMap<StateKey, FileKey>,
     pub told_of_revocation: Option<Instant>,
+    pub revocation_notice: RevocationNotice,
     pub channel: Channel,
     pub stateids_issued: u32,
     /// How much it counts against its host and [`limits::STATE`].
@@ -208,6 +210,7 @@ impl State {
             delegations: HashSet::new(),
             revoked: HashMap::new(),
             told_of_revocation: None,
+            revocation_notice: RevocationNotice::default(),
             channel: Channel::default(),
             stateids_issued: 0,
             weight: 0,

@@ -237,6 +237,12 @@ impl State {
         HoldBatch { changes, version: self.holds.version }
     }
 
+    /// For a journal that is written anew.
+    pub(crate) fn all_holds(&self) -> HoldBatch {
+        let holds = self.holds.recorded.iter().map(|(key, hold)| (key.clone(), Some(hold.clone())));
+        HoldBatch { changes: holds.collect(), version: self.holds.version }
+    }
+
     pub(crate) fn holds_written(&mut self, batch: &HoldBatch) {
         self.holds.lifted.retain(|_, &mut version| version > batch.version);
         self.holds.unwritten.retain(|_, clients| {

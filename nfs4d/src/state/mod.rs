@@ -22,6 +22,7 @@ mod parcel;
 mod ranges;
 mod recall;
 mod reclaim;
+mod revocation;
 mod services;
 mod session;
 mod setclientid;

@@ -141,19 +141,12 @@ impl State {
                 Vec::from_iter(keys.copied().filter(|key| self.opens[key].holder.client == id));
             return own.into_iter().for_each(|key| self.give_up_open(key));
         }
-        for id in self.holders_of(file) {
-            if self.clients[&id].enrolment.is_none() {
-                self.revoke(
-                    id,
-                    "this server was cut off from the fileset's others for a whole lease",
-                );
-            }
-        }
+        self.revoke_locks(file);
         self.stop_awaiting_file(file);
     }
 
     /// The clients that keep others from the file.
-    fn holders_of(&self, file: FileKey) -> HashSet<ClientId> {
+    pub(super) fn holders_of(&self, file: FileKey) -> HashSet<ClientId> {
         let Some(state) = self.files.get(&file) else { return Default::default() };
         let sets =
             state.locks.iter().map(|key| &self.locks[key]).filter(|it| !it.ranges.is_empty());

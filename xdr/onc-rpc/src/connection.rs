@@ -2,7 +2,6 @@
 
 use std::future::pending;
 use std::io::{self, Cursor, ErrorKind};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -274,11 +273,7 @@ impl Service {
 
     fn execute(&self, call: Call) -> Result<Encoder, Rejection> {
         let (peer, procedure) = (call.connection.peer, call.procedure);
-        let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| self.program.call(call))) else {
-            error!(%peer, procedure, "a call panicked, and is answered with SYSTEM_ERR");
-            return Err(Rejection::SystemError);
-        };
-        let results = outcome?;
+        let results = self.program.call(call)?;
         let (bytes, limit) = (REPLY_HEADER_BYTES + results.len(), self.limits.record_bytes);
         if bytes > limit {
             error!(%peer, procedure, "a reply of {bytes} bytes is over the limit of {limit}");

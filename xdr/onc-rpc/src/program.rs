@@ -23,7 +23,7 @@ pub trait Program: Send + Sync + 'static {
 
     /// Runs any procedure, number 0 included, and gives its encoded results. It may block.
     ///
-    /// The caller gets SYSTEM_ERR if this panics, or if the results and
+    /// The caller gets SYSTEM_ERR if the results and
     /// [`REPLY_HEADER_BYTES`](crate::REPLY_HEADER_BYTES) exceed
     /// [`Limits::record_bytes`](crate::Limits::record_bytes).
     fn call(&self, call: Call) -> Result<Encoder, Refusal>;

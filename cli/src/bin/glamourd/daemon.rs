@@ -100,9 +100,8 @@ async fn serve(
     let told_to_stop = async move {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         tell_systemd(&[NotifyState::Stopping]);
-        if let Err(error) = tokio::task::spawn_blocking(hand_over).await {
-            tracing::error!("the hand-over failed: {error}");
-        }
+        // It could fail only by a panic, which ends the process.
+        let _ = tokio::task::spawn_blocking(hand_over).await;
     };
 
     // Nobody need be reading.
@@ -121,9 +120,8 @@ async fn tick(server: Arc<Server>) {
     loop {
         tokio::time::sleep(Server::TICK).await;
         let server = server.clone();
-        if let Err(error) = tokio::task::spawn_blocking(move || server.tick()).await {
-            tracing::error!("lease upkeep failed: {error}");
-        }
+        // It fails only when the runtime is being shut down.
+        let _ = tokio::task::spawn_blocking(move || server.tick()).await;
     }
 }
 

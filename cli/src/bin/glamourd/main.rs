@@ -69,5 +69,7 @@ fn start_logging() {
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)
+        // It would report a log that cannot be written with `eprintln!`, which then panics.
+        .log_internal_errors(false)
         .init();
 }

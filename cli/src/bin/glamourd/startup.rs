@@ -30,6 +30,7 @@ pub(crate) struct Started {
 /// Whatever can be refused without the cell comes before anything is remembered.
 pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure> {
     let state = StateDir::open(&shared::state_dir(flags.state.clone())?)?;
+    dmserver::exit_on_panic(state.path());
     let identity = Identity::load(&state, flags.name.clone())?;
     let node = Arc::new(Node::new(
         state,

@@ -14,7 +14,6 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::net::TcpStream;
 use std::os::fd::OwnedFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -175,8 +174,7 @@ impl Crew {
             }
         };
         while let Some(work) = next {
-            // The panic has been logged, and the thread is still needed.
-            drop(catch_unwind(AssertUnwindSafe(|| self.perform(work))));
+            self.perform(work);
             next = match HAND.replace(Hand::Busy) {
                 Hand::Holding(work) => Some(work),
                 _ => None,

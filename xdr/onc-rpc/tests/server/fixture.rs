@@ -19,7 +19,7 @@ pub(crate) const ECHO: Procedure = procedure(1);
 pub(crate) const WAIT: Procedure = procedure(2);
 /// Gives back as many zero bytes as its argument says.
 pub(crate) const ZEROS: Procedure = procedure(3);
-pub(crate) const PANIC: Procedure = procedure(4);
+pub(crate) const FAIL: Procedure = procedure(4);
 
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -58,7 +58,7 @@ impl Program for TestProgram {
                 Ok(count) => Ok(raw(vec![0; count as usize])),
                 Err(_) => Err(Refusal::GarbageArgs),
             },
-            PANIC => panic!("as the test asked"),
+            FAIL => Err(Refusal::SystemError),
             _ => Err(Refusal::NoSuchProcedure),
         }
     }

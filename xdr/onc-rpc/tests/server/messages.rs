@@ -35,7 +35,7 @@ fn replies_have_the_layout_of_rfc_5531() {
         (&[9, 0, 2, PROGRAM, 8, 1, 0, 0, 0, 0], &[9, 1, 0, 0, 0, 2, VERSION, VERSION]),
         (&[9, 0, 2, PROGRAM, VERSION, 99, 0, 0, 0, 0], &[9, 1, 0, 0, 0, 3]),
         (&[9, 0, 2, PROGRAM, VERSION, ZEROS.number, 0, 0, 0, 0], &[9, 1, 0, 0, 0, 4]),
-        (&[9, 0, 2, PROGRAM, VERSION, PANIC.number, 0, 0, 0, 0], &[9, 1, 0, 0, 0, 5]),
+        (&[9, 0, 2, PROGRAM, VERSION, FAIL.number, 0, 0, 0, 0], &[9, 1, 0, 0, 0, 5]),
         (&[9, 0, 3], &[9, 1, 1, 0, 2, 2]),
         (&[9, 0, 2, PROGRAM, VERSION, 1, 6, 0, 0, 0], &[9, 1, 1, 1, 1]),
         (&[9, 0, 2, PROGRAM, VERSION, 1, 1, 4, 0, 0, 0], &[9, 1, 1, 1, 1]),
@@ -59,7 +59,7 @@ fn the_client_names_each_rejection() {
         (Procedure { version: 1, ..ECHO }, Rejection::ProgramMismatch { low: 3, high: 3 }),
         (procedure(99), Rejection::NoSuchProcedure),
         (ZEROS, Rejection::GarbageArgs),
-        (PANIC, Rejection::SystemError),
+        (FAIL, Rejection::SystemError),
     ] {
         assert_eq!(rejection(&mut client, procedure, Encoder::new()), expected);
     }
