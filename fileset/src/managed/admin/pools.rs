@@ -140,6 +140,15 @@ impl Storage {
         Ok(pool.leave()?)
     }
 
+    /// For a pool whose disk has failed: its open families drop what they have in memory and close
+    /// their files, and are opened from the disk when they are next used. This does no I/O.
+    pub fn abandon_pool(&self, name: &str, cause: &str) {
+        let slots = self.registry.server.open_slots();
+        for family in slots.iter().filter(|it| it.home.name == name).filter_map(|it| it.if_open()) {
+            family.health.fail(crate::Error::Io(cause.into()));
+        }
+    }
+
     /// The names and directories of the pools.
     pub fn pools(&self) -> Vec<(String, PathBuf)> {
         let pools = self.registry.server.pools.0.read();
