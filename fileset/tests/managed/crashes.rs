@@ -109,6 +109,23 @@ fn survives(prepare: impl FnOnce(&Server), job: impl Fn(&Server)) {
 }
 
 #[test]
+fn the_conversion_of_format_1_survives() {
+    alone(|| {
+        let disk = Image::new(32).mount();
+        let server = populated(&disk);
+        let before = state(&server);
+        server.tidy().unwrap();
+        crate::metadata::downgrade(&disk.path);
+        rustix::fs::syncfs(std::fs::File::open(&disk.path).unwrap()).unwrap();
+        let crashes = crashes_during(&disk, || server.assert_sound());
+        assert!(crashes.len() >= 3);
+        for crash in crashes {
+            crash.recover(|server, when| assert_eq!(state(server), before, "{when}"));
+        }
+    });
+}
+
+#[test]
 fn stable_writes_survive() {
     alone(|| {
         let disk = Image::new(32).mount();

@@ -11,15 +11,15 @@ use tracing::Level;
 use crate::events;
 use crate::fixture::{MAIN, MIB, Server, bytes, find};
 
-fn only(dir: &Path, ending: &str) -> PathBuf {
+pub(crate) fn only(dir: &Path, ending: &str) -> PathBuf {
     <[_; 1]>::try_from(find(dir, ending)).unwrap()[0].clone()
 }
 
-fn overwrite(path: &Path, offset: usize, data: &[u8]) {
+pub(crate) fn overwrite(path: &Path, offset: usize, data: &[u8]) {
     OpenOptions::new().write(true).open(path).unwrap().write_all_at(data, offset as u64).unwrap();
 }
 
-fn positions(path: &Path, needle: &[u8]) -> Vec<usize> {
+pub(crate) fn positions(path: &Path, needle: &[u8]) -> Vec<usize> {
     let contents = fs::read(path).unwrap();
     contents.windows(needle.len()).enumerate().filter(|it| it.1 == needle).map(|it| it.0).collect()
 }
@@ -125,6 +125,20 @@ fn a_damaged_log_is_not_taken_for_a_short_one() {
     fs::write(only(&server.dir, "log.0"), "").unwrap();
     assert_eq!(files.get("first"), b"in the database");
     server.assert_sound();
+}
+
+#[test]
+fn damage_to_the_last_synced_record_is_not_taken_for_a_torn_write() {
+    let mut server = Server::new();
+    server.files(MAIN).put("file", b"precious words");
+    server.kill_and(|dir| {
+        let mut logs = ["log.0", "log.1"].map(|name| only(dir, name)).into_iter();
+        let log = logs.find(|log| !positions(log, b"precious").is_empty()).unwrap();
+        overwrite(&log, positions(&log, b"precious")[0], b"P");
+    });
+    let found = server.files(MAIN).find("file");
+    assert!(matches!(found, Err(Error::Io(why)) if why.contains("lacks updates that were synced")));
+    assert!(server.is_damaged(MAIN));
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod fixture;
 mod handover;
 mod heirs;
 mod history;
+mod metadata;
 #[path = "../model/mod.rs"]
 mod model;
 mod owners;
@@ -18,5 +19,6 @@ mod races;
 mod random;
 mod resources;
 mod room;
+mod scrub;
 mod transfer;
 mod world;

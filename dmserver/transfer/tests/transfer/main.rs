@@ -3,6 +3,7 @@
 mod deltas;
 mod destination;
 mod fixture;
+mod layouts;
 mod moves;
 mod picture;
 mod random;

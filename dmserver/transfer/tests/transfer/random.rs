@@ -12,7 +12,7 @@ use crate::fixture::{Kind, Origin, SOURCE, control};
 use crate::picture::{assert_same, picture};
 use crate::scribbler::{Dice, Scribbler, meanwhile};
 
-fn seeds() -> Range<u64> {
+pub(crate) fn seeds() -> Range<u64> {
     let Ok(range) = std::env::var("TRANSFER_SEEDS") else { return 0..5 };
     let (first, end) = range.split_once("..").unwrap();
     first.parse().unwrap()..end.parse().unwrap()

@@ -22,7 +22,7 @@ pub(crate) struct Damage(Mutex<Found>);
 
 #[derive(Default)]
 struct Found {
-    latest: Option<Error>,
+    first: Option<Error>,
     count: u64,
 }
 
@@ -32,14 +32,15 @@ impl Damage {
         if is_damage(error) {
             let mut found = self.0.lock();
             found.count += 1;
-            if found.latest.replace(error.clone()).is_none() {
+            if found.first.is_none() {
+                found.first = Some(error.clone());
                 tracing::error!("{error}");
             }
         }
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        self.0.lock().latest.clone().map_or(Ok(()), Err)
+        self.0.lock().first.clone().map_or(Ok(()), Err)
     }
 
     /// How often damage has been met.
@@ -52,8 +53,8 @@ impl Damage {
     pub(crate) fn conclude(&self, count: u64) -> Result<()> {
         let mut found = self.0.lock();
         if found.count == count {
-            found.latest = None;
+            found.first = None;
         }
-        found.latest.clone().map_or(Ok(()), Err)
+        found.first.clone().map_or(Ok(()), Err)
     }
 }

@@ -253,6 +253,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn after_a_failed_sync_the_write_ahead_log_is_kept_for_the_next_opening() {
+        let (dir, health) = (tempfile::tempdir().unwrap(), Arc::<Health>::default());
+        let open = |health| open_writer(dir.path(), Arc::default(), health).unwrap().connection;
+        let connection = open(health.clone());
+        create_tables(&connection).unwrap();
+        save(&connection, "kept", &1_u64).unwrap();
+        health.fail(Error::Io("a sync has failed".into()));
+        assert!(write_back(&connection).is_err());
+        drop(connection);
+        assert!(!is_at_rest(dir.path()));
+        assert_eq!(load(&open(Arc::default()), "kept"), Ok(1_u64));
+        assert!(is_at_rest(dir.path()));
+    }
+
+    #[test]
     fn a_newer_format_is_refused_and_left_alone() {
         let dir = tempfile::tempdir().unwrap();
         let open = || open_writer(dir.path(), Arc::default(), Arc::default());

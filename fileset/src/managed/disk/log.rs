@@ -75,7 +75,8 @@ impl Log {
         let [first, second] = log_paths(&self.dir).map(LogFile::create);
         let files = [first?, second?];
         let mark = create_file(&mark_path(&self.dir))?;
-        self.health.sync_dir(&self.dir)?;
+        // The family's own name may be new too, and its maker may have failed to sync it.
+        [&self.dir, &self.pool.dir].into_iter().try_for_each(|dir| self.health.sync_dir(dir))?;
         self.mark.get_or_init(|| mark);
         self.files.get_or_init(|| files);
         step("log started");

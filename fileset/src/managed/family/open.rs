@@ -72,6 +72,11 @@ impl Family {
             (slot, Arc::<Health>::default());
         let Opened { connection, sums, .. } = connect(slot, dir, &health)?;
         let catalog: Catalog = database::load(&connection, "catalog")?;
+        // A roster follows its commit. SQLite takes a damaged write-ahead log for a short one.
+        if read_roster(dir).is_some_and(|roster| roster != catalog.roster()) {
+            slot.damage
+                .note(&damaged(format!("the database in {} has lost changes", dir.display())));
+        }
         let Progress { applied, counters } = database::load(&connection, "progress")?;
         let chores = database::load(&connection, "chores")?;
         let deeds = database::load_or_default(&connection, "deeds")?;
