@@ -42,7 +42,7 @@ type Tree = BTreeMap<String, (Attrs, Bytes)>;
 pub(crate) fn run(rig: &mut Rig, filesets: &[Fileset], operator: &Operator) {
     let admins = rig.admins();
     admins.wait_until_settled();
-    let remove = format!("schedule remove {REPLICATED} minutely");
+    let remove = format!("schedule remove {REPLICATED}");
     admins.command("a", &remove).expect("a healthy cell refuses a change");
     note!("checking the locks");
     filesets.iter().for_each(|fileset| check_locks_are_free(&admins, fileset));

@@ -70,17 +70,18 @@ fn main() {
     let operator = Operator::new(&admins, &filesets);
     let is_over = &AtomicBool::new(false);
     thread::scope(|scope| {
-        for fileset in &filesets {
-            for (index, server) in rig::CLIENTS_AT.into_iter().enumerate() {
-                let name = format!("{}{index}@{server}", fileset.name);
+        let mut agents = agents.iter().cycle();
+        for workload in &workloads::WORKLOADS {
+            let fileset = filesets.iter().find(|it| it.name == workload.fileset).expect("no model");
+            for (index, server) in workload.servers.iter().enumerate() {
+                let name = format!("{}{index}@{server}", workload.name);
                 let (host, address) = (rig.cell.network.host("client"), admins.address(server));
-                let client: Box<dyn clients::Client> = match agents.get(index % agents.len().max(1))
-                {
+                let mut client: Box<dyn clients::Client> = match agents.next() {
                     Some(agent) => Box::new(agent.client(&name, &host, address, fileset.name)),
                     None => Box::new(clients::Wire::new(&name, host, address, fileset.name)),
                 };
                 let rng = rng.fork();
-                scope.spawn(move || workloads::run(fileset, client, rng, is_over));
+                scope.spawn(move || workload.run(fileset, &mut *client, rng, is_over));
             }
         }
         let (operator, operator_rng) = (&operator, rng.fork());

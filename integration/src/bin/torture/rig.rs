@@ -11,8 +11,6 @@ use crate::logs;
 pub(crate) const SERVERS: [&str; 4] = ["a", "b", "c", "d"];
 /// Stands for the service address where a server is named.
 pub(crate) const SERVICE: &str = "service";
-/// Each fileset has a client at each of these.
-pub(crate) const CLIENTS_AT: [&str; 6] = [SERVICE, SERVICE, "a", "b", "c", "d"];
 /// The fileset with three locations, and with four while one moves.
 pub(crate) const REPLICATED: &str = "three";
 pub(crate) const SINGLE: &str = "one";

@@ -143,12 +143,16 @@ impl<'a> Injector<'a> {
         }
     }
 
-    /// The holder of the service address is chosen more often than the others.
+    /// Prefers the holder of the service address, and the locations of [`REPLICATED`].
     fn choose_server(&mut self, candidates: &[&'static str]) -> &'static str {
-        let any = self.rng.choice(candidates).expect("no server can have the fault");
-        let addresses = self.admins.query(any, "address list");
-        let holder = candidates.iter().find(|server| addresses[0]["server"] == **server);
-        holder.filter(|_| self.rng.u32(..3) == 0).unwrap_or(any)
+        let addresses = self.admins.query(candidates[0], "address list");
+        let locations = self.admins.holders(candidates[0], REPLICATED);
+        let mut lots = candidates.to_vec();
+        lots.extend(candidates.iter().filter(|it| locations.contains(it)).flat_map(|it| [it; 2]));
+        lots.extend(
+            candidates.iter().filter(|it| addresses[0]["server"] == **it).flat_map(|it| [it; 2]),
+        );
+        lots[self.rng.usize(..lots.len())]
     }
 
     /// Some faults end before anybody has noticed them, and some outlast a lease.

@@ -34,7 +34,7 @@ impl Fileset {
         };
         Self {
             name,
-            busy_files: files("busy", 5),
+            busy_files: files("busy", 6),
             quiet_files: files("quiet", 6),
             names: Vec::from_iter((0..4).map(|group| Names::new(name, group).into())),
             locks: Vec::from_iter((0..2).map(|n| Lock::new(name, format!("lock{n}")))),

@@ -3,6 +3,7 @@
 mod data;
 mod locks;
 
+use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
@@ -14,7 +15,7 @@ pub(crate) use data::read;
 use crate::clients::{Client, Wire};
 use crate::logs::count;
 use crate::model::{DIRECTORIES, Fileset, NameChange};
-use crate::rig::REPLICATED;
+use crate::rig::{REPLICATED, SERVERS, SERVICE, SINGLE};
 
 /// One client at work on one fileset.
 struct Worker<'a> {
@@ -27,13 +28,49 @@ struct Worker<'a> {
 /// Does nothing, and returns `None`, if other clients have what it needs.
 type Step = fn(&mut Worker) -> Option<()>;
 
-/// Each step, with its weight.
-const STEPS: &[(u32, Step)] = &[
-    (25, data::read_any),
+/// What a client does.
+pub(crate) struct Workload {
+    pub(crate) name: &'static str,
+    pub(crate) fileset: &'static str,
+    /// There is a client at each of these.
+    pub(crate) servers: &'static [&'static str],
+    /// Each step, with its weight.
+    steps: &'static [(usize, Step)],
+    pause_ms_max: u64,
+}
+
+pub(crate) const WORKLOADS: [Workload; 3] = [
+    Workload {
+        name: "mixed",
+        fileset: REPLICATED,
+        servers: &[SERVICE, SERVICE, "a", "b", "c", "d"],
+        steps: MIXED,
+        pause_ms_max: 50,
+    },
+    Workload {
+        name: "single",
+        fileset: SINGLE,
+        servers: &[SERVICE, "a", "b", "c", "d"],
+        steps: MIXED,
+        pause_ms_max: 200,
+    },
+    // A fault stops each client at one request, which for these is an update that is small enough
+    // to get out. Others then see it and write after it, so it shows if it runs again.
+    Workload {
+        name: "truncating",
+        fileset: REPLICATED,
+        servers: &SERVERS,
+        steps: &[(1, data::truncate)],
+        pause_ms_max: 100,
+    },
+];
+
+const MIXED: &[(usize, Step)] = &[
+    (28, data::read_any),
     (5, data::check_size),
-    (12, data::write),
+    (18, data::write),
     (8, data::write_and_commit),
-    (12, data::truncate),
+    (3, data::truncate),
     (5, data::punch),
     (2, data::allocate),
     (4, data::clone_range),
@@ -54,16 +91,23 @@ pub(crate) fn populate(fileset: &Fileset, client: &mut Wire, rng: &mut Rng) {
     }
 }
 
-pub(crate) fn run(fileset: &Fileset, mut client: Box<dyn Client>, rng: Rng, is_over: &AtomicBool) {
-    let deck =
-        Vec::from_iter(STEPS.iter().flat_map(|&(weight, step)| (0..weight).map(move |_| step)));
-    let pause_ms_max = if fileset.name == REPLICATED { 30 } else { 150 };
-    let mut worker = Worker { fileset, client: &mut *client, rng, hold: None };
-    while !is_over.load(Ordering::Relaxed) {
-        deck[worker.rng.usize(..deck.len())](&mut worker);
-        sleep(Duration::from_millis(worker.rng.u64(..pause_ms_max)));
+impl Workload {
+    pub(crate) fn run(
+        &self,
+        fileset: &Fileset,
+        client: &mut dyn Client,
+        rng: Rng,
+        is_over: &AtomicBool,
+    ) {
+        let deck =
+            Vec::from_iter(self.steps.iter().flat_map(|&(weight, step)| repeat_n(step, weight)));
+        let mut worker = Worker { fileset, client, rng, hold: None };
+        while !is_over.load(Ordering::Relaxed) {
+            deck[worker.rng.usize(..deck.len())](&mut worker);
+            sleep(Duration::from_millis(worker.rng.u64(..self.pause_ms_max)));
+        }
+        locks::release(&mut worker);
     }
-    locks::release(&mut worker);
 }
 
 fn change_name(worker: &mut Worker) -> Option<()> {
