@@ -103,7 +103,7 @@ impl Cell {
     /// As [`Cell::isolate`], but what the server sends still arrives.
     pub fn deafen(&self, name: &str) {
         let others = self.servers.iter().filter(|server| server.name != name);
-        others.for_each(|other| self.network.cut(other.host.port(), self[name].host.port()));
+        self.network.cut(others.map(|other| other.host.port()), self[name].host.port());
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -381,8 +381,10 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         self.process = None;
         let log = self.log();
-        // A panic in one task leaves the daemon running, and a client's retry can hide it.
-        let panicked = log.contains("panicked at");
+        // A standby that takes over, and a client's retry, can hide a panic. Its message follows its place.
+        let is_asked_for =
+            |rest: &str| rest.lines().take(2).any(|it| it.contains("a test has asked"));
+        let panicked = !log.split("panicked at").skip(1).all(is_asked_for);
         if panicked || thread::panicking() {
             print_log(&format!("glamourd at {}", self.address()), &log);
         }

@@ -66,9 +66,10 @@ impl Network {
         self.drop_between(&pair, &pair);
     }
 
-    /// As [`partition`](Self::partition), in one direction only.
-    pub fn cut(&self, from: &Port, to: &Port) {
-        self.drop_between(&from.device(), &to.device());
+    /// As [`partition`](Self::partition), but only what the others send to `to` is dropped.
+    pub fn cut<'a>(&self, others: impl Iterator<Item = &'a Port>, to: &Port) {
+        let others = Vec::from_iter(others.map(Port::device)).join(", ");
+        self.drop_between(&format!("{{ {others} }}"), &to.device());
     }
 
     fn drop_between(&self, from: &str, to: &str) {

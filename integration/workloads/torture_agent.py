@@ -1,7 +1,7 @@
 """Makes the system calls of the torture run's Linux clients: torture_agent.py PORT
 
 Each connection is one client, in a process of its own. A request is a line of JSON,
-[[METHOD, ARGUMENT...], LENGTH], and so many bytes of data. The answer is [ERROR, VALUE, LENGTH],
+[[METHOD, ARGUMENT...], LENGTH], and so many bytes of data. The answer is [ERRNO, VALUE, LENGTH],
 and its data. Every request opens its file anew, so that it sees what other clients have closed.
 """
 
@@ -14,14 +14,12 @@ import os
 import socketserver
 import struct
 import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
 FICLONERANGE = 0x4020940D
 PUNCH_HOLE_AND_KEEP_SIZE = 3
 READ_BYTES = 1 << 20
-DISK_ERRORS = (errno.EIO, errno.ENOSPC, errno.EROFS)
 # What a change of a name gives if Linux, unseen, has sent it again after losing its session.
 IF_REPEATED = {
     "create": errno.EEXIST,
@@ -56,7 +54,6 @@ def read_all(fd: int) -> bytes:
 
 class Client(socketserver.StreamRequestHandler):
     disable_nagle_algorithm = True
-    excuses_disk_errors = False
     data = b""
     locked = -1
 
@@ -68,21 +65,15 @@ class Client(socketserver.StreamRequestHandler):
             data, value = (value, None) if isinstance(value, bytes) else (b"", value)
             self.wfile.write(json.dumps([error, value, len(data)]).encode() + b"\n" + data)
 
-    def call(self, method: str, arguments: list[Any]) -> tuple[str | None, Any]:
-        while True:
-            try:
-                return None, getattr(self, method)(*arguments)
-            except OSError as error:
-                # The next check of the names shows whether the change was made.
-                if error.errno == IF_REPEATED.get(method):
-                    return None, None
-                if not (self.excuses_disk_errors and error.errno in DISK_ERRORS):
-                    return str(error), None
-            time.sleep(0.2)
+    def call(self, method: str, arguments: list[Any]) -> tuple[int | None, Any]:
+        try:
+            return 0, getattr(self, method)(*arguments)
+        except OSError as error:
+            # The next check of the names shows whether such a change was made.
+            return 0 if error.errno == IF_REPEATED.get(method) else error.errno, None
 
-    def begin(self, root: str, excuses_disk_errors: bool) -> None:
+    def chdir(self, root: str) -> None:
         os.chdir(root)
-        self.excuses_disk_errors = excuses_disk_errors
 
     def read(self, path: str) -> bytes:
         with opened(path, os.O_RDONLY) as fd:

@@ -81,7 +81,7 @@ fn main() {
                     None => Box::new(clients::Wire::new(&name, host, address, fileset.name)),
                 };
                 let rng = rng.fork();
-                scope.spawn(move || workload.run(fileset, &mut *client, rng, is_over));
+                scope.spawn(move || workload.run(fileset, &mut *client, index, rng, is_over));
             }
         }
         let (operator, operator_rng) = (&operator, rng.fork());

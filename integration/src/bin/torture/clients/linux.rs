@@ -1,16 +1,18 @@
 //! Linux as the client. `workloads/torture_agent.py` makes the system calls in a guest.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 
 use bytes::Bytes;
 use integration::{Guest, Host, Job, Kernel, Network, PATIENCE, package_file, quote};
+use nfs4_proto::Status;
+use rustix::io::Errno;
 use serde_json::{Value, json};
 
+use super::errors::Tries;
 use super::{Client, Entry};
 use crate::admins::items;
 use crate::model::{NameChange, Update};
-use crate::rig::REPLICATED;
 
 const AGENT_PORT: u16 = 7000;
 /// The model expects a name that one client has changed to show at once at every other.
@@ -30,6 +32,7 @@ pub(crate) struct Agent<'a> {
 
 pub(crate) struct Linux {
     name: String,
+    fileset: String,
     connection: BufReader<TcpStream>,
 }
 
@@ -55,8 +58,12 @@ impl<'a> Agent<'a> {
         let stream = host.enter(|| TcpStream::connect(agent)).expect("cannot reach the agent");
         stream.set_read_timeout(Some(PATIENCE)).expect("cannot set a timeout");
         stream.set_nodelay(true).expect("cannot set an option");
-        let mut client = Linux { name: name.into(), connection: BufReader::new(stream) };
-        client.call(json!(["begin", root, fileset != REPLICATED]), &[]);
+        let mut client = Linux {
+            name: name.into(),
+            fileset: fileset.into(),
+            connection: BufReader::new(stream),
+        };
+        client.call(json!(["chdir", root]), &[]);
         client
     }
 }
@@ -64,18 +71,33 @@ impl<'a> Agent<'a> {
 impl Linux {
     /// `request` is the name of one of the agent's methods, and its arguments.
     fn call(&mut self, request: Value, data: &[u8]) -> (Value, Bytes) {
-        let mut exchange = || {
-            let header = format!("{}\n", json!([request, data.len()]));
-            self.connection.get_mut().write_all(&[header.as_bytes(), data].concat())?;
-            let mut line = String::new();
-            self.connection.read_line(&mut line)?;
-            let (error, value, length): (Option<String>, Value, usize) =
-                serde_json::from_str(&line)?;
-            let mut data = vec![0; length];
-            self.connection.read_exact(&mut data)?;
-            error.map_or(Ok((value, data.into())), |error| Err(std::io::Error::other(error)))
-        };
-        exchange().unwrap_or_else(|error| panic!("{} failed at {request}: {error}", self.name))
+        let mut tries = Tries::new();
+        loop {
+            let errno = match self.exchange(&request, data) {
+                Ok((0, value, data)) => return (value, data),
+                Ok((errno, ..)) => Errno::from_raw_os_error(errno),
+                Err(error) => panic!("{} has no answer to {request}: {error}", self.name),
+            };
+            let status = match errno {
+                Errno::IO => Some(Status::Io),
+                Errno::NOSPC => Some(Status::Nospc),
+                Errno::ROFS => Some(Status::Rofs),
+                _ => None,
+            };
+            let goes_on = status.is_some_and(|it| tries.go_on_after(it, &self.name, &self.fileset));
+            assert!(goes_on, "{} got {errno} in {} for {request}", self.name, self.fileset);
+        }
+    }
+
+    fn exchange(&mut self, request: &Value, data: &[u8]) -> io::Result<(i32, Value, Bytes)> {
+        let header = format!("{}\n", json!([request, data.len()]));
+        self.connection.get_mut().write_all(&[header.as_bytes(), data].concat())?;
+        let mut line = String::new();
+        self.connection.read_line(&mut line)?;
+        let (errno, value, length): (i32, Value, usize) = serde_json::from_str(&line)?;
+        let mut data = vec![0; length];
+        self.connection.read_exact(&mut data)?;
+        Ok((errno, value, data.into()))
     }
 }
 

@@ -1,11 +1,13 @@
 //! The two kinds of client: our own, which sees every reply, and Linux.
 
+mod errors;
 pub(crate) mod linux;
 mod session;
 mod wire;
 
 use bytes::Bytes;
 
+pub(crate) use errors::IS_A_DISK_FULL;
 pub(crate) use wire::Wire;
 
 use crate::model::{NameChange, Update};

@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::net::Ipv4Addr;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use integration::wire::{self, Attrs, Open, OpenFile, WHOLE_FILE};
-use integration::{Host, Network, PATIENCE};
+use integration::{Host, Network};
 use nfs4_proto::{Attr, AttrSet, Filehandle, StableHow, Status};
 
+use super::errors::Tries;
 use super::session::Session;
 use super::{Client, Entry};
 use crate::logs::{count, detail};
@@ -19,8 +18,6 @@ use crate::rig::REPLICATED;
 
 /// No file grows as large as this, so one READ gives all of it, as it was at one moment.
 const READ_BYTES: u32 = 1 << 20;
-/// What a failing disk may cause in a fileset that has no other copy.
-const DISK_ERRORS: [Status; 3] = [Status::Io, Status::Nospc, Status::Rofs];
 
 pub(crate) struct Wire {
     session: Session,
@@ -28,7 +25,7 @@ pub(crate) struct Wire {
     is_at_service_address: bool,
     /// Each path is looked up once, so a handle must stay good for the whole run.
     handles: HashMap<String, Filehandle>,
-    /// How many requests have failed with one of the [`DISK_ERRORS`], perhaps after taking effect.
+    /// How many requests have failed with an error that a fault excuses, perhaps after taking effect.
     failures: u32,
 }
 
@@ -88,24 +85,16 @@ impl Wire {
         &mut self,
         mut request: impl FnMut(&mut wire::Client) -> Result<T, Status>,
     ) -> Result<T, Status> {
-        let (started, failures) = (Instant::now(), self.failures);
+        let mut tries = Tries::new();
         loop {
             match self.session.call(|client, _| request(client)) {
-                Err(status) if self.excuses(status) && started.elapsed() < PATIENCE => {
-                    if self.failures == failures {
-                        detail!("{}: {status:?}", self.name());
-                        count(&format!("errors {status:?} in {}", self.fileset));
-                    }
-                    self.failures += 1;
-                    sleep(Duration::from_millis(200));
+                Err(status) if tries.go_on_after(status, self.name(), &self.fileset) => {}
+                answer => {
+                    self.failures += tries.failed;
+                    return answer;
                 }
-                answer => return answer,
             }
         }
-    }
-
-    fn excuses(&self, status: Status) -> bool {
-        self.fileset != REPLICATED && DISK_ERRORS.contains(&status)
     }
 
     #[track_caller]

@@ -1,10 +1,12 @@
 //! Faults of a disk that destroy nothing that was synced.
 
 use std::fs;
+use std::sync::atomic::Ordering;
 
 use integration::Disk;
 
 use super::{Injector, Target};
+use crate::clients::IS_A_DISK_FULL;
 use crate::logs::note;
 
 impl Injector<'_> {
@@ -28,6 +30,7 @@ impl Injector<'_> {
     }
 
     pub(super) fn fill(&mut self, target: Target) {
+        IS_A_DISK_FULL.store(true, Ordering::SeqCst);
         if self.rng.u32(..3) == 0 {
             note!("{target} runs out of inodes");
             self.disk(target).fill_inodes();
@@ -41,6 +44,8 @@ impl Injector<'_> {
         self.let_it_last();
         self.disk(target).free();
         self.start_if_ended(target.server);
+        self.admins.wait_until_healthy();
+        IS_A_DISK_FULL.store(false, Ordering::SeqCst);
     }
 
     pub(super) fn mount_late(&mut self, target: Target) {

@@ -1,7 +1,7 @@
 //! One file's model, and the clients' turns at it.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -18,7 +18,8 @@ pub(crate) struct File {
     pub(crate) path: String,
     fileset: &'static str,
     turns: usize,
-    free_turns: AtomicUsize,
+    /// How many turns are taken, and since when any has been.
+    taken: Mutex<(usize, Instant)>,
     history: Mutex<History>,
     /// The latest requests by id, in the order of their ends, for a failure's report.
     latest: Mutex<VecDeque<(u64, String)>>,
@@ -34,7 +35,7 @@ impl File {
     pub(super) fn new(fileset: &'static str, path: String, may_overlap: bool) -> Self {
         let turns = if may_overlap { OVERLAP_MAX } else { 1 };
         let (history, latest) = (History::new().into(), Mutex::default());
-        Self { path, fileset, turns, free_turns: turns.into(), history, latest }
+        Self { path, fileset, turns, taken: (0, Instant::now()).into(), history, latest }
     }
 
     /// Access beside other clients, if there is a turn left.
@@ -47,9 +48,20 @@ impl File {
         self.take(self.turns)
     }
 
+    /// For how long some client has had access.
+    pub(crate) fn in_use_for(&self) -> Duration {
+        let (taken, since) = *self.taken.lock();
+        if taken == 0 { Duration::ZERO } else { since.elapsed() }
+    }
+
     fn take(&self, turns: usize) -> Option<Access<'_>> {
-        let fewer = |free: usize| free.checked_sub(turns);
-        self.free_turns.fetch_update(Ordering::SeqCst, Ordering::SeqCst, fewer).ok()?;
+        let (taken, since) = &mut *self.taken.lock();
+        if *taken + turns > self.turns {
+            return None;
+        } else if *taken == 0 {
+            *since = Instant::now();
+        }
+        *taken += turns;
         Some(Access { file: self, turns })
     }
 
@@ -58,11 +70,14 @@ impl File {
         let lines = Vec::from_iter(latest.iter().map(|(_, line)| line.as_str()));
         logs::append("history", &format!("{}/{}\n{}", self.fileset, self.path, lines.join("\n")));
         let end = latest.iter().position(|it| it.0 == id).map_or(lines.len(), |index| index + 1);
+        // Ids are in the order of beginnings.
+        let running = latest.iter().skip(end).filter(|it| it.0 < id);
         panic!(
-            "{}/{} has the wrong contents in the last of these requests:\n{}\nIt should have {expected}",
+            "{}/{} has the wrong contents in the last of these requests:\n{}\nIt should have {expected}{}",
             self.fileset,
             self.path,
             lines[end.saturating_sub(PRINTED_REQUESTS)..end].join("\n"),
+            String::from_iter(running.map(|(_, line)| format!("\nStill running: {line}"))),
         );
     }
 }
@@ -88,6 +103,6 @@ impl Access<'_> {
 
 impl Drop for Access<'_> {
     fn drop(&mut self) {
-        self.file.free_turns.fetch_add(self.turns, Ordering::SeqCst);
+        self.file.taken.lock().0 -= self.turns;
     }
 }

@@ -23,7 +23,7 @@ pub(crate) fn read(access: &Access, client: &mut dyn Client) -> Bytes {
     contents
 }
 
-fn apply(access: &Access, client: &mut dyn Client, update: Update) {
+pub(super) fn apply(access: &Access, client: &mut dyn Client, update: Update) {
     count(&format!("requests: {}", update.kind()));
     let name = client.name().to_owned();
     access.record(&name, |path| Outcome::Updated { repeats: client.update(path, &update), update });

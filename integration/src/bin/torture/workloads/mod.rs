@@ -2,6 +2,7 @@
 
 mod data;
 mod locks;
+mod retries;
 
 use std::iter::repeat_n;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,6 +22,8 @@ use crate::rig::{REPLICATED, SERVERS, SERVICE, SINGLE};
 struct Worker<'a> {
     fileset: &'a Fileset,
     client: &'a mut dyn Client,
+    /// Among the clients of its workload.
+    index: usize,
     rng: Rng,
     hold: Option<locks::Hold<'a>>,
 }
@@ -45,7 +48,7 @@ pub(crate) const WORKLOADS: [Workload; 3] = [
         fileset: REPLICATED,
         servers: &[SERVICE, SERVICE, "a", "b", "c", "d"],
         steps: MIXED,
-        pause_ms_max: 50,
+        pause_ms_max: 40,
     },
     Workload {
         name: "single",
@@ -54,13 +57,11 @@ pub(crate) const WORKLOADS: [Workload; 3] = [
         steps: MIXED,
         pause_ms_max: 200,
     },
-    // A fault stops each client at one request, which for these is an update that is small enough
-    // to get out. Others then see it and write after it, so it shows if it runs again.
     Workload {
-        name: "truncating",
+        name: "updating",
         fileset: REPLICATED,
         servers: &SERVERS,
-        steps: &[(1, data::truncate)],
+        steps: &[(1, retries::update_own_file)],
         pause_ms_max: 100,
     },
 ];
@@ -68,9 +69,9 @@ pub(crate) const WORKLOADS: [Workload; 3] = [
 const MIXED: &[(usize, Step)] = &[
     (28, data::read_any),
     (5, data::check_size),
-    (18, data::write),
+    (14, data::write),
     (8, data::write_and_commit),
-    (3, data::truncate),
+    (8, data::truncate),
     (5, data::punch),
     (2, data::allocate),
     (4, data::clone_range),
@@ -79,6 +80,7 @@ const MIXED: &[(usize, Step)] = &[
     (10, change_name),
     (4, check_names),
     (9, locks::step),
+    (20, retries::overtake_stalled_update),
 ];
 
 /// Makes the files and directories that the model has.
@@ -96,12 +98,13 @@ impl Workload {
         &self,
         fileset: &Fileset,
         client: &mut dyn Client,
+        index: usize,
         rng: Rng,
         is_over: &AtomicBool,
     ) {
         let deck =
             Vec::from_iter(self.steps.iter().flat_map(|&(weight, step)| repeat_n(step, weight)));
-        let mut worker = Worker { fileset, client, rng, hold: None };
+        let mut worker = Worker { fileset, client, index, rng, hold: None };
         while !is_over.load(Ordering::Relaxed) {
             deck[worker.rng.usize(..deck.len())](&mut worker);
             sleep(Duration::from_millis(worker.rng.u64(..self.pause_ms_max)));
