@@ -44,7 +44,16 @@ pub struct Membership {
 /// Held while a file is written, so that saving a roster cannot undo another change.
 static SAVING: Mutex<()> = Mutex::new(());
 
-impl Stored for Membership {
+/// The file. A changed digit in a key would leave it readable, so the keys have a checksum.
+#[derive(PartialEq, Serialize, Deserialize)]
+struct MemberFile {
+    /// `None` in a file that an earlier version wrote.
+    checksum: Option<Fingerprint>,
+    #[serde(flatten)]
+    membership: Membership,
+}
+
+impl Stored for MemberFile {
     const FORMAT: u32 = 1;
 }
 
@@ -73,12 +82,32 @@ impl Membership {
     }
 
     pub fn load(state: &StateDir, cell: FilesetId) -> Result<Option<Self>, StateError> {
-        state_dir::read(&state.membership(cell))
+        let path = state.membership(cell);
+        let Some(MemberFile { checksum, membership }) = state_dir::read(&path)? else {
+            return Ok(None);
+        };
+        if checksum.is_some_and(|checksum| checksum != membership.checksum()) {
+            return Err(StateError::Damaged {
+                path,
+                cause: "its keys do not match their checksum".into(),
+            });
+        }
+        Ok(Some(membership))
+    }
+
+    fn checksum(&self) -> Fingerprint {
+        let keys = serde_json::to_vec(&(self.server, &self.key, &self.cell));
+        Fingerprint::of(&keys.expect("keys can be written as JSON"))
+    }
+
+    fn write(self, state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
+        let file = MemberFile { checksum: Some(self.checksum()), membership: self };
+        state_dir::write(&state.membership(cell), &file)
     }
 
     pub fn save(&self, state: &StateDir, cell: FilesetId) -> Result<(), StateError> {
         let _alone = SAVING.lock();
-        state_dir::write(&state.membership(cell), self)
+        self.clone().write(state, cell)
     }
 
     pub fn save_roster(
@@ -88,7 +117,7 @@ impl Membership {
     ) -> Result<(), StateError> {
         let _alone = SAVING.lock();
         let Some(saved) = Self::load(state, cell)? else { return Ok(()) };
-        state_dir::write(&state.membership(cell), &Self { roster: roster.clone(), ..saved })
+        Self { roster: roster.clone(), ..saved }.write(state, cell)
     }
 
     /// Deletes the cell's database too: a new membership starts with an empty Raft log.

@@ -180,9 +180,10 @@ fn a_cell_is_recovered_when_one_voter_is_gone_and_another_has_lost_its_database(
 
 #[test]
 fn a_leader_whose_disk_fills_hangs_or_fails_gives_way_unasked_and_comes_back() {
-    let cell = Cell::on_disks(3, 64, |daemon| daemon);
+    let mut cell = Cell::on_disks(3, 64, |daemon| daemon);
     for fault in ["full", "hang", "errors"] {
-        let old = &cell[&leader(&cell["a"])];
+        let name = leader(&cell["a"]);
+        let old = &cell[&name];
         let other = &cell[if old.name == "a" { "b" } else { "a" }];
         let (disk, mut frozen) = (old.state_disk(), None);
         match fault {
@@ -195,13 +196,49 @@ fn a_leader_whose_disk_fills_hangs_or_fails_gives_way_unasked_and_comes_back() {
         });
         old.daemon.wait_for_log("cannot update its copy of the cell's database");
         create(other, fault);
+        drop(frozen);
         match fault {
             "full" => disk.free(),
-            "hang" => drop(frozen),
-            _ => disk.remount(),
+            "hang" => {}
+            // A file system that was shut down must be mounted again, which ends the daemon.
+            _ => {
+                cell[&name].daemon.kill();
+                cell[&name].state_disk().remount();
+                cell[&name].daemon.start();
+            }
         }
         wait_until("it has caught up", || {
-            listing(&mut old.wire_client(), "/example").contains(fault)
+            listing(&mut cell[&name].wire_client(), "/example").contains(fault)
         });
     }
+}
+
+/// Format 1 had no checksums, so only the comparison can find a record that was changed in it.
+#[test]
+fn a_record_that_differs_from_the_majoritys_is_found_and_replaced() {
+    let mut cell = Cell::new(3);
+    create(&cell["a"], "first");
+    cell["c"].daemon.terminate();
+    sqlite(
+        &database(&cell["c"]),
+        "UPDATE log SET entry = substr(entry, 17);
+         UPDATE marks SET value = substr(value, 17);
+         UPDATE records SET record = replace(substr(record, 17), 'first', 'wrong');
+         PRAGMA user_version = 1",
+    );
+    cell["c"].daemon.start();
+    cell["c"].daemon.wait_for_log("will be replaced");
+    wait_until_all_have(&cell, "first");
+}
+
+#[test]
+fn a_server_does_not_start_with_a_changed_key() {
+    let mut cell = Cell::new(1);
+    cell["a"].daemon.terminate();
+    let path = database(&cell["a"]).with_file_name("member.toml");
+    let mut text = fs::read_to_string(&path).unwrap();
+    let at = text.find("handle_key").unwrap() + 20;
+    text.replace_range(at..=at, if &text[at..=at] == "0" { "1" } else { "0" });
+    fs::write(path, text).unwrap();
+    assert!(cell["a"].daemon.start_refused().contains("member.toml is damaged"));
 }
