@@ -26,7 +26,8 @@ pub enum Effect<P> {
 pub struct Stored<P> {
     /// That of the last `Sync`, or zero.
     pub epoch: Epoch,
-    /// Exactly what the store holds. None at a new location, a witness, or during a `Copy`.
+    /// Exactly what the store holds. None at a new location, a witness, during a `Copy`, or if the
+    /// disk is known to have lost or damaged any of it.
     pub position: Option<Position>,
     /// The entries since the last `Trim` or `Copy`, in the order logged.
     pub tail: Vec<Entry<P>>,

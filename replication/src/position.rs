@@ -44,6 +44,19 @@ impl Position {
         other.iter().for_each(|(origin, stamp)| self.advance(origin, stamp));
     }
 
+    /// Each stream as far as both have it.
+    pub(crate) fn common_part(&self, other: &Self) -> Self {
+        let mut common = Self::default();
+        self.iter().for_each(|(origin, own)| common.advance(origin, own.min(other.get(origin))));
+        common
+    }
+
+    /// Greater for the more current of two copies: by the last epoch that it took part in, and then
+    /// by its number of entries.
+    pub fn recency(&self) -> (Epoch, u64) {
+        (self.iter().map(|(_, stamp)| stamp.epoch).max().unwrap_or_default(), self.weight())
+    }
+
     /// How many entries come before it. This grows along every causal chain.
     pub(crate) fn weight(&self) -> u64 {
         self.iter().fold(0, |sum, (_, stamp)| sum.saturating_add(stamp.number))

@@ -1,10 +1,10 @@
 //! The fileset's record in the cell's database, and the rule by which it changes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, ServerId};
+use crate::{Epoch, Position, ServerId};
 
 pub type Servers = BTreeSet<ServerId>;
 
@@ -35,13 +35,27 @@ pub struct View {
     pub members: Servers,
     /// How many members must have an update on disk for it to be agreed.
     pub quorum: usize,
-    /// The members of the last epoch that started.
+    /// The members of the last epoch that started, but for those whose disks have lost it since.
     pub holders: Servers,
     /// So many holders have every agreed update among them.
     pub holders_needed: usize,
+    /// The last epoch that started. A holder whose disk has an earlier one has lost updates.
+    #[serde(default)]
+    pub last_started: Epoch,
+    /// No copy is known to have every agreed update, and the fileset is to go on from the best that
+    /// is left. While there is no holder, the voters have yet to choose that copy.
+    #[serde(default)]
+    pub is_forced: bool,
+    /// The voters that had updates which the chosen copy lacks, until they are current again.
+    #[serde(default, skip_serializing_if = "Servers::is_empty")]
+    pub overruled: Servers,
+    /// For each voter that is out of the view, where the first epoch without it began. What its
+    /// copy has beyond that position is not part of the fileset.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub left_at: BTreeMap<ServerId, Position>,
 }
 
-/// The first two come from machines, and the rest from the operator.
+/// The first four come from locations, and the rest from the operator.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Proposal {
     /// Ends `epoch`. `witnessed` says that the proposer is in touch with the witness.
@@ -53,6 +67,18 @@ pub enum Proposal {
     /// All members of `epoch` have the same copy on disk.
     Start {
         epoch: Epoch,
+        position: Position,
+    },
+    /// The server's disk no longer has all that it acknowledged: it is empty, older or damaged.
+    DropHolder {
+        epoch: Epoch,
+        server: ServerId,
+    },
+    /// Gives a forced view the holder to go on from.
+    Appoint {
+        epoch: Epoch,
+        server: ServerId,
+        overruled: Servers,
     },
     Place(ServerId),
     Unplace(ServerId),
@@ -87,10 +113,15 @@ impl View {
             voters: locations.clone(),
             members: locations.clone(),
             holders: locations.clone(),
+            // A fileset's only copy is right, whatever it has.
+            is_forced: locations.len() == 1,
             locations,
             witness,
             quorum: 0,
             holders_needed: 1,
+            last_started: Epoch(0),
+            overruled: Servers::new(),
+            left_at: BTreeMap::new(),
         };
         view.quorum = view.majority().min(view.members.len());
         view
@@ -100,14 +131,21 @@ impl View {
     pub fn decide(&self, proposal: &Proposal) -> Result<Self, Refusal> {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
         match *proposal {
-            Proposal::Reform { epoch, .. } | Proposal::Start { epoch } if epoch != self.epoch => {
+            Proposal::Reform { epoch, .. }
+            | Proposal::Start { epoch, .. }
+            | Proposal::DropHolder { epoch, .. }
+            | Proposal::Appoint { epoch, .. }
+                if epoch != self.epoch =>
+            {
                 return Err(Refusal::Outdated);
             }
             Proposal::Reform { ref members, witnessed, .. } => {
                 next.members = members.clone();
                 next.reform(witnessed)?;
             }
-            Proposal::Start { .. } => next.start()?,
+            Proposal::Start { ref position, .. } => next.start(position)?,
+            Proposal::DropHolder { server, .. } => next.drop_holder(server)?,
+            Proposal::Appoint { server, ref overruled, .. } => next.appoint(server, overruled)?,
             Proposal::Place(server) | Proposal::SetWitness(Some(server)) if self.has(server) => {
                 return Err(Refusal::AlreadyPlaced);
             }
@@ -130,21 +168,10 @@ impl View {
     pub fn abandon(&self, server: ServerId) -> Option<Self> {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
         next.witness.take_if(|witness| *witness == server);
-        for servers in [&mut next.locations, &mut next.voters, &mut next.members, &mut next.holders]
-        {
-            servers.remove(&server);
-        }
-        if next.holders.is_empty() {
-            next.holders.insert(*next.voters.first()?);
-        }
-        next.holders_needed = next.holders_needed.min(next.holders.len());
-        if next.members.intersection(&next.holders).count() < next.holders_needed {
-            next.members.extend(&next.holders);
-        }
-        if next.members.len() + usize::from(next.witness.is_some()) < next.majority() {
-            next.members.extend(&next.voters);
-        }
-        next.reform(true).ok().map(|()| next)
+        next.forget(server);
+        next.is_forced |= next.holders.is_empty();
+        next.make_do();
+        (!next.voters.is_empty()).then_some(next)
     }
 
     /// The locations and the witness: the servers that run a machine.
@@ -155,6 +182,21 @@ impl View {
     /// The members that can be counted on. One that joins is among them once its epoch has started.
     pub fn current(&self) -> impl Iterator<Item = ServerId> {
         self.members.intersection(&self.holders).copied()
+    }
+
+    /// Whether the voters are to choose the copy to go on from.
+    pub fn awaits_appointment(&self) -> bool {
+        self.is_forced && self.holders.is_empty()
+    }
+
+    /// Whether the fileset is to go on from whatever consistent state that server's copy has.
+    pub fn has_appointed(&self, server: ServerId) -> bool {
+        self.is_forced && self.holders.contains(&server)
+    }
+
+    /// Whether an epoch has started without that server, so that the fileset needs nothing of its copy.
+    pub fn goes_on_without(&self, server: ServerId) -> bool {
+        self.started && !self.holders.contains(&server)
     }
 
     /// Whether the fileset could go on if these servers were lost now.
@@ -183,29 +225,86 @@ impl View {
         if self.members.intersection(&self.holders).count() < self.holders_needed {
             return Err(Refusal::StaleCopies);
         }
+        self.begin_epoch();
+        Ok(())
+    }
+
+    fn begin_epoch(&mut self) {
         self.epoch.0 += 1;
         self.started = false;
         self.quorum = self.majority().min(self.members.len());
-        Ok(())
     }
 
-    fn start(&mut self) -> Result<(), Refusal> {
-        if self.started {
+    fn start(&mut self, position: &Position) -> Result<(), Refusal> {
+        if self.started || self.holders.is_empty() {
             return Err(Refusal::Outdated);
         }
-        self.started = true;
+        (self.started, self.last_started, self.is_forced) = (true, self.epoch, false);
         self.voters.extend(&self.members);
         self.holders = self.members.clone();
         self.holders_needed = self.members.len() - self.quorum + 1;
+        self.overruled.retain(|server| !self.members.contains(server));
+        // Only a forced view starts from before a position that an earlier one started from.
+        let left_at = |server: &ServerId| {
+            let earlier = self.left_at.get(server).unwrap_or(position);
+            (*server, earlier.common_part(position))
+        };
+        self.left_at = self.voters.difference(&self.members).map(left_at).collect();
         Ok(())
     }
 
+    fn drop_holder(&mut self, server: ServerId) -> Result<(), Refusal> {
+        if !self.holders.remove(&server) {
+            return Err(Refusal::Outdated);
+        }
+        self.members.remove(&server);
+        self.is_forced |= self.voters.len() == 1;
+        self.make_do();
+        Ok(())
+    }
+
+    fn appoint(&mut self, server: ServerId, overruled: &Servers) -> Result<(), Refusal> {
+        if !self.awaits_appointment() || !self.voters.contains(&server) {
+            return Err(Refusal::Outdated);
+        }
+        (self.holders, self.last_started) = ([server].into(), Epoch(0));
+        self.overruled.extend(overruled.intersection(&self.voters));
+        self.make_do();
+        Ok(())
+    }
+
+    /// Begins an epoch after holders have been lost for good. It has every member that it may need,
+    /// and so waits for those that are away.
+    fn make_do(&mut self) {
+        self.holders_needed = self.holders_needed.min(self.holders.len()).max(1);
+        if self.members.intersection(&self.holders).count() < self.holders_needed {
+            self.members.extend(&self.holders);
+        }
+        if self.members.len() + usize::from(self.witness.is_some()) < self.majority() {
+            self.members.extend(&self.voters);
+        }
+        self.begin_epoch();
+    }
+
+    /// Returns whether the server was a member or a holder.
+    fn forget(&mut self, server: ServerId) -> bool {
+        self.locations.remove(&server);
+        self.voters.remove(&server);
+        self.overruled.remove(&server);
+        self.left_at.remove(&server);
+        self.members.remove(&server) | self.holders.remove(&server)
+    }
+
     fn unplace(&mut self, server: ServerId) -> Result<(), Refusal> {
-        if !self.locations.remove(&server) {
+        if !self.locations.contains(&server) {
             return Err(Refusal::NotPlaced);
         }
-        self.voters.remove(&server);
-        let counted = self.members.remove(&server) | self.holders.remove(&server);
-        if counted { self.reform(true) } else { Ok(()) }
+        // With no holder left, this is how the operator accepts the best of the other copies.
+        if self.holders.is_empty() {
+            let next = self.abandon(server).ok_or(Refusal::NoMajority)?;
+            *self = Self { revision: self.revision, ..next };
+            return Ok(());
+        }
+        if self.forget(server) { self.reform(true) } else { Ok(()) }
     }
 }

@@ -115,7 +115,7 @@ impl<P: Payload> Machine<P> {
             message.entries = batch(self.tail.beyond(&position), self.config.batch_bytes);
             let more = self.tail.beyond(&position).nth(message.entries.len()).is_some();
             message.pulled = Some(if more { Pulled::Part } else { Pulled::All });
-        } else if settled {
+        } else {
             message.pulled = Some(Pulled::Unreachable(position));
         }
     }
@@ -135,6 +135,13 @@ impl<P: Payload> Machine<P> {
         }
         match pulled {
             Pulled::All if self.phase == Phase::Outside => self.note_level(),
+            // A holder keeps each entry until all the others have reported it on their disks.
+            Pulled::Unreachable(position)
+                if position == self.applied && self.is_holder() && !self.view.started =>
+            {
+                self.give_up_position();
+                self.phase = Phase::Retired;
+            }
             Pulled::Unreachable(position) if position == self.applied => self.copy_from(from),
             _ => {}
         }
@@ -151,13 +158,18 @@ impl<P: Payload> Machine<P> {
         if self.phase == Phase::Reported || self.syncing.is_some() {
             return;
         }
+        self.give_up_position();
+        self.catch_up = CatchUp { copying: true, last_donor: donor, ..CatchUp::default() };
+        self.emit(Effect::Copy(donor));
+    }
+
+    /// From now on the copy counts for nothing, until a copy by delta has replaced it.
+    pub(super) fn give_up_position(&mut self) {
         self.whole = false;
         self.applied = Position::default();
         self.durable = Position::default();
         self.tail = Tail::new(Vec::new());
         self.inbox = Inbox::new();
-        self.catch_up = CatchUp { copying: true, last_donor: donor, ..CatchUp::default() };
         self.spoil_reads(|_| true);
-        self.emit(Effect::Copy(donor));
     }
 }

@@ -22,6 +22,7 @@ impl<P: Payload> Machine<P> {
             return;
         }
         let old = std::mem::replace(&mut self.view, view);
+        self.check_disk_epoch();
         if self.view.epoch != old.epoch {
             self.enter_epoch();
         }
@@ -38,6 +39,13 @@ impl<P: Payload> Machine<P> {
 
     pub(super) fn is_holder(&self) -> bool {
         self.view.holders.contains(&self.me)
+    }
+
+    /// Every member put the epoch on its disk before that epoch started.
+    pub(super) fn check_disk_epoch(&mut self) {
+        if self.is_holder() && self.durable_epoch < self.view.last_started {
+            self.give_up_position();
+        }
     }
 
     pub(super) fn meet_peers(&mut self) {
@@ -78,7 +86,7 @@ impl<P: Payload> Machine<P> {
             self.tell_members();
         }
         if self.phase == Phase::Reported && !self.view.started && self.all_equal_on_disk() {
-            self.propose(Proposal::Start { epoch: self.view.epoch });
+            self.propose(Proposal::Start { epoch: self.view.epoch, position: self.applied.clone() });
         }
     }
 
@@ -95,10 +103,11 @@ impl<P: Payload> Machine<P> {
     /// Holders take entries only from each other, so once they are equal they have all there is.
     pub(super) fn equals_holders(&self) -> bool {
         let mut holders = self.view.members.intersection(&self.view.holders);
-        holders.all(|holder| {
+        let is_equal = |holder: &ServerId| {
             *holder == self.me
                 || self.report_of(*holder).is_some_and(|it| it.applied == self.applied)
-        })
+        };
+        !self.view.holders.is_empty() && holders.all(is_equal)
     }
 
     fn all_equal_on_disk(&self) -> bool {

@@ -78,7 +78,9 @@ impl<P: Payload> Machine<P> {
     /// `stored` must be on disk: a log that was merely read back is synced first.
     pub fn new(me: ServerId, config: Config, view: View, stored: Stored<P>, now: Time) -> Self {
         let position = stored.position.clone().unwrap_or_default();
-        let has_granted = stored.epoch > Epoch(0);
+        // A voter whose disk shows no epoch may have lost it.
+        let has_granted =
+            stored.epoch > Epoch(0) || stored.position.is_none() && view.voters.contains(&me);
         let mut machine = Self {
             me,
             config,
@@ -115,6 +117,7 @@ impl<P: Payload> Machine<P> {
             flaw: None,
         };
         machine.meet_peers();
+        machine.check_disk_epoch();
         machine.enter_epoch();
         machine.advance(now);
         machine

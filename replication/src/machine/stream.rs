@@ -122,8 +122,21 @@ impl<P: Payload> Machine<P> {
     }
 
     fn on_disks(&self, count: usize) -> Stamp {
-        let own = self.durable.get(self.me);
-        let stamps = || self.fellows().map(|peer| peer.durable(self.me)).chain([own]);
+        self.stream_on_disks(self.me, count)
+    }
+
+    /// How far this location knows each stream to be agreed. `None` unless it is serving an epoch.
+    pub fn agreed_position(&self) -> Option<Position> {
+        let mut agreed = Position::default();
+        for (origin, own) in self.durable.iter() {
+            agreed.advance(origin, own.min(self.stream_on_disks(origin, self.view.quorum)));
+        }
+        self.is_active().then_some(agreed)
+    }
+
+    fn stream_on_disks(&self, origin: ServerId, count: usize) -> Stamp {
+        let own = self.durable.get(origin);
+        let stamps = || self.fellows().map(|peer| peer.durable(origin)).chain([own]);
         let enough = |stamp: &Stamp| stamps().filter(|other| other >= stamp).count() >= count;
         stamps().filter(enough).max().unwrap_or_default()
     }

@@ -7,7 +7,9 @@ use crate::{Payload, Proposal, ServerId, Servers, Standing};
 impl<P: Payload> Machine<P> {
     pub(super) fn watch(&mut self) {
         self.set_expectations();
-        if self.view.members.contains(&self.me) {
+        if self.is_holder() && !self.whole {
+            self.propose(Proposal::DropHolder { epoch: self.view.epoch, server: self.me });
+        } else if self.view.members.contains(&self.me) {
             self.tend_view();
         } else if self.may_join() {
             let members = self.view.members.iter().copied().chain([self.me]).collect();

@@ -306,3 +306,33 @@ fn no_number_in_a_message_causes_a_panic() {
     }
     assert!(accepted > 50);
 }
+
+#[test]
+fn a_holder_whose_disk_is_older_within_the_epoch_is_copied_again() {
+    let mut sim = cell();
+    sim.perform(A, write(&[X]));
+    sim.run_for(500);
+    let older = sim.server(B).host.save_disk();
+    (0..200).for_each(|_| _ = sim.perform(A, write(&[X])));
+    sim.run_for(500);
+    sim.cut_power(B, 10);
+    sim.server(B).host.replace_disk(older);
+    sim.run_for(100);
+    settle(&mut sim);
+    assert_eq!((writes_of(&mut sim, B, X), sim.copies), (201, 1));
+}
+
+#[test]
+fn an_emptied_holder_and_a_stale_copy_wait_for_the_intact_one() {
+    let mut sim = cell();
+    sim.cut_power(C, 5000);
+    sim.perform(A, write(&[X]));
+    assert!(sim.run_until(4000, |sim| sim.view.goes_on_without(C)));
+    sim.perform(A, write(&[X]));
+    sim.cut_power(A, 15_000);
+    sim.cut_power(B, 10);
+    sim.server(B).host.replace_disk(Default::default());
+    assert!(!sim.run_until(14_000, |sim| sim.view.goes_on_without(A)));
+    settle(&mut sim);
+    assert_eq!([A, B, C].map(|at| writes_of(&mut sim, at, X)), [2; 3]);
+}

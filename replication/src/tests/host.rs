@@ -28,6 +28,14 @@ pub(super) struct Host {
     config: Config,
 }
 
+/// The default is an empty disk.
+#[derive(Clone, Default)]
+pub(super) struct SavedDisk {
+    image: Option<Image>,
+    tail: Vec<Entry<Change>>,
+    pub epoch: Epoch,
+}
+
 impl Image {
     fn apply(&mut self, entry: &Entry<Change>) -> Result<(), &'static str> {
         self.position.advance(entry.origin, entry.stamp);
@@ -116,6 +124,17 @@ impl Host {
         let (view, flaw) = (self.machine.view().clone(), self.machine.flaw);
         self.machine = Machine::new(self.id, self.config, view, stored, now);
         self.machine.flaw = flaw;
+    }
+
+    /// What a copy of the disk would hold.
+    pub(super) fn save_disk(&self) -> SavedDisk {
+        SavedDisk { image: self.disk.clone(), tail: self.tail.clone(), epoch: self.epoch }
+    }
+
+    /// The host is off, and its next start finds this disk.
+    pub(super) fn replace_disk(&mut self, saved: SavedDisk) {
+        self.erase();
+        (self.disk, self.tail, self.epoch) = (saved.image, saved.tail, saved.epoch);
     }
 
     pub(super) fn erase(&mut self) {

@@ -1,10 +1,10 @@
 //! The cell's rule for views.
 
 use super::{A, B, C, servers};
-use crate::{Consistency, Epoch, Proposal, Refusal, ServerId, View};
+use crate::{Consistency, Epoch, Position, Proposal, Refusal, ServerId, View};
 
 fn start(view: View) -> View {
-    view.decide(&Proposal::Start { epoch: view.epoch }).unwrap()
+    view.decide(&Proposal::Start { epoch: view.epoch, position: Position::default() }).unwrap()
 }
 
 fn started(count: u64, witness: Option<ServerId>) -> View {
@@ -39,7 +39,10 @@ fn the_witness_never_lets_a_stale_copy_take_over() {
 #[test]
 fn a_proposal_about_another_epoch_is_refused() {
     let view = reform(&started(3, None), &[A, B], false).unwrap();
-    assert_eq!(view.decide(&Proposal::Start { epoch: Epoch(1) }), Err(Refusal::Outdated));
+    let late = Proposal::Start { epoch: Epoch(1), position: Position::default() };
+    assert_eq!(view.decide(&late), Err(Refusal::Outdated));
+    let late = Proposal::DropHolder { epoch: Epoch(1), server: A };
+    assert_eq!(view.decide(&late), Err(Refusal::Outdated));
     let late = Proposal::Reform { epoch: Epoch(1), members: servers(3), witnessed: false };
     assert_eq!(view.decide(&late), Err(Refusal::Outdated));
 }
@@ -74,5 +77,39 @@ fn a_server_that_is_abandoned_leaves_a_view_that_can_start() {
     let pair = started(2, Some(C));
     let without_b = Proposal::Reform { epoch: pair.epoch, members: [A].into(), witnessed: true };
     let stale = start(pair.decide(&without_b).unwrap()).abandon(A).unwrap();
-    assert_eq!((stale.members, stale.holders), ([B].into(), [B].into()));
+    assert!(stale.awaits_appointment());
+    let appointed = appoint(&stale, B).unwrap();
+    assert!(appointed.has_appointed(B) && appointed.members == [B].into());
+    assert!(start(appointed).current().eq([B]));
+}
+
+fn drop_holder(view: &View, server: ServerId) -> View {
+    view.decide(&Proposal::DropHolder { epoch: view.epoch, server }).unwrap()
+}
+
+fn appoint(view: &View, server: ServerId) -> Result<View, Refusal> {
+    view.decide(&Proposal::Appoint { epoch: view.epoch, server, overruled: [].into() })
+}
+
+#[test]
+fn a_view_that_has_dropped_a_holder_waits_for_those_that_may_have_its_updates() {
+    let without_c = start(reform(&started(3, None), &[A, B], false).unwrap());
+    let damaged = drop_holder(&reform(&without_c, &[B, C], false).unwrap(), B);
+    assert!(damaged.members.contains(&A) && damaged.current().eq([A]));
+    assert_eq!(reform(&damaged, &[B, C], false), Err(Refusal::StaleCopies));
+
+    let wiped = drop_holder(&started(3, None), B);
+    assert_eq!((&wiped.members, wiped.holders_needed), (&[A, C].into(), 2));
+    assert_eq!(reform(&wiped, &[A, B], false), Err(Refusal::StaleCopies));
+}
+
+#[test]
+fn only_the_operator_lets_a_fileset_go_on_when_every_holder_has_lost_its_copy() {
+    let without_c = start(reform(&started(3, None), &[A, B], false).unwrap());
+    let lost = drop_holder(&drop_holder(&without_c, A), B);
+    let start = Proposal::Start { epoch: lost.epoch, position: Position::default() };
+    assert_eq!(lost.decide(&start), Err(Refusal::Outdated));
+    assert_eq!(appoint(&lost, C), Err(Refusal::Outdated));
+    let accepted = lost.decide(&Proposal::Unplace(A)).unwrap();
+    assert!(appoint(&accepted, C).unwrap().has_appointed(C));
 }

@@ -1,7 +1,8 @@
 //! What goes wrong, and what the operator does meanwhile.
 
 use super::{Event, Sim};
-use crate::{Proposal, ServerId};
+use crate::tests::host::SavedDisk;
+use crate::{Proposal, ServerId, View};
 
 impl Sim {
     pub(in crate::tests) fn cut_power(&mut self, at: ServerId, span_ms: u64) {
@@ -64,9 +65,30 @@ impl Sim {
             5 => self.isolate(one, span_ms),
             6 => self.loss_percent = self.random.pick(&[0, 2, 10, 30]),
             7 => self.server(one).sync_ms = self.random.pick(&[1, 100, 2500]),
+            // An operator who takes a copy away while another is lost has made two faults.
+            8 if self.lost_disk.is_some_and(|since| self.view.last_started <= since) => {}
             8 => _ = self.decide(&Proposal::Place(one)) || self.decide(&Proposal::Unplace(one)),
             9 => self.oust(one),
             _ => ids.into_iter().for_each(|to| self.cut_link(one, to, span_ms)),
+        }
+    }
+
+    /// Saves a server's disk, or has it come back empty or as it was in an earlier epoch. One disk
+    /// at a time does that, and only while others have the fileset too.
+    pub(super) fn strike_disk(&mut self) {
+        let at = self.random.pick(&self.ids());
+        let View { holders, members, started, last_started, .. } = &self.view;
+        let is_spared = self.lost_disk.is_some_and(|since| *last_started <= since);
+        let is_redundant = *started && holders == members && self.view.quorum > 1;
+        let (last_started, epoch) = (*last_started, self.view.epoch);
+        let saved = self.server(at).host.save_disk();
+        let Some(older) = self.server(at).saved_disk.replace(saved) else { return };
+        if is_redundant && !is_spared {
+            let is_older = older.epoch < last_started && self.random.chance(70);
+            let span_ms = 1 + self.random.below(3000);
+            self.cut_power(at, span_ms);
+            self.server(at).host.replace_disk(if is_older { older } else { SavedDisk::default() });
+            self.lost_disk = Some(epoch);
         }
     }
 

@@ -13,9 +13,9 @@ use self::clients::{Job, Step};
 use self::history::Observation;
 use self::random::Random;
 use super::Flaw;
-use super::host::{Host, Image};
+use super::host::{Host, Image, SavedDisk};
 use super::store::Change;
-use crate::{Config, Effect, Key, Message, Proposal, ServerId, Ticket, Time, View};
+use crate::{Config, Effect, Epoch, Key, Message, Proposal, ServerId, Ticket, Time, View};
 
 const TICK_MS: u64 = 50;
 
@@ -38,6 +38,8 @@ pub(super) struct Sim {
     jobs: BTreeMap<u64, Job>,
     /// The objects that clients may have handles for.
     known: Vec<Key>,
+    /// The epoch in which a disk last came back empty or older.
+    lost_disk: Option<Epoch>,
 }
 
 pub(super) struct Server {
@@ -55,6 +57,7 @@ pub(super) struct Server {
     fast_percent: u64,
     booted_ms: u64,
     tickets: BTreeMap<Ticket, u64>,
+    saved_disk: Option<SavedDisk>,
 }
 
 enum Event {
@@ -95,6 +98,7 @@ impl Sim {
             fast_percent: 0,
             booted_ms: 0,
             tickets: BTreeMap::new(),
+            saved_disk: None,
         };
         let mut sim = Self {
             now_ms: 0,
@@ -112,6 +116,7 @@ impl Sim {
             jitter_ms: 0,
             jobs: BTreeMap::new(),
             known: Vec::new(),
+            lost_disk: None,
         };
         (0..count).for_each(|id| sim.schedule(id, ServerId(id), Event::Tick));
         sim

@@ -50,7 +50,7 @@ impl Sim {
         job
     }
 
-    fn suffer(&mut self) {
+    fn suffer(&mut self, loses_disks: bool) {
         let strike_permille = self.random.pick(&[5, 15, 40]);
         while self.now_ms < FAULTS_MS {
             if self.jobs.len() < JOBS_MAX {
@@ -58,6 +58,9 @@ impl Sim {
             }
             if self.random.below(1000) < strike_permille {
                 self.strike();
+            }
+            if loses_disks && self.random.chance(3) {
+                self.strike_disk();
             }
             let span_ms = self.random.below(40);
             self.run_for(span_ms);
@@ -83,7 +86,7 @@ impl Sim {
 
 fn run(seed: u64, flaw: Option<Flaw>) -> Sim {
     let mut sim = cell(seed, flaw);
-    sim.suffer();
+    sim.suffer(seed / 6 % 2 == 0);
     sim.mend();
     // Long enough for every pause and outage to end, and for what they set off.
     sim.run_for(5000);
