@@ -65,13 +65,14 @@ fn choose(
             "your credential is read-only or confined, and does not reach the files of {name}"
         ));
     }
-    let server = fileset.offered().next().ok_or_else(|| format!("{name} has no server"))?.server;
+    let mut server = fileset.offered().next().map(|at| at.server);
     let open = match (&request.what, request.is_load) {
         (Selection::Fileset(_), false) => OpenStream::Dump { fileset: fileset.id, snapshot: None },
-        (Selection::Snapshot(which), false) => OpenStream::Dump {
-            fileset: fileset.id,
-            snapshot: Some(find_snapshot(fileset, which)?.id),
-        },
+        (Selection::Snapshot(which), false) => {
+            let (snapshot, only_on) = find_snapshot(fileset, which)?;
+            server = only_on.or(server);
+            OpenStream::Dump { fileset: fileset.id, snapshot: Some(snapshot.id) }
+        }
         (what, true) if fileset.replica.is_some() => {
             return Err(format!("cannot load {what}: it is a read-only replica"));
         }
@@ -84,5 +85,5 @@ fn choose(
             ));
         }
     };
-    Ok((server, open))
+    Ok((server.ok_or_else(|| format!("{name} has no server"))?, open))
 }

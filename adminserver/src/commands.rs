@@ -69,6 +69,7 @@ impl AdminServer {
                 let examine = |()| look.cell.examine(&look.database, look.status().problems, domain);
                 look.check_whole_cell().map(examine)
             }),
+            GetRemovalLosses => |session, request| session.look(|look| look.removal_losses(&request.name)),
             ListCells => |session, _| Ok(session.cells().into()),
             Submit => |session, request| session.submit(request),
             AwaitJob => |session, request| session.await_job(request.id),

@@ -13,7 +13,7 @@ use peer::Refusal;
 
 use crate::messages::{Appraisal, Appraise, Consignment, Contents};
 use crate::pools::storage_name;
-use crate::{Member, Node};
+use crate::{Member, Node, replicated};
 
 /// For this server's copy of the database to show a job that the sender's does.
 const LAG: Duration = Duration::from_secs(2);
@@ -90,6 +90,10 @@ impl Node {
         match sent.contents {
             Contents::Files => {
                 let pool = self.use_pool(member, &pool).map_err(Refusal::Refused)?;
+                if matches!(step.action, Action::Move(_)) {
+                    replicated::clear_former_location(&self.storage, sent.fileset)
+                        .map_err(|cause| Refusal::Refused(cause.to_string()))?;
+                }
                 Ok(self.intake.receiver.handle(&self.storage, sent.fileset, &pool, payload))
             }
             Contents::Clients => self.take_clients(member, sent.fileset, &step, payload),

@@ -68,6 +68,9 @@ pub struct Details {
     pub state_disk_fault: Option<String>,
     pub pools: Vec<PoolUsage>,
     pub usage: Option<FilesetUsage>,
+    /// Of the fileset whose usage was asked for.
+    pub scrub: Option<crate::ScrubResult>,
+    pub scrub_totals: crate::ScrubTotals,
     /// The replicated filesets whose requests wait for other servers.
     #[serde(default)]
     pub waiting: Vec<FilesetId>,

@@ -128,6 +128,10 @@ impl StateDir {
         self.path.join(ADDRESS_NOTES)
     }
 
+    pub(crate) fn scrub_results(&self) -> PathBuf {
+        self.path.join("scrub.toml")
+    }
+
     pub(crate) fn default_pool(&self) -> PathBuf {
         self.path.join("pool")
     }

@@ -6,11 +6,12 @@
 //! turned away is kept, for the host's next request for the same update. If the address moves on
 //! before that comes, the holder leaves the ticket to the next in its **will**.
 
+use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use fileset::{FilesetId, ObjectRef};
 use hashlink::LruCache;
-use nfs4_proto::{ChangeInfo, Op, OpenArgs, OpenClaim, Status};
+use nfs4_proto::{ChangeInfo, CopyArgs, CreateArgs, Op, OpenArgs, OpenClaim, SetattrArgs, Status};
 use onc_rpc::Call;
 use parking_lot::Mutex;
 
@@ -26,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// With the term, since the retry may have gone to another holder, and the next like it is then new.
 type Key = (Term, u64);
 
-/// The one update in a COMPOUND that would fail if it were made twice.
+/// The update in a COMPOUND that must not be made twice.
 #[derive(Clone, Copy)]
 pub(crate) struct Update {
     term: Term,
@@ -49,29 +50,53 @@ fn digest(parts: &[&[u8]]) -> u64 {
     FilesetId::derive(parts).0
 }
 
-/// The names that the operation acts on, unless it can be made twice.
-fn names(op: &Op) -> Option<[&[u8]; 2]> {
-    match op {
-        Op::Create(args) => Some([&args.name, &[]]),
-        Op::Open(OpenArgs { create: Some(_), claim: OpenClaim::Name(name), .. })
+/// What tells an update from others on the same object. `None` for an operation that is no update.
+fn arguments(op: &Op) -> Option<[Cow<'_, [u8]>; 2]> {
+    let numbers = |all: &[u64]| Cow::from_iter(all.iter().flat_map(|it| it.to_be_bytes()));
+    let none = Cow::default();
+    Some(match op {
+        Op::Create(CreateArgs { name, .. })
+        | Op::Open(OpenArgs { create: Some(_), claim: OpenClaim::Name(name), .. })
         | Op::Link(name)
         | Op::Remove(name)
-        | Op::Removexattr(name) => Some([name, &[]]),
-        Op::Rename(args) => Some([&args.from, &args.to]),
-        Op::Setxattr(args) => Some([&args.key, &args.value]),
-        _ => None,
-    }
+        | Op::Removexattr(name) => [name[..].into(), none],
+        Op::Rename(args) => [args.from[..].into(), args.to[..].into()],
+        Op::Setxattr(args) => [args.key[..].into(), args.value[..].into()],
+        Op::Setattr(SetattrArgs { attrs, .. }) => [
+            numbers(&Vec::from_iter(attrs.mask.iter().map(|&it| it.into()))),
+            attrs.values[..].into(),
+        ],
+        Op::Write(it) => {
+            [numbers(&[it.offset, it.data.len() as u64, crc32fast::hash(&it.data).into()]), none]
+        }
+        Op::Allocate(it) | Op::Deallocate(it) => [numbers(&[it.offset, it.length]), none],
+        Op::Clone(it) | Op::Copy(CopyArgs { range: it, .. }) => {
+            [numbers(&[it.source_offset, it.target_offset, it.count]), none]
+        }
+        _ => return None,
+    })
+}
+
+/// Whether the update would give the same answer twice, but undo what was done in between.
+fn overwrites(op: &Op) -> bool {
+    use Op::{Allocate, Clone, Copy, Deallocate, Setattr, Write};
+    matches!(op, Setattr(_) | Write(_) | Allocate(_) | Deallocate(_) | Clone(_) | Copy(_))
 }
 
 impl Update {
-    /// `None` also if there are several, which Linux never sends.
+    /// One that overwrites shares the ticket of one that does not. `None` also if there are several of
+    /// either kind, which Linux never sends.
     pub(crate) fn of<'a>(
         term: Term,
         call: &Call,
         ops: impl Iterator<Item = &'a Op> + Clone,
     ) -> Option<Self> {
-        let mut updates = ops.clone().zip(0..).filter_map(|(op, at)| Some((op, names(op)?, at)));
-        let (op, names, position) = updates.next().filter(|_| updates.next().is_none())?;
+        let updates = ops.clone().zip(0..).filter_map(|(op, at)| Some((op, arguments(op)?, at)));
+        let (mut overwriting, mut others): (Vec<_>, Vec<_>) =
+            updates.partition(|it| overwrites(it.0));
+        let is_plain = overwriting.len() <= 1 && others.len() <= 1;
+        let (op, names, position) = others.pop().or(overwriting.pop()).filter(|_| is_plain)?;
+        let names = names.each_ref().map(|it| &it[..]);
         let opcode = (op.discriminant() as u32).to_be_bytes();
         let path = ops.clone().take(position as usize).filter_map(|op| match op {
             Op::Putfh(bytes) | Op::Lookup(bytes) => Some(&bytes[..]),

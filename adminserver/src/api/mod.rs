@@ -91,6 +91,8 @@ requests! {
     /// The server that the policy gives a new fileset.
     216: ChooseServer { at: Option<CellPath>, pool: Label } -> Label;
     217: Examine { domain: Option<Host> } -> Vec<Check>;
+    /// What would be lost with the server, in sentences.
+    219: GetRemovalLosses { name: Label } -> Vec<String>;
     /// Returns once the job is recorded.
     220: Submit { request: RequestId, change: Change } -> JobView;
     /// Returns when the job has ended and clients see the result, or sooner with its progress.

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use celldb::{Cidr, Consistency, Placement, Problem, Redirect, Tier, Traffic};
+pub use dmserver::ScrubResult;
 use ipnet::IpNet;
 use names::{CellPath, Host, Label, SnapshotName};
 use peer::Address;
@@ -177,6 +178,8 @@ pub struct SnapshotView {
     /// In seconds since 1970.
     pub taken: u64,
     pub schedule: Option<Label>,
+    /// For one in which a location keeps what the others overruled, that location's server.
+    pub only_on: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -214,6 +217,8 @@ pub struct LocationView {
     /// How many updates and other entries its disk lacks that another location's has. Only from `show`.
     #[serde(default)]
     pub lag: Option<u64>,
+    /// The last pass of the scrub over it. Only from `show`.
+    pub scrub: Option<ScrubResult>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -284,6 +289,7 @@ pub struct CellView {
     pub allow: Vec<String>,
     pub referrals: u8,
     pub redirect: Redirect,
+    pub scrub: celldb::ScrubSettings,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

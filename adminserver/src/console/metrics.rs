@@ -4,7 +4,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use dmserver::{Counters, OperationCounts, PoolUsage};
+use dmserver::{Counters, OperationCounts, PoolUsage, ScrubTotals};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -31,6 +31,7 @@ impl Collector for Scrape {
         server(out, &self.reading)?;
         pools(out, &self.reading.details.pools)?;
         locations(out, &self.reading)?;
+        scrub(out, &self.reading.details.scrub_totals)?;
         cell(out, &self.reading)?;
         jobs(out, &self.reading)
     }
@@ -82,6 +83,14 @@ fn locations(out: &mut Output, reading: &Reading) -> fmt::Result {
     out.gauge("replication_lag_updates", "The most updates that a location here lacks.", worst)?;
     let lags = reading.lags.iter().cloned();
     out.gauges("fileset_lag_updates", "The same for the ten furthest behind.", "fileset", lags)
+}
+
+fn scrub(out: &mut Output, totals: &ScrubTotals) -> fmt::Result {
+    out.counter("scrub_verified_bytes", "What the scrub has read.", totals.verified_bytes)?;
+    out.counter("scrub_mended_blocks", "Damaged blocks that it has mended.", totals.mended_blocks)?;
+    let (damaged, oldest) = (totals.filesets_with_problems, totals.oldest_finished.0);
+    out.gauge("scrub_problems", "Filesets in which its last pass left a problem.", damaged)?;
+    out.gauge("scrub_oldest_timestamp_seconds", "When the oldest last pass ended, or 0.", oldest)
 }
 
 fn cell(out: &mut Output, reading: &Reading) -> fmt::Result {

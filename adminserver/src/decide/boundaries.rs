@@ -103,7 +103,7 @@ impl Plan<'_> {
         if let Some((replica, _)) = self.db.replicas_of(child.id).next() {
             refuse!("{name} has the replica {}; destroy that first", replica.name);
         }
-        if !child.managed.snapshots.is_empty() {
+        if child.managed.all_snapshots().next().is_some() {
             refuse!("{name} has snapshots; destroy them first");
         }
         if (&child.allow, &child.ids) != (&parent.allow, &parent.ids) {

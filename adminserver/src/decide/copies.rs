@@ -42,6 +42,9 @@ fn decide(fileset: &mut Fileset, proposal: Proposal) -> std::result::Result<(), 
 
 /// A fileset with one copy left is an ordinary one again.
 pub(super) fn put(db: &mut Draft, mut fileset: Fileset) {
+    let copies = fileset.locations.iter().chain(&fileset.stranded).map(|at| at.server);
+    let servers = Vec::from_iter(copies);
+    fileset.managed.kept.retain(|it| servers.contains(&it.server));
     if fileset.locations.len() + fileset.leaving.len() <= 1 {
         fileset.copies = None;
     }

@@ -3,9 +3,10 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use celldb::{
-    Action, Fileset, Location, Managed, Record, Schedule, Snapshot, Step, Target, UnixTime,
+    Action, Fileset, KeptSnapshot, Location, Managed, Record, Schedule, ServerId, Snapshot, Step,
+    Target, UnixTime,
 };
-use fileset::FilesetGeneration;
+use fileset::{FilesetGeneration, FilesetId};
 use names::{CellPath, Label, SnapshotName};
 
 use super::copies::check_sole;
@@ -14,11 +15,12 @@ use super::{Plan, Result, refuse};
 const SNAPSHOTS: usize = 1024;
 const SCHEDULES: usize = 16;
 
+/// Also gives the server of a snapshot that only one location has.
 pub(crate) fn find_snapshot<'a>(
     fileset: &'a Fileset,
     name: &SnapshotName,
-) -> std::result::Result<&'a Snapshot, String> {
-    let found = fileset.managed.snapshots.iter().find(|snapshot| snapshot.name == name.snapshot);
+) -> std::result::Result<(&'a Snapshot, Option<ServerId>), String> {
+    let found = fileset.managed.all_snapshots().find(|(it, _)| it.name == name.snapshot);
     found.ok_or_else(|| {
         format!("there is no snapshot {name}; `glamour-admin show {}` lists them", name.fileset)
     })
@@ -34,7 +36,7 @@ impl Plan<'_> {
 
     fn take(&self, fileset: &mut Fileset, name: &Label, schedule: Option<Label>) -> Result<()> {
         let (server, snapshots) = (self.manager(fileset, "snapshot")?, &fileset.managed.snapshots);
-        if snapshots.iter().any(|snapshot| snapshot.name == *name) {
+        if fileset.managed.all_snapshots().any(|(snapshot, _)| snapshot.name == *name) {
             refuse!("there is a snapshot {}@{name} already; choose another name", fileset.name);
         }
         if snapshots.len() >= SNAPSHOTS {
@@ -61,10 +63,39 @@ impl Plan<'_> {
 
     pub(super) fn destroy_snapshot(&mut self, name: &SnapshotName) -> Result<()> {
         let mut fileset = self.fileset(&name.fileset)?;
-        let doomed = find_snapshot(&fileset, name)?.clone();
-        self.probed_manager(&fileset, "destroy a snapshot of")?;
-        self.discard(&mut fileset, &doomed);
+        let (doomed, only_on) = find_snapshot(&fileset, name)?;
+        let doomed = doomed.clone();
+        if let Some(server) = only_on {
+            fileset.managed.kept.retain(|it| it.snapshot != doomed);
+            self.afterwards.push(Step { server, action: Action::DestroySnapshot(doomed.id) });
+        } else {
+            self.probed_manager(&fileset, "destroy a snapshot of")?;
+            self.discard(&mut fileset, &doomed);
+        }
         self.put_history(fileset);
+        Ok(())
+    }
+
+    pub(super) fn record_kept(
+        &mut self,
+        name: &Label,
+        on: ServerId,
+        ids: &[FilesetId],
+    ) -> Result<()> {
+        let mut fileset = self.fileset_even_if_busy(name)?;
+        let (is_located, managed) = (fileset.copy_on(on).is_some(), &mut fileset.managed);
+        managed.kept.retain(|it| it.server != on || ids.contains(&it.snapshot.id));
+        for &id in ids.iter().filter(|_| is_located) {
+            if managed.all_snapshots().all(|(it, _)| it.id != id) {
+                let mut names = (1..).filter_map(|number| format!("kept-{number}").parse().ok());
+                let is_free =
+                    |name: &Label| managed.all_snapshots().all(|(it, _)| it.name != *name);
+                let name = names.find(is_free).expect("the names never end");
+                let snapshot = Snapshot { id, name, taken: self.now, schedule: None };
+                managed.kept.push(KeptSnapshot { snapshot, server: on });
+            }
+        }
+        self.db.put(Record::Fileset(fileset));
         Ok(())
     }
 
@@ -83,7 +114,9 @@ impl Plan<'_> {
         at: Option<&CellPath>,
     ) -> Result<()> {
         let origin = self.fileset(&from.fileset)?;
-        let (server, snapshot) = (self.manager(&origin, "fork")?, find_snapshot(&origin, from)?.id);
+        let (manager, (snapshot, only_on)) =
+            (self.manager(&origin, "fork")?, find_snapshot(&origin, from)?);
+        let (server, snapshot) = (only_on.unwrap_or(manager), snapshot.id);
         self.check_new_name(name)?;
         let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
         self.step(server, Action::Fork { snapshot, id })?;
@@ -99,7 +132,7 @@ impl Plan<'_> {
         check_sole(&fileset, "restore")?;
         self.manager(&fileset, "restore")?;
         let (snapshot, server) =
-            (find_snapshot(&fileset, name)?.id, self.probed_manager(&fileset, "restore")?);
+            (find_snapshot(&fileset, name)?.0.id, self.probed_manager(&fileset, "restore")?);
         self.step(server, Action::Recall(fileset.id))?;
         self.afterwards
             .push(Step { server, action: Action::Restore { fileset: fileset.id, snapshot } });

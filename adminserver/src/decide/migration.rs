@@ -98,6 +98,7 @@ impl Plan<'_> {
             .managed
             .placement
             .retain(|rule| check_pool(&self.db.servers[&server], &rule.pool).is_ok());
+        fileset.managed.kept.iter_mut().for_each(|it| it.server = server);
         let location = Location::new(server, Backing::Managed { pool });
         fileset.locations = vec![Location { offer: route.offer, ..location }];
         (fileset.moved_by, fileset.wishes.moved) = (Some(self.job.id), Some(self.now));

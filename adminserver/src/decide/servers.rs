@@ -99,6 +99,7 @@ impl Plan<'_> {
         for mut fileset in Vec::from_iter(self.db.filesets.values().filter(was_there).cloned()) {
             let found = fileset.stranded.extract_if(.., |location| location.server == former.id);
             fileset.locations.extend(found.map(|location| Location { server: heir, ..location }));
+            fileset.managed.kept.iter_mut().for_each(|it| it.server = heir);
             self.db.put(Record::Fileset(fileset));
         }
         let Server { pools, site, subnets, tier, .. } = former.clone();

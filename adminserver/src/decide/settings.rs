@@ -106,8 +106,16 @@ impl Plan<'_> {
                 ("redirect", _) => cell.redirect = parse(setting, value)?,
                 ("referrals", Ok(count @ 1..=REFERRALS_MAX)) => cell.referrals = count,
                 ("referrals", _) => refuse!("referrals must be a number from 1 to {REFERRALS_MAX}"),
+                ("scrub_rate", _) if value == "off" => cell.scrub.bytes_per_second = None,
+                ("scrub_rate", _) => {
+                    cell.scrub.bytes_per_second = Some(parse::<Size>(setting, value)?.0)
+                }
+                ("scrub_every", _) => {
+                    let every = parse::<humantime::Duration>(setting, value)?;
+                    cell.scrub.every_seconds = every.as_secs().max(1)
+                }
                 _ => refuse!(
-                    "a cell has no setting {key:?}; there are allow, redirect and referrals"
+                    "a cell has no setting {key:?}; there are allow, redirect, referrals, scrub_every and scrub_rate"
                 ),
             }
         }

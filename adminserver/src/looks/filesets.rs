@@ -98,7 +98,8 @@ impl Look<'_> {
             path: j.place.path.clone(),
             target: self.database.target_name(&j.target),
         };
-        let snapshot_view = |s: &Snapshot| SnapshotView {
+        let snapshot_view = |(s, only_on): (&Snapshot, Option<_>)| SnapshotView {
+            only_on: only_on.map(|server| self.database.server_name(server)),
             name: s.name.clone(),
             taken: s.taken.0,
             schedule: s.schedule.clone(),
@@ -131,7 +132,7 @@ impl Look<'_> {
             used_bytes: usage.map(|usage| usage.used_bytes),
             objects: usage.map(|usage| usage.objects),
             placement: fileset.managed.placement.clone(),
-            snapshots: fileset.managed.snapshots.iter().map(snapshot_view).collect(),
+            snapshots: fileset.managed.all_snapshots().map(snapshot_view).collect(),
             pinned: fileset.wishes.is_pinned,
             wanted_locations: fileset.wishes.locations,
             origin: fileset.managed.origin.clone(),
@@ -173,6 +174,7 @@ impl Look<'_> {
             pool: location.pool().cloned(),
             problem: fault.map(|fault| fault.cause.clone()),
             lag: copies::lag(reports, fileset, location.server),
+            scrub: report.and_then(|report| report.scrub.clone()),
         }
     }
 
@@ -229,6 +231,7 @@ impl Look<'_> {
             .locate(reference)
             .map_err(|cause| format!("{path} is behind {reference}: {cause}"))?;
         let locations = targets.into_iter().map(|target| LocationView {
+            scrub: None,
             server: target.host.to_string(),
             state: LocationState::Unknown,
             directory: Some(target.path.to_string().into()),

@@ -4,6 +4,7 @@ mod copies;
 mod filesets;
 mod jobs;
 mod load;
+mod removal;
 mod servers;
 mod survival;
 
@@ -41,6 +42,7 @@ pub(crate) fn cell(cell: &Cell) -> CellView {
         allow: database.cell.allow.iter().map(ToString::to_string).collect(),
         referrals: database.cell.referrals,
         redirect: database.cell.redirect,
+        scrub: database.cell.scrub,
     }
 }
 

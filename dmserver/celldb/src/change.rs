@@ -168,6 +168,12 @@ pub enum Change {
         name: Label,
         on: Label,
     },
+    /// Names all the snapshots in which a location keeps what was overruled.
+    RecordKept {
+        name: Label,
+        on: ServerId,
+        snapshots: Vec<FilesetId>,
+    },
 }
 
 /// `KEY=VALUE`, as yet unchecked.
@@ -275,6 +281,7 @@ impl fmt::Display for Change {
             Self::AddNursery(nursery) => write!(f, "autocreate add {}", nursery.path),
             Self::RemoveNursery(path) => write!(f, "autocreate remove {path}"),
             Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
+            Self::RecordKept { name, .. } => write!(f, "record the kept snapshots of {name}"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),
             Self::Declare(_) => write!(f, "apply the flags of glamourd"),

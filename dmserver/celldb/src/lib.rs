@@ -27,7 +27,9 @@ pub use copies::{Copies, Join};
 pub use database::{Database, Draft, Key, Record, Write};
 pub use filesets::{Backing, Fileset, Junction, Location, Place, Target};
 pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
-pub use managed::{Creation, Files, Managed, Placement, Schedule, Snapshot, snapshots_dir};
+pub use managed::{
+    Creation, Files, KeptSnapshot, Managed, Placement, Schedule, Snapshot, snapshots_dir,
+};
 pub use moving::{
     Capture, Carving, CopyOptions, Destination, Migration, Move, Redirect, Release, Replica, Route,
     Spread, Traffic,
@@ -36,5 +38,5 @@ pub use paths::{Resolved, filesets_dir};
 pub use policy::{BYTES_PER_REQUEST, Goal, Nursery, Policy, Siting, Tier, Window, Wishes};
 pub use replication::{Consistency, ServerId};
 pub use servers::{Directory, Endpoints, NFS_PORT, Server, Standing, default_pool, nearest_to};
-pub use settings::CellSettings;
+pub use settings::{CellSettings, ScrubSettings};
 pub use time::UnixTime;

@@ -7,7 +7,7 @@ use fileset::{FilesetId, Name};
 use names::{Label, Size, SnapshotName, TextError};
 use serde::{Deserialize, Serialize};
 
-use crate::UnixTime;
+use crate::{ServerId, UnixTime};
 
 /// The unlisted directory in a managed fileset's root.
 pub fn snapshots_dir() -> Name {
@@ -22,6 +22,9 @@ pub struct Managed {
     pub placement: Vec<Placement>,
     /// Oldest first.
     pub snapshots: Vec<Snapshot>,
+    /// Oldest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub kept: Vec<KeptSnapshot>,
     /// Grows whenever a snapshot comes or goes.
     pub snapshots_changed: UnixTime,
     pub schedules: Vec<Schedule>,
@@ -38,6 +41,21 @@ pub struct Snapshot {
     pub taken: UnixTime,
     /// The schedule that took it, and will expire it.
     pub schedule: Option<Label>,
+}
+
+/// What one location had when the others overruled it. Only that location has the snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeptSnapshot {
+    pub snapshot: Snapshot,
+    pub server: ServerId,
+}
+
+impl Managed {
+    /// Each snapshot, with the server of one that only a single location has.
+    pub fn all_snapshots(&self) -> impl Iterator<Item = (&Snapshot, Option<ServerId>)> {
+        let kept = self.kept.iter().map(|it| (&it.snapshot, Some(it.server)));
+        self.snapshots.iter().map(|it| (it, None)).chain(kept)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

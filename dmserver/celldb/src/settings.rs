@@ -18,6 +18,23 @@ pub struct CellSettings {
     pub policy: Policy,
     #[serde(default)]
     pub nurseries: Vec<Nursery>,
+    #[serde(default)]
+    pub scrub: ScrubSettings,
+}
+
+/// How each server verifies its managed filesets in the background.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubSettings {
+    /// `None` if the scrub is switched off.
+    pub bytes_per_second: Option<u64>,
+    /// From the end of one pass over a fileset to the start of the next.
+    pub every_seconds: u64,
+}
+
+impl Default for ScrubSettings {
+    fn default() -> Self {
+        Self { bytes_per_second: Some(16 << 20), every_seconds: 7 * 86_400 }
+    }
 }
 
 impl Default for CellSettings {
@@ -29,6 +46,7 @@ impl Default for CellSettings {
             redirect: Redirect::default(),
             policy: Policy::default(),
             nurseries: Vec::new(),
+            scrub: ScrubSettings::default(),
         }
     }
 }

@@ -32,6 +32,7 @@ impl Node {
         let pools = Vec::from_iter(self.pools(member, &database).into_iter().map(pool));
         let mut faults = Vec::from_iter(applied.iter().flat_map(|it| it.holdings.faults()));
         faults.extend(hub.iter().flat_map(|it| it.faults()));
+        faults.extend(self.scrubs.faults());
         add_pool_outages(&mut faults, member, &database, &pools);
         Details {
             revision: member.served.get(),
@@ -47,6 +48,8 @@ impl Node {
             faults,
             waiting: hub.iter().flat_map(|hub| hub.waiting()).collect(),
             position: wanted.usage_of.and_then(|id| self.group(member, id)?.position()),
+            scrub: wanted.usage_of.and_then(|id| self.scrubs.of(id)),
+            scrub_totals: self.scrubs.totals(),
             trouble: member.trouble.get(),
             state_disk_fault: self.state_disk_fault(),
             usage: wanted.usage_of.and_then(|id| {

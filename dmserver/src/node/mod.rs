@@ -31,6 +31,7 @@ use crate::load::Load;
 use crate::namespace::Namespace;
 use crate::replicated::{Group, Hub};
 use crate::reporter::Running;
+use crate::scrub::ScrubResults;
 use crate::steps::Workers;
 
 use crate::streams::Streams;
@@ -58,6 +59,7 @@ pub struct Node {
     pub(crate) streams: Streams,
     pub(crate) fences: Fences,
     pub(crate) intake: Intake,
+    pub(crate) scrubs: ScrubResults,
     /// One for each lineage, since old handles of a parent reach its children.
     gates: Mutex<HashMap<FilesetId, Arc<Gate>>>,
     /// By cell.
@@ -98,6 +100,7 @@ impl Node {
             doors: doors.clone(),
         };
         Ok(Self {
+            scrubs: ScrubResults::load(&state),
             state,
             identity: Mutex::new(identity),
             members: RwLock::default(),

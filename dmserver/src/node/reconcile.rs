@@ -58,6 +58,10 @@ impl Node {
             node.post_accounts();
             crate::load::POSTING_INTERVAL
         })?;
+        self.repeat("scrub", |node| {
+            node.scrub();
+            crate::scrub::INTERVAL
+        })?;
         self.repeat("releases", |node| {
             node.members().iter().for_each(|member| node.free_old_releases(member));
             RECHECK

@@ -16,6 +16,8 @@ use super::ledger::RequestId;
 use super::petition::Petition;
 
 const PAGE_ENTRIES: usize = 128;
+/// A COPY does at least this much, unless less is asked for.
+const COPIED_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Call {
@@ -139,25 +141,29 @@ impl Call {
         }
     }
 
-    /// Whether running it twice would give another answer.
-    pub(super) fn must_run_once(&self) -> bool {
-        use Change::*;
-        matches!(
-            self,
-            Self::Change(
-                Create(..) | Link(..) | Remove(..) | Rename(..) | SetXattr(..) | RemoveXattr(..)
-            )
-        )
-    }
-
-    /// The part of a file whose old contents it may need.
-    pub(super) fn extent(&self) -> Option<(ObjectRef, u64, u64)> {
+    /// The parts of files whose old contents it may need, by offset and length.
+    pub(super) fn extents(&self) -> Vec<(ObjectRef, u64, u64)> {
+        // Only a block that is written in part is read first.
+        let ends = |file, offset: u64, length| {
+            vec![(file, offset, 1), (file, offset.saturating_add(length), 1)]
+        };
         match *self {
-            Self::Look(file, Look::Read(offset, count)) => Some((file, offset, count.into())),
+            Self::Look(file, Look::Read(offset, count)) => vec![(file, offset, count.into())],
             Self::Change(Change::Write(file, offset, ref data, _)) => {
-                Some((file, offset, data.len() as u64))
+                ends(file, offset, data.len() as u64)
             }
-            _ => None,
+            Self::Change(Change::Deallocate(file, offset, length)) => ends(file, offset, length),
+            Self::Change(Change::SetAttrs(file, AttrChanges { size_bytes: Some(size), .. })) => {
+                vec![(file, size, 1)]
+            }
+            Self::Change(Change::Copy(it) | Change::Clone(it)) => [
+                ends(it.source, it.source_offset, it.length),
+                ends(it.target, it.target_offset, it.length),
+                ends(it.source, it.source_offset, it.length.min(COPIED_BYTES)),
+                ends(it.target, it.target_offset, it.length.min(COPIED_BYTES)),
+            ]
+            .concat(),
+            _ => Vec::new(),
         }
     }
 }
@@ -222,6 +228,28 @@ impl Change {
         keys
     }
 
+    /// Whether it is one of the changes to contents and attributes, which come in floods. Made twice
+    /// it would give the same answer, but would undo what was done in between.
+    pub(super) fn overwrites(&self) -> bool {
+        use Change::*;
+        matches!(
+            self,
+            SetAttrs(..) | Write(..) | Allocate(..) | Deallocate(..) | Copy(_) | Clone(_)
+        )
+    }
+
+    /// A request may make several changes, such as clearing a set-id bit and then writing.
+    pub(super) fn id_within(&self, request: RequestId) -> RequestId {
+        match self {
+            Self::Write(..) => request.of_overwrite(0),
+            _ if self.overwrites() => {
+                let encoded = postcard::to_stdvec(self).unwrap_or_default();
+                request.of_overwrite(crc32fast::hash(&encoded).into())
+            }
+            _ => request,
+        }
+    }
+
     pub(super) fn is_stable(&self) -> bool {
         !matches!(self, Self::Write(.., Stability::Unstable) | Self::Copy(_))
     }
@@ -256,6 +284,8 @@ impl Change {
             let after = store.attrs(object)?.change;
             Result::Ok(ChangeSpan { before: fileset::Change(0), after, atomic: false })
         };
+        // The verifier is put in later.
+        let written = |count| Written { count, verifier: WriteVerifier([0; 8]) }.into();
         Ok(match *self {
             Self::Create(dir, ..) => {
                 let attrs = store.attrs(born.ok_or(Error::Exists)?)?;
@@ -266,7 +296,11 @@ impl Change {
             | Self::Remove(object, _)
             | Self::SetXattr(object, ..)
             | Self::RemoveXattr(object, _) => span(object)?.into(),
-            _ => return Err(Error::Invalid),
+            Self::Write(_, _, ref data, _) => written(data.len() as u64),
+            Self::Copy(range) => written(range.length.min(COPIED_BYTES)),
+            Self::SetAttrs(..) | Self::Allocate(..) | Self::Deallocate(..) | Self::Clone(_) => {
+                ().into()
+            }
         })
     }
 }

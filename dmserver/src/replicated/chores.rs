@@ -17,6 +17,8 @@ const BASE_TIME: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Chores {
     pub reaper: Reaper,
+    /// The scrub is comparing the locations.
+    pub is_comparing: AtomicBool,
     is_running: AtomicBool,
     done_at: Mutex<Option<Instant>>,
     /// The quota and the rules that the store was last given.
@@ -42,10 +44,18 @@ impl Group {
             |cause| tracing::debug!("fileset {}: its upkeep must wait: {cause}", self.id);
         self.trim_journal().unwrap_or_else(complain);
         self.reap().unwrap_or_else(complain);
+        self.appoint_if_awaited().unwrap_or_else(complain);
+        self.leave_if_damaged();
         if self.is_serving() {
             self.settle_tenures();
             self.end_former_tenures().map_err(Failure::from).unwrap_or_else(complain);
             self.follow_settings().and_then(|()| self.drop_bases()).unwrap_or_else(complain);
+            self.record_kept_snapshots().unwrap_or_else(complain);
+            self.forget_abandoned_comparison().unwrap_or_else(complain);
+            let is_noted = self.note_agreed(&mut self.core.lock());
+            if is_noted && let Err(cause) = self.journal.sync() {
+                self.fail(cause.into());
+            }
         }
     }
 
@@ -77,6 +87,13 @@ impl Group {
 
     fn drop_bases(&self) -> Result<(), Failure> {
         let (view, storage) = (self.view(), &self.hub.node().storage);
+        if storage.origin_of(transfer::fallback_of(self.id)).is_some() {
+            // With this lock and while it is serving, no copy by delta has begun.
+            let _order = self.order.lock();
+            if self.is_serving() {
+                self.local()?.shared.forget_snapshot(transfer::fallback_of(self.id))?;
+            }
+        }
         if self.donating.idle_for()
             > if view.members == view.locations { INTERVAL } else { BASE_TIME }
         {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use celldb::{Copies, Fileset, ServerId};
 use replication::{
-    Body, Consistency, Effect, Epoch, Machine, Message, Proposal, Servers, Time, View,
+    Body, Consistency, Effect, Epoch, Machine, Message, Position, Proposal, Servers, Time, View,
 };
 
 use super::Group;
@@ -27,6 +27,13 @@ impl Group {
         if view.revision < core.machine.view().revision {
             return;
         }
+        if view.has_appointed(self.me)
+            && view.epoch > core.machine.view().epoch
+            && core.machine.durable().is_none()
+        {
+            drop(core);
+            return self.restart("the fileset is to go on from this copy's last consistent state");
+        }
         let copies = record.locations.iter().chain(&record.leaving).map(|it| it.server);
         let absent = copies.filter(|server| !view.members.contains(server));
         // A location may go on serving until an epoch has started without it.
@@ -34,8 +41,24 @@ impl Group {
         let known = |server| core.absent.get(&server).copied().filter(|_| is_out(server));
         let since = |server| known(server).unwrap_or_else(Instant::now);
         core.absent = absent.map(|server| (server, since(server))).collect();
+        self.log_departures(&core, view);
         core.machine.learn(now(), view.clone());
         self.act(&mut core);
+    }
+
+    fn log_departures(&self, core: &Core, new: &View) {
+        let departed = core.machine.view().members.difference(&new.members);
+        for &server in departed.filter(|it| new.locations.contains(it)) {
+            let (name, seen) = (
+                self.hub.member.database().server_name(server),
+                core.machine.complaint_about(server).map(|it| format!(": {it}")),
+            );
+            tracing::info!(
+                "fileset {}: {name} leaves the view{}",
+                self.id,
+                seen.unwrap_or_default()
+            );
+        }
     }
 
     pub(super) fn tick(&self) {
@@ -167,10 +190,22 @@ impl Group {
         if epoch != core.summary.epoch {
             self.journal.append(Record::Epoch(epoch), &mut core.summary);
         }
+        self.note_agreed(core);
         self.spawn(|group| match group.journal.sync() {
             Ok(()) => group.input(Machine::synced),
             Err(cause) => group.fail(cause.into()),
         });
+    }
+
+    /// Returns whether the journal has a new record.
+    pub(super) fn note_agreed(&self, core: &mut Core) -> bool {
+        let agreed = core.machine.agreed_position().filter(|_| core.ended.is_none());
+        let is_new =
+            |new: &Position| core.history.agreed.as_ref().is_none_or(|old| !old.covers(new));
+        let Some(agreed) = agreed.filter(is_new) else { return false };
+        core.history.agreed.get_or_insert_default().merge(&agreed);
+        self.journal.append(Record::History(core.history.clone()), &mut core.summary);
+        true
     }
 
     pub(super) fn reform(&self, view: &View, members: Servers) -> Proposal {

@@ -12,10 +12,11 @@ use transfer::Receiver;
 
 use super::Group;
 use super::donor::Delivery;
-use super::journal::Summary;
+use super::journal::{History, Summary};
 use super::ledger::Ledger;
 use super::messages::{Fetch, SlowDown};
 use super::recovery::{Failure, Local};
+use super::repair::Replacing;
 use crate::pools::storage_name;
 use crate::state_dir::make_private_dir;
 
@@ -35,6 +36,13 @@ pub(super) struct Fetching {
     token: RwLock<Option<u64>>,
     receiver: Receiver,
     progress: Mutex<Progress>,
+    pub replacing: Mutex<Replacing>,
+}
+
+impl Fetching {
+    pub(super) fn new(is_unusable: bool) -> Self {
+        Self { replacing: Replacing::new(is_unusable).into(), ..Self::default() }
+    }
 }
 
 #[derive(Default)]
@@ -61,9 +69,10 @@ impl Group {
         drop(progress);
         let donor =
             last.map(|it| it.0).filter(|it| self.members().contains(it)).unwrap_or(suggested);
-        let copied = self.give_up_position().and_then(|()| self.take_delivery(donor));
+        let copied = self.prepare_for_copy(donor).and_then(|()| self.take_delivery(donor));
         self.stop_fetching();
         let copied = copied.and_then(|(position, ledger)| self.install(position, ledger));
+        let copied = copied.map_err(|cause| self.recover_from_failed_copy(donor, cause));
         let mut progress = self.fetching.progress.lock();
         progress.finished =
             [progress.finished, std::mem::take(&mut progress.running)].into_iter().sum();
@@ -81,7 +90,7 @@ impl Group {
         self.input(|machine, now| machine.copied(now, copied.ok()));
     }
 
-    fn check_wanted(&self) -> Result<(), Failure> {
+    pub(super) fn check_wanted(&self) -> Result<(), Failure> {
         if self.takes_part(&self.core.lock()) {
             Ok(())
         } else {
@@ -90,23 +99,22 @@ impl Group {
     }
 
     /// The caller has `order`.
-    fn restart_journal(&self, change: impl FnOnce(&mut Summary)) -> Result<(), Failure> {
-        self.check_wanted()?;
-        let mut summary = self.core.lock().summary.clone();
-        change(&mut summary);
+    pub(super) fn restart_journal(
+        &self,
+        change: impl FnOnce(&mut Summary, &mut History),
+    ) -> Result<(), Failure> {
+        let core = self.core.lock();
+        let (mut summary, mut history) = (core.summary.clone(), core.history.clone());
+        drop(core);
+        change(&mut summary, &mut history);
         if let Some(dir) = self.hub.node().storage.journal_dir(self.id) {
             // The store may have deeds in memory, and will write them out.
-            let restarted =
-                self.journal.sync().and_then(|()| self.journal.restart(&dir, summary.clone()));
-            restarted.inspect_err(|cause| self.fail(cause.to_string().into()))?;
+            self.journal.sync()?;
+            self.journal.restart(&dir, summary.clone(), history.clone())?;
         }
-        self.core.lock().summary = summary;
+        let mut core = self.core.lock();
+        (core.summary, core.history) = (summary, history);
         Ok(())
-    }
-
-    fn give_up_position(&self) -> Result<(), Failure> {
-        let _order = self.order.lock();
-        self.restart_journal(|summary| summary.position = None)
     }
 
     fn take_delivery(&self, donor: ServerId) -> Result<(Position, Ledger), Failure> {
@@ -118,10 +126,7 @@ impl Group {
             let snapshots = self.core.lock().summary.ledger.snapshots.clone();
             let fetch = Fetch { token, snapshots, limit_bytes_per_second: self.limit() };
             match self.ask(donor, fetch, POLL_TIMEOUT)? {
-                Delivery::Wrong(snapshot) => {
-                    self.hub.node().storage.destroy_snapshot(snapshot)?;
-                    self.core.lock().summary.ledger.snapshots.retain(|it| it.0 != snapshot);
-                }
+                Delivery::Wrong(snapshot) => self.give_up_snapshot(snapshot)?,
                 Delivery::Working(traffic) => self.fetching.progress.lock().running = traffic,
                 Delivery::Ended(traffic, result) => {
                     self.fetching.progress.lock().running = traffic;
@@ -175,11 +180,19 @@ impl Group {
         local.shared.count_from(Some(0))?;
         node.storage.finish_import(self.id)?;
         node.configure(&self.hub.member, self.id)?;
-        self.restart_journal(|it| {
-            (it.position, it.deeds, it.ledger) = (Some(position.clone()), 0, ledger)
+        self.restart_journal(|it, history| {
+            (it.position, it.deeds, it.ledger) = (Some(position.clone()), 0, ledger);
+            *history = History::default();
         })?;
         *self.local.write() = Some(Arc::new(local));
-        node.storage.store(self.id).map(|plain| self.plain.set(plain));
+        let plain = node.storage.store(self.id);
+        let old = std::mem::replace(&mut *self.plain.write(), plain.clone());
+        // The files that clients have open here were retained in the copy that has been set aside.
+        if let Some(((old, plain), nfs)) = old.zip(plain).zip(node.nfs())
+            && !Arc::ptr_eq(&old, &plain)
+        {
+            nfs.retain_in(self.id, &plain, false);
+        }
         self.publish_edition();
         Ok(position)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use celldb::{Copies, Fileset, JobId, ServerId};
@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use replication::{Answer, Config, Epoch, Key, Machine, Position, Stored, Ticket, View};
 
 use super::hub::Hub;
-use super::journal::{Journal, Summary};
+use super::journal::{History, Journal, Summary};
 use super::ledger::Payload;
 use super::recovery::{Failure, Found, Local};
 use super::request::PATIENCE;
@@ -45,7 +45,7 @@ pub(crate) struct Group {
     pub(super) journal: Arc<Journal>,
     pub(super) local: RwLock<Option<Arc<Local>>>,
     /// The store as any other would open it, from when a pool has it.
-    pub(super) plain: OnceLock<Arc<dyn Store>>,
+    pub(super) plain: RwLock<Option<Arc<dyn Store>>>,
     /// Until then a read needs no ticket, unless `disturbances` changes while it runs.
     pub(super) calm_until_ms: AtomicU64,
     pub(super) disturbances: AtomicU64,
@@ -61,6 +61,7 @@ pub(crate) struct Group {
 pub(super) struct Core {
     pub machine: Machine<Payload>,
     pub summary: Summary,
+    pub history: History,
     pub answers: HashMap<Ticket, (Answer, Terms)>,
     /// The keys of updates that the machine has and the store does not show yet.
     pub unapplied: HashSet<Key>,
@@ -103,16 +104,18 @@ impl Group {
             (record.copy_on(me).and_then(|it| it.pool().cloned()), Arc::default());
         let open = |pool| -> Result<_, Failure> {
             node.use_pool(&hub.member, pool)?;
-            Found::on_disk(&node.storage, (id, founded), &journal, view.voters.iter().eq([&me]))
+            Found::on_disk(&node.storage, (id, me), copies, &journal)
         };
-        let (Found { local, summary, tail }, ended) = match pool.as_ref().map(open).transpose() {
+        let (found, ended) = match pool.as_ref().map(open).transpose() {
             Ok(found) => (found.unwrap_or(Found::nothing(founded)), None),
             Err(cause) => (Found::nothing(founded), Some(cause.to_string())),
         };
+        let Found { local, summary, history, tail, is_unusable } = found;
         let stored = Stored { epoch: summary.epoch, position: summary.position.clone(), tail };
         let core = Core {
             machine: Machine::new(me, Config::default(), view, stored, now()),
             summary,
+            history,
             answers: HashMap::new(),
             unapplied: HashSet::new(),
             applied: 0,
@@ -141,13 +144,13 @@ impl Group {
             answered: Condvar::new(),
             journal,
             local: RwLock::new(local.map(Arc::new)),
-            plain: plain.map_or_else(OnceLock::new, OnceLock::from),
+            plain: RwLock::new(plain),
             calm_until_ms: AtomicU64::new(0),
             disturbances: AtomicU64::new(0),
             has_tenures: AtomicBool::new(false),
             requests: AtomicU64::new(u64::from_ne_bytes(peer::random())),
             edition: AtomicU64::new(new_edition()),
-            fetching: Default::default(),
+            fetching: fetch::Fetching::new(is_unusable),
             donating: Default::default(),
             chores: Default::default(),
         });
@@ -195,9 +198,11 @@ impl Group {
         core.ended.is_none() && core.machine.view().servers().any(|server| server == self.me)
     }
 
-    /// What is on its disk.
+    /// What is on its disk. While it is being copied again, that of its last consistent state.
     pub(crate) fn position(&self) -> Option<Position> {
-        self.core.lock().machine.durable().cloned()
+        let core = self.core.lock();
+        let last = core.summary.position.as_ref().or(core.history.last_position.as_ref());
+        core.machine.durable().or(last).cloned()
     }
 
     /// Whether it should be serving, and has not for longer than a change of view takes.
@@ -239,7 +244,13 @@ impl Group {
         }
     }
 
-    fn halt(&self, cause: String) -> bool {
+    /// Has another group take its place at once, which reads the disk again.
+    pub(super) fn restart(&self, reason: &str) {
+        self.halt(reason.into());
+        self.hub.node().recheck_soon();
+    }
+
+    pub(super) fn halt(&self, cause: String) -> bool {
         let mut core = self.core.lock();
         let is_first = core.ended.is_none();
         core.ended.get_or_insert(cause);

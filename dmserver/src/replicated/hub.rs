@@ -173,6 +173,7 @@ impl Hub {
             let stopped = group
                 .failure()
                 .map(|cause| (true, format!("it has stopped, and only forwards: {cause}")));
+            let stopped = stopped.or_else(|| Some((true, group.why_without_holder()?)));
             let (is_outage, cause) = stopped.or_else(|| {
                 Some((false, format!("it cannot be copied: {}", group.fetched().1?)))
             })?;

@@ -2,10 +2,11 @@
 //!
 //! Appending only fills a queue. `docs/storage-format.md` has the format.
 
+mod file;
+
 use std::collections::VecDeque;
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use celldb::JobId;
@@ -13,16 +14,13 @@ use parking_lot::Mutex;
 use replication::{Epoch, Position};
 use serde::{Deserialize, Serialize};
 
+use self::file::{OpenFile, Parsed};
 use super::ledger::{Entry, Ledger, Payload, payload_of};
 use crate::state_dir::make_private_dir;
 
-const MAGIC: &[u8] = b"GLJ";
-const VERSION: u8 = 1;
 const FILE_BYTES: u64 = 8 << 20;
 /// So that a location which returns soon after this one's restart can still follow the streams.
 const FILES_KEPT: usize = 2;
-/// Zeros are written this far ahead, so that most syncs change none of the file's metadata.
-const GROWTH_BYTES: u64 = 256 << 10;
 
 /// A location's state between two entries, its files apart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +35,15 @@ pub(super) struct Summary {
     pub ledger: Ledger,
 }
 
+/// What a location must know of its copy's past when that copy is to be replaced.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct History {
+    /// How far the copy's entries are known to have been agreed.
+    pub agreed: Option<Position>,
+    /// While the copy has no position, how far its last consistent state had come at least.
+    pub last_position: Option<Position>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Record {
     /// Begins a file, and makes the earlier ones void.
@@ -45,6 +52,15 @@ pub(super) enum Record {
     Continued(Summary),
     Epoch(Epoch),
     Entry(Entry),
+    History(History),
+}
+
+/// What a journal holds when it is opened.
+pub(super) struct Contents {
+    /// The first is a summary. There are none if the journal is missing.
+    pub records: Vec<Record>,
+    /// Where records that had been synced cannot be read. Such a journal takes no more.
+    pub damage: Option<String>,
 }
 
 impl Summary {
@@ -52,6 +68,7 @@ impl Summary {
         match record {
             Record::Fresh(summary) | Record::Continued(summary) => self.clone_from(summary),
             Record::Epoch(epoch) => self.epoch = *epoch,
+            Record::History(_) => {}
             Record::Entry(entry) => {
                 self.position.iter_mut().for_each(|it| it.advance(entry.origin, entry.stamp));
                 self.deeds += u64::from(matches!(payload_of(entry), Some(Payload::Deed { .. })));
@@ -91,30 +108,42 @@ struct Beginning {
     deeds: u64,
 }
 
-struct OpenFile {
-    file: File,
-    offset: u64,
-    length_bytes: u64,
-}
-
 impl Journal {
-    /// Takes up the journal in `dir`, puts it on disk, and gives its records. The first is a summary.
-    /// There are none if it is missing or damaged.
-    pub(super) fn open(&self, dir: &Path) -> io::Result<Vec<Record>> {
+    /// Takes up the journal in `dir`, and puts it on disk. A damaged one is left as it is, so that
+    /// the damage is found again until [`Journal::restart`] has recorded what follows from it.
+    pub(super) fn open(&self, dir: &Path) -> io::Result<Contents> {
         let (mut disk, mut all) = (self.disk.lock(), Vec::new());
         disk.dir = dir.into();
-        let mut state: Option<Summary> = None;
+        let (mut state, mut damage, mut last) = (None::<Summary>, None, None);
         let numbers = numbers_in(dir)?;
         for &number in &numbers {
             let mut bytes = fs::read(disk.path(number))?;
-            let (records, length) = parse(&bytes)?;
+            let Parsed { records, good_bytes, is_damaged } =
+                file::parse(&disk.path(number), &bytes)?;
+            let damaged = |number| Some(format!("{} is damaged", disk.path(number).display()));
             let (summary, leads_on) = match records.first() {
-                Some(Record::Fresh(summary)) => (summary, false),
-                Some(Record::Continued(summary)) => (summary, state.as_ref() == Some(summary)),
+                Some(Record::Fresh(summary)) => {
+                    damage = None;
+                    (summary, false)
+                }
+                Some(Record::Continued(summary)) => {
+                    let leads_on = state.as_ref() == Some(summary);
+                    // A gap in the numbers is left by files that were being removed.
+                    if !leads_on && last.as_ref().is_some_and(|(last, _)| last + 1 == number) {
+                        damage = damaged(number - 1);
+                    }
+                    (summary, leads_on)
+                }
                 // The crash came while it was being begun.
-                _ if Some(&number) == numbers.last() => break,
-                _ => continue,
+                _ if Some(&number) == numbers.last() && !is_damaged => break,
+                _ => {
+                    damage = damaged(number);
+                    continue;
+                }
             };
+            if is_damaged {
+                damage = damaged(number);
+            }
             if !leads_on {
                 (disk.files, all) = Default::default();
             }
@@ -122,24 +151,59 @@ impl Journal {
             let state = state.insert(summary.clone());
             records.iter().for_each(|record| state.follow(record));
             all.extend(records);
-            bytes.truncate(length);
-            self.queue.lock().file_bytes = length as u64;
-            disk.last = Some(OpenFile::resume(&disk.path(number), &bytes)?);
+            bytes.truncate(good_bytes);
+            last = Some((number, bytes));
         }
-        disk.remove_strays().map(|()| all)
+        if damage.is_none() {
+            if let Some((number, good)) = last {
+                self.queue.lock().file_bytes = good.len() as u64;
+                disk.last = Some(OpenFile::resume(&disk.path(number), good)?);
+            }
+            disk.remove_strays()?;
+        }
+        Ok(Contents { records: all, damage })
     }
 
     /// Gives up all that it has, and is on disk when it returns.
-    pub(super) fn restart(&self, dir: &Path, summary: Summary) -> io::Result<()> {
+    pub(super) fn restart(&self, dir: &Path, summary: Summary, history: History) -> io::Result<()> {
         let mut disk = self.disk.lock();
         *self.queue.lock() = Queue::default();
         disk.dir = dir.into();
         make_private_dir(dir)?;
         dir.parent().map_or(Ok(()), sync_dir)?;
-        disk.write(vec![Record::Fresh(summary)])?;
+        disk.write(vec![Record::Fresh(summary), Record::History(history)])?;
         let earlier = disk.files.len() - 1;
         disk.files.drain(..earlier);
         disk.remove_strays()
+    }
+
+    /// Closes its files and forgets any failure, for a copy that is about to be deleted.
+    pub(super) fn close(&self) {
+        let mut disk = self.disk.lock();
+        (*disk, *self.queue.lock()) = Default::default();
+    }
+
+    /// Reads its files from the disk while it is in use. Returns where it is damaged, if it is.
+    pub(super) fn verify(&self, pace: impl Fn(u64)) -> io::Result<Option<String>> {
+        let disk = self.disk.lock();
+        let mut files = Vec::from_iter(disk.files.iter().map(|it| (disk.path(it.number), !0)));
+        if let Some(((_, length), last)) = files.last_mut().zip(disk.last.as_ref()) {
+            *length = last.offset;
+        }
+        drop(disk);
+        for (path, length) in files {
+            let (file, mut bytes) = match File::open(&path) {
+                Err(cause) if cause.kind() == ErrorKind::NotFound => continue,
+                file => (file?, Vec::new()),
+            };
+            rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+            file.take(length).read_to_end(&mut bytes)?;
+            if file::parse::<Record>(&path, &bytes)?.is_damaged {
+                return Ok(Some(format!("{} is damaged", path.display())));
+            }
+            pace(bytes.len() as u64);
+        }
+        Ok(None)
     }
 
     /// Also brings `summary` up to date.
@@ -216,9 +280,9 @@ impl Disk {
                 let number = numbers_in(&self.dir)?.last().map_or(1, |last| last + 1);
                 self.last = Some(OpenFile::create(&self.path(number))?);
                 self.note_beginning(number, summary);
-                (bytes, is_new) = ([MAGIC, &[VERSION]].concat(), true);
+                (bytes, is_new) = (file::header(), true);
             }
-            bytes = frame(&record, bytes)?;
+            bytes = file::frame(&record, bytes)?;
         }
         self.flush(&bytes, is_new)
     }
@@ -230,39 +294,6 @@ impl Disk {
             None => return Err(ErrorKind::NotFound.into()),
         }
         if is_new { sync_dir(&self.dir) } else { Ok(()) }
-    }
-}
-
-impl OpenFile {
-    fn create(path: &Path) -> io::Result<Self> {
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-        Ok(Self { file, offset: 0, length_bytes: 0 })
-    }
-
-    /// Writes the good part again: it may be only in the page cache, which keeps what failed to be written.
-    fn resume(path: &Path, good: &[u8]) -> io::Result<Self> {
-        let (file, length_bytes) = (OpenOptions::new().write(true).open(path)?, good.len() as u64);
-        file.set_len(length_bytes)?;
-        file.write_all_at(good, 0)?;
-        file.sync_all().map(|()| Self { file, offset: length_bytes, length_bytes })
-    }
-
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        static ZEROS: [u8; 4096] = [0; _];
-        self.file.write_all_at(bytes, self.offset)?;
-        self.offset += bytes.len() as u64;
-        if self.offset > self.length_bytes {
-            self.length_bytes = self.offset;
-            // A page at a time: one large folio would be written out again for each record in it.
-            while bytes.len() < GROWTH_BYTES as usize
-                && !self.length_bytes.is_multiple_of(GROWTH_BYTES)
-            {
-                let zeros = &ZEROS[self.length_bytes as usize % ZEROS.len()..];
-                self.file.write_all_at(zeros, self.length_bytes)?;
-                self.length_bytes += zeros.len() as u64;
-            }
-        }
-        self.file.sync_data()
     }
 }
 
@@ -279,39 +310,6 @@ fn numbers_in(dir: &Path) -> io::Result<Vec<u64>> {
         Vec::from_iter(entries.iter().filter_map(|it| it.file_name().to_str()?.parse().ok()));
     numbers.sort_unstable();
     Ok(numbers)
-}
-
-fn frame(record: &Record, mut out: Vec<u8>) -> io::Result<Vec<u8>> {
-    let start = out.len();
-    out.extend([0; 8]);
-    postcard::to_io(record, &mut out).map_err(io::Error::other)?;
-    let (head, body) = out[start..].split_at_mut(8);
-    head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
-    head[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
-    Ok(out)
-}
-
-/// The records up to the first that is not whole, and how many bytes they end after.
-fn parse(bytes: &[u8]) -> io::Result<(Vec<Record>, usize)> {
-    let too_new = || io::Error::other("a newer version of Glamour has written its journal");
-    let mut rest = match bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first) {
-        Some((&VERSION, rest)) => rest,
-        Some(_) => return Err(too_new()),
-        None => return Ok((Vec::new(), 0)),
-    };
-    let mut records = Vec::new();
-    while let Some((body, after)) = unframe(rest) {
-        records.push(postcard::from_bytes(body).map_err(|_| too_new())?);
-        rest = after;
-    }
-    Ok((records, bytes.len() - rest.len()))
-}
-
-fn unframe(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (length, rest) = bytes.split_first_chunk()?;
-    let (sum, rest) = rest.split_first_chunk()?;
-    let (body, after) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-    (!body.is_empty() && crc32fast::hash(body) == u32::from_le_bytes(*sum)).then_some((body, after))
 }
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ pub(super) type Entry = replication::Entry<Payload>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Payload {
-    /// With the request, if making it twice would give another answer.
+    /// With the request, if this completes one of a client.
     Deed {
         bytes: Bytes,
         request: Option<RequestId>,
@@ -39,6 +39,16 @@ pub(super) struct RequestId {
 }
 
 impl RequestId {
+    /// The id of one store call that overwrites, among those that this request makes. These count as
+    /// requests of another server, so that a flood of them does not push the rest out of the ledger.
+    pub(super) fn of_overwrite(self, call_digest: u64) -> Self {
+        Self {
+            origin: ServerId(self.origin.0 ^ 1),
+            number: self.number ^ call_digest,
+            alias: self.alias.map(|alias| alias ^ call_digest),
+        }
+    }
+
     /// A service address counts as a server of its own. No real one's id has the top bit.
     pub(super) fn of_tickets(service: ServiceId, [number, other]: [u64; 2]) -> Self {
         Self {

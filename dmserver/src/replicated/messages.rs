@@ -8,18 +8,19 @@ use bytes::Bytes;
 use celldb::{JobId, ServerId};
 use fileset::{FilesetId, ObjectRef};
 use peer::{CallError, Incoming, Refusal, Reply};
-use replication::{Epoch, Message};
+use replication::{Epoch, Message, Position};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::call::{Call, Sender};
+use super::compare::Fingerprints;
 use super::donor::Delivery;
 use super::ledger::{Payload, Snapshots};
 use super::request::Attempt;
 use super::{Group, Hub};
 
 /// Of the payloads.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope {
@@ -63,7 +64,10 @@ questions! {
     6: About<WhichAreOpen> => Vec<ObjectRef>,
     7: About<HowOpen> => Option<u32>,
     8: About<GetPatch> => Option<Bytes>,
-    9: About<GetFingerprint> => Result<u128, String>,
+    9: About<GetFingerprints> => Fingerprints,
+    10: About<GetLastPosition> => Option<Position>,
+    11: About<GetSize> => Result<u64, String>,
+    12: About<Reject> => Result<(), String>,
 }
 
 pub(super) type Bundle = Vec<(FilesetId, JobId, Message<Payload>)>;
@@ -104,9 +108,25 @@ pub(super) struct HowOpen(pub ObjectRef);
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct GetPatch(pub FilesetId, pub ObjectRef, pub u64);
 
-/// Of a snapshot.
+/// Of snapshots, oldest first.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct GetFingerprints {
+    pub snapshots: Vec<FilesetId>,
+    /// They are to be worked out at the pace of the scrub.
+    pub is_background: bool,
+}
+
+/// Of the location's last consistent state, if it has one.
 #[derive(Serialize, Deserialize)]
-pub(super) struct GetFingerprint(pub FilesetId);
+pub(super) struct GetLastPosition;
+
+/// The room that a copy of the location needs.
+#[derive(Serialize, Deserialize)]
+pub(super) struct GetSize;
+
+/// In that epoch, the location was found to differ from the majority.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Reject(pub Epoch);
 
 fn encode(value: &impl Serialize) -> Result<Bytes, Refusal> {
     let mut bytes = Vec::new();
@@ -182,9 +202,14 @@ impl Hub {
             }
             About::<HowOpen>::KIND => self.put(bytes, |it, HowOpen(file)| Ok(it.access_to(file))),
             About::<GetPatch>::KIND => self.put(bytes, |it, patch: GetPatch| Ok(it.patch(patch))),
-            About::<GetFingerprint>::KIND => {
-                self.put(bytes, |it, GetFingerprint(id)| Ok(it.fingerprint(id)))
+            About::<GetFingerprints>::KIND => {
+                self.put(bytes, |it, wanted: GetFingerprints| Ok(it.fingerprints(&wanted)))
             }
+            About::<GetLastPosition>::KIND => {
+                self.put(bytes, |it, GetLastPosition| it.last_position())
+            }
+            About::<GetSize>::KIND => self.put(bytes, |it, GetSize| Ok(it.size_bytes())),
+            About::<Reject>::KIND => self.put(bytes, |it, Reject(epoch)| Ok(it.reject_in(epoch))),
             _ => Err(unreadable()),
         }
     }

@@ -10,13 +10,17 @@
 //! | `journal`, `recovery` | The entries on disk, and starting again from them |
 //! | `link`, `messages` | Carrying messages to peers |
 //! | `fetch`, `donor` | Copies by delta |
-//! | `chores`, `reaper`, `mend`, `farewell` | What no client waits for |
+//! | `compare`, `mend` | Finding locations that differ; mending damaged blocks from other locations |
+//! | `repair`, `kept`, `appoint` | A copy's old state when it is replaced; the copy to go on from when none is current |
+//! | `chores`, `reaper`, `farewell` | What no client waits for |
 //! | `crew` | The threads that run their errands |
 //!
-//! Locks are taken in this order: a group's `order`, the store's, the group's `core`, the journal's.
+//! Locks are taken in this order: a group's `replacing`, its `order`, the store's, the group's `core`, the journal's.
 
+mod appoint;
 mod call;
 mod chores;
+mod compare;
 mod crew;
 mod donor;
 mod effects;
@@ -25,6 +29,7 @@ mod fetch;
 mod group;
 mod hub;
 mod journal;
+mod kept;
 mod ledger;
 mod link;
 mod lock_expiry;
@@ -33,13 +38,15 @@ mod messages;
 mod petition;
 mod reaper;
 mod recovery;
+mod repair;
 mod request;
 mod store;
 mod tenure;
 mod turn;
 
+pub(crate) use compare::Finding;
 pub(crate) use group::Group;
 pub(crate) use hub::Hub;
 #[cfg(any(fuzzing, clippy))]
 pub(crate) use messages::list_messages;
-pub(crate) use recovery::{dissolve, remove_journal};
+pub(crate) use recovery::{clear_former_location, dissolve, remove_journal};

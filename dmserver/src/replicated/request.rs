@@ -12,7 +12,7 @@ use replication::{Answer, Epoch, Intent, Receipt, Stamp, Via, View};
 use serde::{Deserialize, Serialize};
 
 use super::Group;
-use super::call::{Call, Look, Outcome, Reply, Sender, key_of};
+use super::call::{Call, Change, Look, Outcome, Reply, Sender, key_of};
 
 use super::ledger::RequestId;
 use super::messages::Forwarded;
@@ -60,14 +60,16 @@ impl Group {
         {
             return result?.try_into();
         }
+        let change = if let Call::Change(change) = call { Some(change) } else { None };
+        let overwrites = change.is_some_and(Change::overwrites);
         let own_id = || RequestId {
             origin: self.me,
             number: self.requests.fetch_add(1, SeqCst),
             alias: None,
         };
         // A client with a ticket can be left to ask again.
-        let must_persist = call.must_run_once() && sender.request.is_none();
-        let request = call.must_run_once().then(|| sender.request.unwrap_or_else(own_id));
+        let must_persist = change.is_some() && sender.request.is_none();
+        let request = change.map(|it| it.id_within(sender.request.unwrap_or_else(own_id)));
         let arrival = Arrival { sender: Sender { request, ..sender }, sent_in: None };
         // Requests that waited for a fileset that is down would hold up their client's others.
         let patience = if self.is_stalled() { STALLED_PATIENCE } else { PATIENCE };
@@ -91,6 +93,7 @@ impl Group {
             }
             let is_futile = self.members().is_empty() || self.is_outdated(sender);
             match is_uncertain {
+                true if is_futile && overwrites => return Err(Error::Busy),
                 true if is_futile => {
                     return Err(Error::Io("the outcome of an update is not known".into()));
                 }

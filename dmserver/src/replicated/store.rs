@@ -31,12 +31,12 @@ impl Group {
     }
 
     pub(super) fn store_as(self: &Arc<Self>, sender: Sender) -> Option<Arc<dyn Store>> {
-        Some(Arc::new(Replicated { group: self.clone(), plain: self.plain.get()?.clone(), sender }))
+        Some(Arc::new(Replicated { group: self.clone(), plain: self.own_copy()?, sender }))
     }
 
     /// It only reads, and may be out of date.
     pub(crate) fn own_copy(&self) -> Option<Arc<dyn Store>> {
-        self.plain.get().cloned()
+        self.plain.read().clone()
     }
 
     /// It is the same at every location.
@@ -78,7 +78,8 @@ impl Store for Replicated {
     }
 
     fn usage(&self) -> Result<Usage> {
-        self.plain.usage()
+        // The copy may just have been set aside.
+        self.plain.usage().map_err(|cause| if cause == Error::Stale { Error::Busy } else { cause })
     }
 
     fn attrs(&self, object: ObjectRef) -> Result<Attrs> {

@@ -132,7 +132,7 @@ impl Group {
 
     pub(super) fn access_to(&self, file: ObjectRef) -> Option<u32> {
         let nfs = self.hub.node().nfs()?;
-        self.plain.get().map_or(Some(0), |plain| nfs.access_to(plain.space(), file))
+        self.own_copy().map_or(Some(0), |plain| nfs.access_to(plain.space(), file))
     }
 
     /// Whether locks that were in a server's charge have gone to others.
@@ -146,7 +146,7 @@ impl Group {
         self.announcers.fetch_add(1, SeqCst);
         let brought = bring();
         let is_announced =
-            self.hub.node().nfs().zip(self.plain.get()).is_some_and(|(nfs, plain)| {
+            self.hub.node().nfs().zip(self.own_copy()).is_some_and(|(nfs, plain)| {
                 self.tenured_files()
                     .into_iter()
                     .all(|file| nfs.settle_tenure(self, plain.space(), file))
@@ -156,7 +156,7 @@ impl Group {
     }
 
     fn tenured_files(&self) -> Vec<ObjectRef> {
-        let Some((nfs, plain)) = self.hub.node().nfs().zip(self.plain.get()) else {
+        let Some((nfs, plain)) = self.hub.node().nfs().zip(self.own_copy()) else {
             return Vec::new();
         };
         // The space may have other filesets' files too.
@@ -197,7 +197,7 @@ impl Group {
 
     /// Gives up what clients no longer hold, and has them lose what the others have taken.
     pub(super) fn settle_tenures(&self) {
-        let Some((nfs, plain)) = self.hub.node().nfs().zip(self.plain.get()) else { return };
+        let Some((nfs, plain)) = self.hub.node().nfs().zip(self.own_copy()) else { return };
         let core = self.core.lock();
         let own = core
             .summary

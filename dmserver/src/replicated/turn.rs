@@ -58,8 +58,10 @@ impl<'a> Turn<'a> {
         let leaps = terms.epoch.0.saturating_sub(ledger.deed_epoch.0);
         drop(core);
         let stable = !matches!(call, Call::Change(change) if !change.is_stable());
-        let record =
-            |Deed { bytes, born }| self.record(Payload::Deed { bytes, request, born }, stable);
+        let record = |Deed { bytes, born, is_last }| {
+            let request = request.filter(|_| is_last);
+            self.record(Payload::Deed { bytes, request, born }, stable)
+        };
         let author = Author { rank: terms.rank, ranks: terms.ranks, leaps, record: &record };
         match (call, earlier) {
             (Call::Change(change), Some(born)) => return change.recall(&*local.reader, born),

@@ -1,15 +1,18 @@
 //! The steps by which locations come, go and are compared.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use celldb::{Fileset, Join, Outcome, Problem, ServerId};
+use fileset::managed::Cause;
 use fileset::{FilesetId, ObjectSpace};
 use nfs4d::Holder;
 use replication::Proposal;
 
 use super::Worker;
 use crate::messages::Contents;
+use crate::replicated::{Finding, Group};
 
 const RECHECK: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_millis(500);
@@ -42,36 +45,26 @@ impl Worker {
     }
 
     pub(super) fn compare(&self, id: FilesetId, snapshot: FilesetId) -> Result<Outcome, String> {
-        let Some((record, group)) = self.record(id).zip(self.node.group(&self.member, id)) else {
+        let Some(record) = self.record(id).filter(|_| self.current_group(id).is_ok()) else {
             return Ok(Outcome::Done);
         };
         self.snapshot(id, snapshot)?;
-        let prints = self.patiently(|| Ok(group.fingerprints(snapshot)?))?;
+        let findings =
+            self.patiently(|| Ok(self.current_group(id)?.compare(snapshot, false)?))?;
         self.destroy_snapshot(snapshot)?;
         let database = self.member.database();
-        let first =
-            prints.iter().find_map(|(server, print)| Some((*server, *print.as_ref().ok()?)));
-        let judge = |server: ServerId| {
-            let (name, print) =
-                (database.server_name(server), prints.iter().find(|it| it.0 == server));
-            Some(match (print.map(|it| &it.1), first) {
-                (None, _) => {
-                    format!("its location on {name} is not in the view, and was not checked")
-                }
-                (Some(Err(cause)), _) => {
-                    format!("its location on {name} cannot be compared: {cause}")
-                }
-                (Some(Ok(own)), Some((other, print))) if *own != print => {
-                    format!("its locations on {} and {name} differ", database.server_name(other))
-                }
-                _ => return None,
-            })
+        let problem = |(server, finding): &(ServerId, Finding)| Problem {
+            fileset: record.name.to_string(),
+            paths: Vec::new(),
+            message: finding.describe(*server, &database),
         };
-        let problem =
-            |message| Problem { fileset: record.name.to_string(), paths: Vec::new(), message };
-        Ok(Outcome::Problems(
-            record.locations.iter().filter_map(|it| judge(it.server)).map(problem).collect(),
-        ))
+        Ok(Outcome::Problems(findings.iter().map(problem).collect()))
+    }
+
+    /// A group that stops is replaced, so one must not be kept across a wait.
+    fn current_group(&self, id: FilesetId) -> Result<Arc<Group>, Cause> {
+        let left = || Cause::Refused("the fileset has left; try again".into());
+        self.node.group(&self.member, id).ok_or_else(left)
     }
 
     pub(super) fn withdraw(&self, id: FilesetId) -> Result<(), String> {

@@ -147,13 +147,11 @@ impl Worker {
         let check = || self.storage(|storage| storage.check_together(id, &ids));
         let group = self.node.group(&self.member, self.node.storage.origin_of(id).unwrap_or(id));
         let mut found = check();
-        if let (Ok(problems), Some(group)) = (&found, group) {
-            let troubled =
-                ids.iter().filter(|id| problems.get(id).is_some_and(|it| !it.is_empty()));
-            if troubled.map(|&id| group.mend(id)).sum::<usize>() > 0 {
-                found = check();
-            }
+        let has_problems = found.as_ref().is_ok_and(|all| all.values().any(|it| !it.is_empty()));
+        if has_problems && group.is_some_and(|group| group.mend() > 0) {
+            found = check();
         }
+        self.node.scrubs.doubt_problems(id);
         let report = |(id, name): &(FilesetId, String)| {
             let own = found.as_mut().map(|found| found.remove(id)).map_err(|it| it.clone());
             // One that was left out is not held, and checking it alone says so.

@@ -83,7 +83,9 @@ impl Worker {
         let known =
             Vec::from_iter(fileset.managed.snapshots.iter().map(|it| it.id).chain(releases));
         let stored = self.storage(|storage| storage.describe(fileset.id))?.snapshots;
-        Ok(stored.into_iter().partition(|id| known.contains(id)))
+        Ok(stored
+            .into_iter()
+            .partition(|&id| known.contains(&id) || transfer::is_kept(fileset.id, id)))
     }
 
     pub(super) fn migrate(&self, moving: &Move) -> Result<Outcome, String> {
@@ -159,6 +161,7 @@ impl Worker {
         let storage = &self.node.storage;
         replicated::remove_journal(storage, id)
             .map_err(|cause| format!("cannot remove its journal: {cause}"))?;
+        self.storage(|storage| storage.discard_set_aside(id))?;
         self.node
             .intake
             .after_deliveries(id, || self.free(|| storage.destroy(id).map_err(|error| error.cause)))

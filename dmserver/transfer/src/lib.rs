@@ -27,7 +27,9 @@ mod tree;
 pub use channel::Link;
 pub use control::{Control, Progress};
 pub use error::Error;
-pub use ids::{copy_of, is_temporary};
+pub use ids::{
+    copy_of, fallback_of, is_at_every_location, is_kept, is_local, is_temporary, new_kept_snapshot,
+};
 pub use protocol::MESSAGE_BYTES_MAX;
 pub use receiver::Receiver;
 pub use sender::{Sender, Source};

@@ -86,7 +86,10 @@ impl<P: Payload> Machine<P> {
             self.tell_members();
         }
         if self.phase == Phase::Reported && !self.view.started && self.all_equal_on_disk() {
-            self.propose(Proposal::Start { epoch: self.view.epoch, position: self.applied.clone() });
+            self.propose(Proposal::Start {
+                epoch: self.view.epoch,
+                position: self.applied.clone(),
+            });
         }
     }
 

@@ -45,8 +45,20 @@ impl<P: Payload> Machine<P> {
     }
 
     fn is_healthy(&self, peer: &Peer) -> bool {
-        let late = peer.now.expected.as_ref().is_some_and(|(_, deadline)| self.now > *deadline);
-        !late && peer.now.standing != Standing::Copying
+        !self.is_late(peer) && peer.now.standing != Standing::Copying
+    }
+
+    fn is_late(&self, peer: &Peer) -> bool {
+        peer.now.expected.as_ref().is_some_and(|(_, deadline)| self.now > *deadline)
+    }
+
+    /// Why this location would leave that one out of the view, for the log.
+    pub fn complaint_about(&self, server: ServerId) -> Option<&'static str> {
+        match self.peers.get(&server)? {
+            peer if !peer.in_touch(self.now) => Some("it is out of touch"),
+            peer if peer.now.standing == Standing::Copying => Some("its copy is not whole"),
+            peer => self.is_late(peer).then_some("its disk is too slow"),
+        }
     }
 
     /// This location, and those in touch with it that are `wanted`.

@@ -19,8 +19,8 @@ pub(crate) enum CellCommand {
     /// List this server's cells
     #[command(after_help = examples!("cell list"))]
     List,
-    /// Change the cell: allow=RULE (repeatable), redirect=refer|forward, referrals=COUNT (the most locations in a referral)
-    #[command(after_help = examples!("cell set allow=192.0.2.0/24 referrals=3"))]
+    /// Change the cell: allow=RULE (repeatable), redirect=refer|forward, referrals=COUNT (the most locations in a referral), scrub_rate=BYTES|off (a second, for each server), scrub_every=TIME
+    #[command(after_help = examples!("cell set allow=192.0.2.0/24 referrals=3", "cell set scrub_rate=50M scrub_every=1day"))]
     Set {
         #[command(flatten)]
         settings: Settings,

@@ -1,6 +1,8 @@
 //! How filesets and their locations are shown to a person.
 
-use adminserver::api::{FilesetView, LocationState, LocationView, Membership, Whereabouts};
+use adminserver::api::{
+    FilesetView, LocationState, LocationView, Membership, ScrubResult, Whereabouts,
+};
 use celldb::Redirect;
 
 use crate::output::{columns, counted, joined, size, table, time, word};
@@ -94,14 +96,33 @@ fn managed(fileset: &FilesetView) -> Vec<[String; 2]> {
     let quota = fileset.quota_bytes.map(|bytes| ("quota", size(Some(bytes))));
     let origin = fileset.origin.as_ref().map(|origin| ("fork of", origin.to_string()));
     let placement = fileset.placement.iter().map(|rule| ("placement", rule.to_string()));
-    let snapshots = fileset
-        .snapshots
-        .iter()
-        .map(|snapshot| ("snapshot", format!("{}  {}", time(snapshot.taken), snapshot.name)));
+    let snapshots = fileset.snapshots.iter().map(|it| {
+        let kept = it
+            .only_on
+            .as_ref()
+            .map(|server| format!("  (what {server} had when it was overruled)"));
+        ("snapshot", format!("{}  {}{}", time(it.taken), it.name, kept.unwrap_or_default()))
+    });
+    let scrubs = fileset.locations.iter().filter_map(|at| {
+        let ScrubResult { finished, verified_bytes, mended_blocks, problems } =
+            at.scrub.as_ref()?;
+        let mended = counted(*mended_blocks as usize, "damaged block");
+        let outcome = match (problems.is_empty(), mended_blocks) {
+            (true, 0) => "no damage".into(),
+            (true, _) => format!("mended {mended}"),
+            (false, _) => problems.join("; "),
+        };
+        let verified = size(Some(*verified_bytes));
+        Some((
+            "scrub",
+            format!("{}  {}: {verified} verified, {outcome}", time(finished.0), at.server),
+        ))
+    });
     [used, quota, origin]
         .into_iter()
         .flatten()
         .chain(placement)
+        .chain(scrubs)
         .chain(snapshots)
         .map(|(key, value)| [key.into(), value])
         .collect()

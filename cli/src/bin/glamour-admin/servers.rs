@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use adminserver::Failure;
-use adminserver::api::{GetStatus, Invite, ServerView};
+use adminserver::api::{GetRemovalLosses, GetStatus, Invite, ServerView};
 use celldb::Change;
 use clap::Subcommand;
 use names::Label;
@@ -46,7 +46,7 @@ pub(crate) enum ServerCommand {
     #[command(after_help = examples!("server remove c", "server remove c --force --yes"))]
     Remove {
         name: Label,
-        /// Even if it holds filesets, which are then left without a server
+        /// Even if it holds filesets. It says what would be lost before it asks
         #[arg(long)]
         force: bool,
     },
@@ -68,7 +68,12 @@ impl Session {
             ServerCommand::Drain { name, to, limit } => self.drain(name, to, limit.limit),
             ServerCommand::Remove { name, force } => {
                 if force {
-                    self.confirm(&format!("The filesets on {name} will no longer be served. Replicated ones go on elsewhere, without any updates that only it has."))?;
+                    let losses = self.ask(GetRemovalLosses { name: name.clone() })?;
+                    losses.iter().for_each(|loss| eprintln!("{loss}"));
+                    self.confirm(&match losses.is_empty() {
+                        true => format!("This removes {name} for good. Other servers have all that it has acknowledged."),
+                        false => format!("This removes {name} for good, with these losses."),
+                    })?;
                 }
                 self.change(Change::RemoveServer { name, force })
             }

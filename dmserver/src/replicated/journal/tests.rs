@@ -1,8 +1,11 @@
+use std::os::unix::fs::FileExt;
+
 use bytes::Bytes;
 use celldb::ServerId;
 use replication::{Body, Stamp};
 use tempfile::TempDir;
 
+use super::file::MARK_BYTES;
 use super::*;
 
 const ME: ServerId = ServerId(1);
@@ -24,7 +27,7 @@ impl Rig {
             ledger: Ledger::default(),
         };
         let (dir, journal) = (TempDir::new().unwrap(), Journal::default());
-        journal.restart(dir.path(), summary.clone()).unwrap();
+        journal.restart(dir.path(), summary.clone(), History::default()).unwrap();
         Self { dir, journal, summary }
     }
 
@@ -45,11 +48,20 @@ impl Rig {
     /// Returns the deeds before its first record and after its last.
     fn reopen(&mut self) -> (u64, u64) {
         self.journal = Journal::default();
-        let records = self.journal.open(self.dir.path()).unwrap();
+        let Contents { records, damage } = self.journal.open(self.dir.path()).unwrap();
+        assert_eq!(damage, None);
         self.summary.follow(&records[0]);
         let first = self.summary.deeds;
         records.iter().for_each(|record| self.summary.follow(record));
         (first, self.summary.deeds)
+    }
+
+    fn good_bytes(&self) -> usize {
+        file::parse::<Record>(&self.file(1), &fs::read(self.file(1)).unwrap()).unwrap().good_bytes
+    }
+
+    fn damage(&self) -> Option<String> {
+        Journal::default().open(self.dir.path()).unwrap().damage
     }
 
     /// Eight deeds fill a file.
@@ -75,11 +87,11 @@ fn what_is_synced_is_kept_and_no_more() {
 #[test]
 fn a_write_torn_at_any_byte_leaves_a_prefix_that_can_be_continued() {
     let mut rig = Rig::new();
-    let start = parse(&fs::read(rig.file(1)).unwrap()).unwrap().1;
+    let start = rig.good_bytes();
     (0..3).for_each(|_| rig.append(5));
     rig.journal.sync().unwrap();
     let whole = fs::read(rig.file(1)).unwrap();
-    let end = parse(&whole).unwrap().1;
+    let end = rig.good_bytes() - MARK_BYTES;
     let mut kept = Vec::new();
     for torn in start..end {
         // What follows the torn sector may have reached the disk, and must never come back.
@@ -109,10 +121,34 @@ fn files_go_only_when_the_store_and_the_holders_have_them() {
 }
 
 #[test]
-fn damage_in_an_old_file_makes_a_gap_that_is_not_read_across() {
-    let mut rig = Rig::with_files(3);
+fn a_changed_byte_anywhere_in_what_was_synced_is_damage_and_the_file_is_left_alone() {
+    let mut rig = Rig::new();
+    for _ in 0..3 {
+        rig.append(5);
+        rig.journal.sync().unwrap();
+    }
+    let (whole, end) = (fs::read(rig.file(1)).unwrap(), rig.good_bytes());
+    assert_eq!(rig.journal.verify(drop).unwrap(), None);
+    for changed in 0..end - MARK_BYTES {
+        let mut bytes = whole[..end].to_vec();
+        bytes[changed] ^= 0xff;
+        fs::write(rig.file(1), &bytes).unwrap();
+        assert!(rig.damage().is_some(), "at {changed}");
+        assert!(rig.journal.verify(drop).unwrap().is_some(), "at {changed}");
+        assert_eq!(fs::read(rig.file(1)).unwrap(), bytes);
+    }
+}
+
+#[test]
+fn damage_in_an_old_file_counts_until_the_journal_has_started_afresh() {
+    let rig = Rig::with_files(3);
     File::options().write(true).open(rig.file(2)).unwrap().write_all_at(b"x", 3 << 20).unwrap();
-    assert_eq!(rig.reopen(), (16, 17));
+    assert!(rig.damage().unwrap().ends_with("2 is damaged"));
+    let damaged = fs::read(rig.file(2)).unwrap();
+    rig.journal.restart(rig.dir.path(), rig.summary.clone(), History::default()).unwrap();
+    // A crash came before the old files were removed.
+    fs::write(rig.file(2), damaged).unwrap();
+    assert_eq!(rig.damage(), None);
 }
 
 #[test]
@@ -125,7 +161,7 @@ fn a_file_that_was_only_begun_is_dropped() {
 #[test]
 fn a_journal_of_a_newer_version_is_refused_and_left_alone() {
     let rig = Rig::new();
-    fs::write(rig.file(2), b"GLJ\x02").unwrap();
-    let error = Journal::default().open(rig.dir.path()).unwrap_err();
+    fs::write(rig.file(2), b"GLJ\x03").unwrap();
+    let error = Journal::default().open(rig.dir.path()).err().unwrap();
     assert!(error.to_string().contains("newer version") && rig.file(2).exists());
 }

@@ -5,7 +5,7 @@ use fileset::{FilesetId, ObjectId, Store};
 
 use crate::channel::{Channel, ask};
 use crate::error::Result;
-use crate::ids::{self, Temporary};
+use crate::ids::{self, SnapshotKind};
 use crate::protocol::{Check, Request};
 
 pub(super) struct Destination<'a> {
@@ -57,7 +57,7 @@ impl<'a> Destination<'a> {
     }
 
     pub(super) fn renew_basis(&mut self) -> Result {
-        self.keep(Temporary::Basis.choose(self.target, &self.snapshots)?)
+        self.keep(SnapshotKind::Basis.choose(self.target, &self.snapshots)?)
     }
 
     /// Returns whether the target has passed its check.

@@ -8,7 +8,7 @@ use fileset::{FilesetId, Name, ObjectId, ObjectRef};
 use super::destination::{Destination, fresh_range};
 use super::pace::Pace;
 use crate::error::{Error, Result};
-use crate::ids::{Temporary, copy_of, is_temporary};
+use crate::ids::{SnapshotKind, copy_of, is_at_every_location, is_local};
 use crate::notes::{Mark, Notes};
 use crate::protocol::Check;
 use crate::round::{self, Origin, Plan, Trust};
@@ -80,6 +80,7 @@ impl Managed<'_> {
     ) -> Result<T> {
         let head = self.head()?;
         to.greet(&head)?;
+        to.snapshots.retain(|&id| !is_local(self.fileset, id));
         self.discard_all_but(&to.snapshots)?;
         let (mut kept, mut taken) = (Vec::new(), None);
         let witness = at_rest(&mut || {
@@ -88,7 +89,7 @@ impl Managed<'_> {
             Ok(())
         })?;
         let (snapshot, last) = taken.ok_or_else(|| Error::Failed("it was not at rest".into()))?;
-        kept.retain(|&id| !is_temporary(self.fileset, id));
+        kept.retain(|&id| is_at_every_location(self.fileset, id));
         self.send_snapshots(to, &kept)?;
         self.send(to, snapshot, Some(last))?;
         to.keep(snapshot)?;
@@ -116,13 +117,13 @@ impl Managed<'_> {
 
     fn take_snapshot(&self, to: &Destination) -> Result<FilesetId> {
         let taken = [self.snapshots()?, to.snapshots.clone()].concat();
-        let snapshot = Temporary::Round.choose(self.fileset, &taken)?;
+        let snapshot = SnapshotKind::Round.choose(self.fileset, &taken)?;
         Ok(self.storage.snapshot(self.fileset, snapshot).map(|()| snapshot)?)
     }
 
     fn discard_all_but(&self, kept: &[FilesetId]) -> Result {
         let mut unwanted = self.snapshots()?;
-        unwanted.retain(|id| Temporary::Round.is(self.fileset, *id) && !kept.contains(id));
+        unwanted.retain(|id| SnapshotKind::Round.is(self.fileset, *id) && !kept.contains(id));
         Ok(unwanted.into_iter().try_for_each(|id| self.storage.destroy_snapshot(id))?)
     }
 

@@ -96,6 +96,18 @@ impl Storage {
         taken.doing(|| format!("snapshot fileset {id}"))
     }
 
+    /// Gives a snapshot another id, which must be unused.
+    pub fn rename_snapshot(&self, old: FilesetId, new: FilesetId) -> Done {
+        let rename = |Reshape { catalog, .. }: &mut Reshape| {
+            let (member, _) = snapshot_in(catalog, old)?;
+            catalog.remove(old);
+            catalog.members.insert(new, Member { space: ObjectSpace(new.0), ..member });
+            Ok(())
+        };
+        let renamed = self.registry.administer(old, |family| family.reshape(rename));
+        renamed.doing(|| format!("rename snapshot {old}"))
+    }
+
     /// The fileset that a snapshot is of. This does no I/O.
     pub fn origin_of(&self, snapshot: FilesetId) -> Option<FilesetId> {
         self.registry.find(snapshot).ok()?.listed.snapshot_of

@@ -1,8 +1,9 @@
 //! A fileset that is being filled from another copy: its beginning, its updates and its end.
 
 use super::error::{Doing, Done, Outcome};
-use super::filesets::{fileset, plant};
+use super::filesets::{fileset, plant, snapshot_in};
 use super::{Storage, aside, refuse};
+use crate::managed::disk::database;
 use crate::managed::family::Family;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::reshape::Reshape;
@@ -50,11 +51,33 @@ impl Storage {
     /// and gives it the space that its source has now.
     pub fn resume_import(&self, id: FilesetId, space: ObjectSpace) -> Done {
         let resume = |reshape: &mut Reshape| {
+            // It ceases to be the result of so many deeds, so no journal may be replayed over it.
+            if reshape.writer.deeds.remove(&id).is_some() {
+                database::save(reshape.batch.connection, "deeds", &reshape.writer.deeds)?;
+            }
             reshape.altered.insert(id);
             fileset(&mut reshape.catalog, id).map(|it| (it.importing, it.space) = (true, space))
         };
         let resumed = self.registry.administer(id, |family| family.reshape(resume));
         resumed.doing(|| format!("resume importing {id}"))
+    }
+
+    /// Ends an import by going back to a snapshot that the fileset had before. Unlike a restore, this
+    /// keeps its handles valid.
+    pub fn abandon_import(&self, id: FilesetId, snapshot: FilesetId) -> Done {
+        let go_back = |Reshape { catalog, altered, .. }: &mut Reshape| {
+            let (frozen, of) = snapshot_in(catalog, snapshot)?;
+            if of != id || !fileset(catalog, id)?.importing {
+                return refuse(format!("it is not being imported, or has no snapshot {snapshot}"));
+            }
+            let layer = catalog.history.branch(Some(frozen.layer));
+            let head = fileset(catalog, id)?;
+            (head.layer, head.change_floor, head.importing) = (layer, frozen.change_floor, false);
+            altered.insert(id);
+            Ok(())
+        };
+        let abandoned = self.registry.administer(id, |family| family.reshape(go_back));
+        abandoned.and_then(|()| self.adopt_orphans(id)).doing(|| format!("stop importing {id}"))
     }
 
     /// Makes the fileset writable. Nameless files in it are deleted unless they are retained by now.

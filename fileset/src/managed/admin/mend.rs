@@ -1,9 +1,6 @@
 //! Mending damaged blocks with the same bytes from another copy.
 
-use std::ops::ControlFlow;
-
 use super::error::Doing;
-use super::scrub::Pass;
 use super::{Storage, StorageError};
 use crate::managed::family::Family;
 use crate::managed::family::view::Rows;
@@ -14,21 +11,6 @@ use crate::{FilesetId, ObjectRef};
 pub const PATCH_BYTES: u32 = (CHUNK_BLOCKS * BLOCK_BYTES) as u32;
 
 impl Storage {
-    /// Reads a fileset or snapshot, and returns the files and offsets that need a patch.
-    pub fn damage(
-        &self,
-        id: FilesetId,
-        limit: usize,
-    ) -> std::result::Result<Vec<(ObjectRef, u64)>, StorageError> {
-        let found = self.registry.find(id).and_then(|store| {
-            let members = [id];
-            let mut pass = Pass::new(&store.slot, &members, &|_| ControlFlow::Continue(()));
-            pass.run().map(drop)?;
-            Ok(pass.damaged.iter().take(limit).map(|it| (it.place.file, it.place.offset)).collect())
-        });
-        found.doing(|| format!("check fileset {id}"))
-    }
-
     /// Writes each block of `patch` over the stored one, if only the former has the right checksum.
     /// That mends it for every snapshot too. Returns how many there were.
     pub fn mend(

@@ -34,6 +34,8 @@ pub(crate) type Journals = RwLock<HashMap<FilesetId, SyncJournal>>;
 pub struct Deed {
     pub bytes: Bytes,
     pub born: Option<ObjectRef>,
+    /// False for a step of a call that takes several updates and has yet to make its last.
+    pub is_last: bool,
 }
 
 /// On whose behalf a shared fileset is changed.
@@ -102,7 +104,7 @@ impl Draft<'_, '_> {
         let born = Some(self.counters.object).filter(|id| *id != writer.counters.object);
         let born = born.map(|id| ObjectRef { id, generation: ObjectGeneration(self.change.0) });
         let bytes = Bytes::from(Contents { counters: self.counters, edits }.encode());
-        (author.record)(Deed { bytes: bytes.clone(), born });
+        (author.record)(Deed { bytes: bytes.clone(), born, is_last: true });
         self.install_deed(writer, &bytes);
     }
 

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use super::family::Family;
 use super::family::draft::Draft;
 use super::family::room::Need;
+use super::family::sharing::{Author, Deed};
 use super::family::view::{Entrance, Rows, View};
 use super::format::row::Inode;
 use super::format::update::Sequence;
@@ -54,6 +55,21 @@ impl<'a> Call<'a> {
         work: impl FnOnce(&mut Draft<'_, 'a>, Arc<Inode>) -> Result<T>,
     ) -> Result<(T, Sequence)> {
         self.family.update((self.via, self.sharing.and_then(|it| it.author)), object, need, work)
+    }
+
+    /// Makes an update after which the call has more to do.
+    fn step(
+        self,
+        object: ObjectRef,
+        need: Need,
+        work: impl FnOnce(&mut Draft<'_, 'a>, Arc<Inode>) -> Result<()>,
+    ) -> Result<()> {
+        let Some(author) = self.sharing.and_then(|it| it.author) else {
+            return self.update(object, need, work).map(drop);
+        };
+        let record = |deed| (author.record)(Deed { is_last: false, ..deed });
+        let author = Author { record: &record, ..*author };
+        self.family.update((self.via, Some(&author)), object, need, work).map(drop)
     }
 
     /// Makes an update, and waits until it is on disk.

@@ -34,11 +34,17 @@ impl Call<'_> {
         self.family.require_room(&*self.family.segments.pool(pool)?, Need::Growth(new_bytes))?;
         for start in (offset..end).step_by(RESERVE_STEP_BYTES as usize) {
             let stop = end.min(start + RESERVE_STEP_BYTES);
-            self.update(file, Need::Growth(0), |draft, _| {
+            let reserve = |draft: &mut Draft, _| {
                 let Range { start: first, end } = blocks_of(&(start..stop));
                 draft.edit(Edit::Reserve { file: file.id, first, end })?;
-                draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(stop))
-            })?;
+                draft
+                    .modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(stop))
+                    .map(drop)
+            };
+            match stop < end {
+                true => self.step(file, Need::Growth(0), reserve)?,
+                false => self.update(file, Need::Growth(0), reserve)?.0,
+            }
         }
         self.family.log.sync(self.family.log.last())
     }
@@ -59,9 +65,9 @@ impl Call<'_> {
             orphans::first_step(&view, file, &write::whole_blocks(file, &bytes))
         };
         while let Some(Range { start: first, end }) = self.inspect(file, step)? {
-            self.update(file, Need::Upkeep, |draft, _| {
+            self.step(file, Need::Upkeep, |draft, _| {
                 draft.edit(Edit::Discard { file: file.id, first, end })?;
-                draft.modify(file.id, |_| {})
+                draft.modify(file.id, |_| {}).map(drop)
             })?;
         }
         Ok(())

@@ -11,6 +11,7 @@ mod many_filesets;
 mod many_managed;
 mod replicated;
 mod report;
+mod scrub;
 mod speed;
 mod stopwatch;
 mod traffic;
@@ -38,6 +39,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
     ("replicated", replicated::run),
+    ("scrub", scrub::run),
     ("speed", speed::run),
 ];
 

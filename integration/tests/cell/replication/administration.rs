@@ -168,31 +168,11 @@ fn a_damaged_block_is_mended_by_a_read_or_a_check() {
     assert_eq!(mended(), 2);
 }
 
-/// The same number of updates is made twice from one state, and a location gets the wrong run's files.
 #[test]
 fn check_finds_locations_that_differ() {
     let mut cell = Cell::new(2);
     cell.replicate("home", "a b");
-    Visitor::at(&cell["a"]).put("f", "old");
-    let in_both = |cell: &mut Cell, script: &str| {
-        ["a", "b"].into_iter().for_each(|name| _ = cell[name].daemon.terminate());
-        ["a", "b"].into_iter().for_each(|name| _ = run_in(cell[name].daemon.state_dir(), script));
-        ["a", "b"].into_iter().for_each(|name| cell[name].daemon.start());
-    };
-    let write = |cell: &Cell, text: &str| {
-        let mut a = Visitor::at(&cell["a"]);
-        patiently(|| a.poke("f", 0, text)).unwrap();
-    };
-    in_both(&mut cell, "mkdir ../first; cp -a pool cells ../first");
-    write(&cell, "one");
-    in_both(&mut cell, "mv pool ../wrong; rm -r cells; mv ../first/* .");
-    write(&cell, "two");
-    cell["b"].daemon.terminate();
-    run_in(
-        cell["b"].daemon.state_dir(),
-        "find ../wrong -name 'journal.*' -prune -exec rm -r {} +; cp -a ../wrong/. pool",
-    );
-    cell["b"].daemon.start();
+    super::make_differ(&mut cell, "b");
     let checked = cell["a"].admin().attempt("check home");
     assert_eq!(checked.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&checked.stdout).contains(" differ"), "{checked:?}");

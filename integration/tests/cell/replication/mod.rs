@@ -10,26 +10,29 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes};
-use integration::{Cell, Server, wait_until};
+use integration::{Cell, Server, run_in, wait_until};
 use nfs4_proto::{Filehandle, Op, ReadArgs, StableHow, Status, WriteArgs};
 
 /// A client of one location, with the root of the fileset `home`.
-struct Visitor {
-    client: Client,
-    root: Filehandle,
+pub(crate) struct Visitor {
+    pub client: Client,
+    pub root: Filehandle,
 }
 
 impl Visitor {
     #[track_caller]
-    fn at(server: &Server) -> Self {
+    pub(crate) fn at(server: &Server) -> Self {
         let mut client = server.wire_client();
         let root = patiently(|| client.lookup_path("/example/.filesets/home")).unwrap();
         Self { client, root }
     }
 
     #[track_caller]
-    fn put(&mut self, name: &str, contents: impl AsRef<[u8]>) {
-        let file = self.open(name, Open::create(0o666)).unwrap();
+    pub(crate) fn put(&mut self, name: &str, contents: impl AsRef<[u8]>) {
+        let file = match self.open(name, Open::create(0o666)) {
+            Err(Status::Exist) => self.open(name, Open::BOTH).unwrap(),
+            file => file.unwrap(),
+        };
         for (index, piece) in contents.as_ref().chunks(1 << 20).enumerate() {
             let written = patiently(|| self.client.write(&file, (index as u64) << 20, piece));
             assert_eq!(written.unwrap().count as usize, piece.len());
@@ -37,13 +40,17 @@ impl Visitor {
         self.client.close(file).unwrap();
     }
 
-    fn open(&mut self, name: &str, how: Open) -> Result<integration::wire::OpenFile, Status> {
+    pub(crate) fn open(
+        &mut self,
+        name: &str,
+        how: Open,
+    ) -> Result<integration::wire::OpenFile, Status> {
         patiently(|| self.client.open(&self.root, name, how.clone()))
     }
 
     /// `path` may have slashes.
     #[track_caller]
-    fn get(&mut self, path: &str) -> Vec<u8> {
+    pub(crate) fn get(&mut self, path: &str) -> Vec<u8> {
         let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
         let dir = patiently(|| self.client.lookup_path(format!("/example/.filesets/home/{dir}")))
             .unwrap();
@@ -51,13 +58,18 @@ impl Visitor {
     }
 
     /// One attempt.
-    fn peek(&mut self, name: &str) -> Result<Vec<u8>, Status> {
+    pub(crate) fn peek(&mut self, name: &str) -> Result<Vec<u8>, Status> {
         let read = Op::Read(ReadArgs { stateid: ANONYMOUS_STATEID, offset: 0, count: 4096 });
         self.client.on(&self.root, [Op::Lookup(bytes(name)), read]).read().map(|it| it.data.into())
     }
 
     /// One attempt at a stable write.
-    fn poke(&mut self, name: &str, offset: u64, data: impl AsRef<[u8]>) -> Result<(), Status> {
+    pub(crate) fn poke(
+        &mut self,
+        name: &str,
+        offset: u64,
+        data: impl AsRef<[u8]>,
+    ) -> Result<(), Status> {
         let (stateid, stable, data) = (ANONYMOUS_STATEID, StableHow::FileSync, bytes(data));
         let ops = vec![
             Op::Putfh(self.root.clone()),
@@ -70,7 +82,7 @@ impl Visitor {
 
 /// Tries again after DELAY, as a kernel would.
 #[track_caller]
-fn patiently<T>(mut call: impl FnMut() -> Result<T, Status>) -> Result<T, Status> {
+pub(crate) fn patiently<T>(mut call: impl FnMut() -> Result<T, Status>) -> Result<T, Status> {
     let mut result = Err(Status::Delay);
     wait_until("the answer is not DELAY", || {
         result = call();
@@ -154,7 +166,7 @@ fn mkdir(visitor: &mut Visitor, name: String) -> Result<(), Status> {
     visitor.client.try_compound(ops).map_or(Err(Status::Serverfault), |reply| reply.ok())
 }
 
-fn three_locations() -> Cell {
+pub(crate) fn three_locations() -> Cell {
     let cell = Cell::new(3);
     cell.replicate("home", "a b c");
     cell
@@ -162,9 +174,40 @@ fn three_locations() -> Cell {
 
 /// The size of the journals in a server's default pool.
 fn journal_bytes(server: &Server) -> u64 {
-    let sizes = integration::run_in(
+    let sizes = run_in(
         server.daemon.state_dir(),
         "find pool -ignore_readdir_race -path '*/journal.*/*' -printf '%s\\n'",
     );
     sizes.lines().map(|size| size.parse::<u64>().unwrap()).sum()
+}
+
+/// Leaves the file `f` with "one" at `victim` and with "two" elsewhere, all with good checksums. The
+/// same number of updates is made twice from one state, and `victim` gets the wrong run's files.
+pub(crate) fn make_differ(cell: &mut Cell, victim: &str) {
+    Visitor::at(&cell["a"]).put("f", "old");
+    let names = cell.names();
+    let in_all = |cell: &mut Cell, script: &str| {
+        names.iter().for_each(|name| _ = cell[name].daemon.terminate());
+        names.iter().for_each(|name| _ = run_in(cell[name].daemon.state_dir(), script));
+        names.iter().for_each(|name| cell[name].daemon.start());
+    };
+    let write = |cell: &Cell, text: &str| {
+        cell["a"].admin().wait_for_view("home", &names.join(" "));
+        let mut a = Visitor::at(&cell["a"]);
+        patiently(|| a.poke("f", 0, text)).unwrap();
+        wait_until("no location lags", || {
+            cell["a"].admin().run("show home").matches("(serving, lag 0)").count() == names.len()
+        });
+    };
+    in_all(cell, "mkdir ../first; cp -a pool cells ../first");
+    write(cell, "one");
+    in_all(cell, "mv pool ../wrong; rm -r cells; mv ../first/* .");
+    write(cell, "two");
+    cell[victim].daemon.terminate();
+    run_in(
+        cell[victim].daemon.state_dir(),
+        "find ../wrong -name 'journal.*' -prune -exec rm -r {} +; cp -a ../wrong/. pool",
+    );
+    cell[victim].daemon.start();
+    cell["a"].admin().wait_for_view("home", &names.join(" "));
 }

@@ -86,7 +86,7 @@ impl Sim {
 
 fn run(seed: u64, flaw: Option<Flaw>) -> Sim {
     let mut sim = cell(seed, flaw);
-    sim.suffer(seed / 6 % 2 == 0);
+    sim.suffer((seed / 6).is_multiple_of(2));
     sim.mend();
     // Long enough for every pause and outage to end, and for what they set off.
     sim.run_for(5000);
