@@ -64,6 +64,8 @@ pub struct Details {
     pub faults: Vec<Fault>,
     /// Why its copy of the database is not being kept up to date.
     pub trouble: Option<String>,
+    /// Of its copy of the database.
+    pub digest: Option<String>,
     /// Why its state directory cannot be written.
     pub state_disk_fault: Option<String>,
     pub pools: Vec<PoolUsage>,

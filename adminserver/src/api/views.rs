@@ -82,6 +82,9 @@ pub struct ServerView {
     pub filesets: usize,
     /// These three are `None` unless it is up.
     pub revision: Option<u64>,
+    /// Equal on all servers whose copies of the cell's database are equal.
+    #[serde(default)]
+    pub database_digest: Option<String>,
     pub clients: Option<usize>,
     pub requests_per_second: Option<u64>,
 }

@@ -85,6 +85,7 @@ impl Look<'_> {
                 .filter(|fileset| fileset.location_on(server.id).is_some())
                 .count(),
             revision: report.map(|report| report.revision),
+            database_digest: report.and_then(|report| report.digest.clone()),
             clients: report.map(|report| report.client_count),
             requests_per_second: report.map(|report| report.requests_per_second),
         }

@@ -52,6 +52,7 @@ impl Node {
             scrub_totals: self.scrubs.totals(),
             trouble: member.trouble.get(),
             state_disk_fault: self.state_disk_fault(),
+            digest: member.digest.get(),
             usage: wanted.usage_of.and_then(|id| {
                 let pool = database.filesets.get(&id)?.copy_on(member.id)?.pool()?;
                 self.measure_fileset(id, pools.iter().find(|it| it.name == *pool)?, deadline)

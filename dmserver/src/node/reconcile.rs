@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use celldb::Database;
 
@@ -158,9 +158,6 @@ impl Node {
 
     /// The upkeep that clients do not wait for.
     fn attend(self: &Arc<Self>, member: &Arc<Member>, reporter: &Arc<dyn Reporter>) {
-        if let Err(cause) = member.renew_certificate(SystemTime::now()) {
-            tracing::error!("cannot renew this server's certificate: {cause}");
-        }
         self.streams.forget_abandoned();
         health::watch_peers(member);
         self.watch(member).inspect(|watch| watch.start_if_needed());

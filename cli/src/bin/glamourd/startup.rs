@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use adminserver::{AdminServer, Cell, Failure};
-use celldb::Endpoints;
+use celldb::{Database, Endpoints, Record, Write};
 use dmserver::{Hosting, Identity, Node, StateDir, StateError};
 use locate::Locator;
 use onc_rpc::Listeners;
@@ -92,13 +92,21 @@ fn bind(
     Ok((nfs, peers, endpoints))
 }
 
-/// What cannot be read is left out here, and reported when the cell is started.
+/// A database that cannot be read is reported when the cell is started. Its servers are known
+/// without it, so that this one listens where the others can bring it a new copy.
 fn remembered_cells(node: &Node) -> Vec<Remembered> {
     let memberships =
         node.memberships().into_iter().flatten().filter(|(_, membership)| !membership.removed);
     memberships
-        .filter_map(|(cell, own)| {
-            Some((own.server, adminserver::stored_database(&node.state.cell_database(cell.id))?))
+        .map(|(cell, own)| {
+            let stored = adminserver::stored_database(&node.state.cell_database(cell.id));
+            let database = stored.unwrap_or_else(|| {
+                let mut known = Database::default();
+                let servers = own.roster.servers.into_iter().map(Record::Server);
+                servers.for_each(|server| known.apply(Write::Put(server)));
+                known
+            });
+            (own.server, database)
         })
         .collect()
 }
