@@ -38,6 +38,7 @@ pub(super) struct Post {
     pub next_check: Instant,
     /// Why this server can neither serve nor forward, whatever the address.
     pub unfitness: Option<String>,
+    pub unfit_since: Option<Instant>,
     /// It is unfit, and leaves the address to servers that are not.
     pub is_yielding: bool,
     /// The others that can: since when, and when they last said so.
@@ -65,6 +66,7 @@ impl Post {
             obstacle: None,
             next_check: Instant::now(),
             unfitness: None,
+            unfit_since: None,
             is_yielding: false,
             able: BTreeMap::new(),
             kept_for: None,

@@ -18,6 +18,8 @@ use crate::clock::now;
 const TURN_MS: u64 = 250;
 const RETRY: Duration = Duration::from_millis(100);
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// A holder whose copy of the database is held up by a busy disk has so long to catch up.
+const CATCH_UP_TIME: Duration = Duration::from_secs(3);
 /// An address goes home once that server has been well for so long.
 const PROBATION: Duration = Duration::from_secs(30);
 
@@ -44,8 +46,12 @@ impl Watch {
         unfitness: Option<&String>,
         database: &Database,
     ) {
+        post.unfit_since = unfitness.map(|_| post.unfit_since.unwrap_or_else(Instant::now));
+        let is_lasting = |since: Instant| {
+            since.elapsed() > CATCH_UP_TIME || self.node().state_disk_fault().is_some()
+        };
         let record = post.record();
-        let is_yielding = unfitness.is_some()
+        let is_yielding = post.unfit_since.is_some_and(is_lasting)
             && record.holder == self.member.id
             && record.is_majority(|it| post.is_able(it))
             && post.heir(database).is_some();

@@ -1,7 +1,7 @@
 //! Whether the disks of the state directory and of the pools work.
 //!
 //! Each directory has a thread that probes it once a second. Whoever asks gets the last result, and
-//! never waits for the disk. `node/disk_faults.rs` acts on the results.
+//! need not wait for the disk. `node/disk_faults.rs` acts on the results.
 
 mod deadline;
 mod probe;
@@ -46,6 +46,9 @@ struct Monitor {
 struct Status {
     fault: Option<DiskFault>,
     has_result: bool,
+    /// How many probes have begun, and how many have ended.
+    begun: u64,
+    ended: u64,
     /// The next probe is not to wait for its time.
     is_due: bool,
     is_forgotten: bool,
@@ -78,7 +81,7 @@ impl Disks {
     /// Stops probing the other directories.
     pub(crate) fn retain(&self, is_wanted: impl Fn(&Path) -> bool) {
         for (_, monitor) in self.monitors.lock().extract_if(|dir, _| !is_wanted(dir)) {
-            monitor.status.update(|it| (it.is_forgotten, it.is_due) = (true, true));
+            monitor.status.update(|it| it.is_forgotten = true);
         }
     }
 
@@ -89,6 +92,14 @@ impl Disks {
 
     pub(crate) fn is_hung(&self, dir: &Path) -> bool {
         self.fault(dir).is_some_and(|fault| fault.is_hung)
+    }
+
+    /// As [`Disks::fault`], by a probe that begins after the call.
+    pub(crate) fn current_fault(&self, dir: &Path) -> Option<DiskFault> {
+        let (monitor, mut begun) = (self.monitors.lock().get(dir)?.clone(), 0);
+        monitor.status.update(|it| (begun, it.is_due) = (it.begun, it.fault.is_none()));
+        let is_known = |it: &Status| it.ended > begun || it.fault.is_some() || it.is_forgotten;
+        std::iter::repeat_with(|| monitor.status.wait(INTERVAL, is_known)).flatten().next()?.fault
     }
 
     /// For a caller that has met an error which may be a disk's.
@@ -109,6 +120,7 @@ impl Monitor {
         let fail = |cause, is_hung| report(Some(DiskFault { cause, is_hung }));
         let (mut successes, mut replacements, name) = (CONFIRMATIONS, 0, dir.display());
         while !self.status.get().is_forgotten {
+            self.status.update(|it| (it.is_due, it.begun) = (false, it.begun + 1));
             let finding = run_with_deadline(&mut probe, || {
                 successes = 0;
                 fail(format!("writes to {name} hang"), true);
@@ -133,8 +145,8 @@ impl Monitor {
                 _ if successes == CONFIRMATIONS => report(None),
                 _ => {}
             }
-            self.status.wait(INTERVAL, |it| it.is_due);
-            self.status.update(|it| it.is_due = false);
+            self.status.update(|it| it.ended = it.begun);
+            self.status.wait(INTERVAL, |it| it.is_due || it.is_forgotten);
         }
         probe.remove_file();
     }

@@ -5,9 +5,12 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use celldb::Server;
+
 use super::Node;
 use crate::Member;
 use crate::panics::exit_for_restart;
+use crate::pools::storage_name;
 
 const RECHECK: Duration = Duration::from_millis(50);
 
@@ -21,7 +24,13 @@ impl Node {
     /// Why this server cannot follow the cell's decisions, without which it can neither serve
     /// replicated filesets nor tell where to forward their requests.
     pub(crate) fn why_unfit(&self, member: &Member) -> Option<String> {
-        self.state_disk_fault().or_else(|| member.trouble.get())
+        let revision = member.database().revision;
+        let is_ahead = |peer: &Server| {
+            let health = member.health(peer.id);
+            !health.is_silent() && health.revision > revision
+        };
+        let is_behind = |_: &String| member.peers().iter().any(is_ahead);
+        self.state_disk_fault().or_else(|| member.trouble.get().filter(is_behind))
     }
 
     /// Called after each probe of `dir`. Does no I/O.
@@ -29,21 +38,25 @@ impl Node {
         if has_changed {
             self.recheck_soon();
         }
-        if self.disks.fault(dir).is_none() {
-            return;
-        }
+        let Some(fault) = self.disks.fault(dir) else { return };
         for member in self.members() {
             let pools = self.pools(&member, &member.database());
             for (pool, _) in pools.iter().filter(|(_, path)| path == dir) {
                 let Some(cause) = self.pool_fault(&member, pool, dir) else { continue };
                 self.hub(&member).inspect(|hub| hub.stop_pool(pool, &cause));
+                // Its open files may be of a mount that is gone, and would keep that from being undone.
+                if !fault.is_hung {
+                    self.storage.abandon_pool(&storage_name(&member, pool), &cause);
+                }
             }
         }
     }
 
     /// The lock, the admin socket and the databases of a state directory are opened only at the start.
     pub(crate) fn note_remount(&self, dir: &Path) {
-        exit_for_restart(&format!("{} has been mounted again", dir.display()));
+        if dir == self.state.path() {
+            exit_for_restart(&format!("{} has been mounted again", dir.display()));
+        }
     }
 
     /// What the server remembers of `dir` is newer than what is there. Only a start sorts that out.

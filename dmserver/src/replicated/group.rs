@@ -270,6 +270,7 @@ impl Group {
         // The next group replays the journal from what the database has.
         if let Err(cause) = written.and_then(|()| local.shared.write_out()) {
             local.shared.abandon(cause);
+            self.journal.close_file();
         }
     }
 }

@@ -162,6 +162,14 @@ impl Hub {
         pools.into_iter().find(|(name, _)| Some(name) == pool).map(|(_, dir)| dir)
     }
 
+    /// After an I/O error. Stops the group and returns true if its disk has failed, so that the
+    /// request goes to another location and its client gets no error.
+    pub(super) fn stop_if_disk_has_failed(&self, group: &Group) -> bool {
+        let (node, pool) = (self.node(), group.pool.as_ref());
+        let fault = self.pool_dir(node, pool).and_then(|dir| node.disks.current_fault(&dir));
+        fault.map(|fault| group.fail(fault.cause.into())).is_some()
+    }
+
     /// Stops the locations in a pool whose disk has failed, so that the others drop them from the views.
     pub(crate) fn stop_pool(&self, pool: &Label, cause: &str) {
         let groups = self.groups().into_iter().filter(|group| group.pool.as_ref() == Some(pool));

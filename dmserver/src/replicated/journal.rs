@@ -227,6 +227,11 @@ impl Journal {
         disk.write(records)
     }
 
+    /// Nothing can be written afterwards. An open file would keep a failed disk from being unmounted.
+    pub(super) fn close_file(&self) {
+        self.disk.lock().last = None;
+    }
+
     pub(super) fn has_old_files(&self) -> bool {
         self.disk.try_lock().is_none_or(|disk| disk.files.len() > FILES_KEPT)
     }

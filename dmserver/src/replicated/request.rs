@@ -151,7 +151,11 @@ impl Group {
             // The object may just have been born elsewhere.
             Attempt::Done(Err(Error::Stale), _) if self.survey(until).is_err() => Attempt::Again,
             Attempt::Done(Err(Error::Stale), _) => attempt(),
-            Attempt::Done(Err(Error::Io(_)), _) if self.recover_for(call) => attempt(),
+            Attempt::Done(Err(Error::Io(_)), _)
+                if self.hub.stop_if_disk_has_failed(self) || self.recover_for(call) =>
+            {
+                attempt()
+            }
             attempt => attempt,
         }
     }

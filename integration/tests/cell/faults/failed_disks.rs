@@ -5,7 +5,7 @@ mod locks;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use integration::wire::{ANONYMOUS_STATEID, Client, bytes, connect_from_reserved_port};
+use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes, connect_from_reserved_port};
 use integration::{Cell, Disk, Host, Network, Server, wait_until};
 use nfs4_proto::{Op, StableHow, Status, WriteArgs};
 
@@ -121,13 +121,12 @@ fn a_full_disk_is_not_a_failed_one_and_its_server_recovers_when_there_is_room() 
     let cell = on_disks();
     let host = cell.network.host("client");
     cell["a"].state_disk().fill_bytes();
-    // Its log has room for a few entries.
-    for number in 0..30 {
-        cell["b"].admin().run(&format!("cell set referrals={}", number % 3 + 1));
-        if cell["b"].admin().json("status")["problems"].to_string().contains("on a: ") {
-            break;
-        }
-    }
+    // Its database has room for a few changes.
+    let (admin, mut counts) = (cell["b"].admin(), [1, 2].into_iter().cycle());
+    wait_until("a has missed a change", || {
+        admin.run(&format!("cell set referrals={}", counts.next().unwrap()));
+        admin.json("status")["problems"].to_string().contains("a cannot hold")
+    });
     cell.holder_of(ADDRESS, "a");
     write_at_address(&host, "new");
     assert!(!cell["a"].daemon.log().contains("a disk has failed"));
@@ -204,12 +203,28 @@ fn assert_pool_is_back(cell: &Cell) {
 
 #[test]
 fn an_idle_pool_whose_disk_has_died_leaves_its_views_and_returns_with_the_disk() {
-    let mut cell = with_pool();
+    let cell = with_pool();
     cell["c"].pool_disk("data").shut_down();
     assert_pool_is_out(&cell, "cannot write to");
     cell["c"].pool_disk("data").remount();
-    start_again(&mut cell["c"]);
     assert_pool_is_back(&cell);
+}
+
+#[test]
+fn a_write_that_meets_a_dead_disk_is_made_at_another_location_and_gives_no_error() {
+    let cell = with_pool();
+    let mut client = cell["c"].wire_client();
+    let root = client.lookup_path(HOME).unwrap();
+    let file = client.open(&root, "f", Open::BOTH).unwrap();
+    client.write(&file, 0, [1; 8192]).unwrap();
+    cell["c"].pool_disk("data").shut_down();
+    let mut written = Err(Status::Delay);
+    wait_until("the answer is not DELAY", || {
+        written = client.write(&file, 0, [2; 8192]).map(drop);
+        written != Err(Status::Delay)
+    });
+    assert_eq!(written, Ok(()));
+    assert_eq!(get(&mut cell["a"].wire_client(), &root, "f").unwrap(), [2; 8192]);
 }
 
 #[test]
