@@ -147,6 +147,26 @@ fn a_writer_rides_place_and_unplace_on_the_other_versions() {
         .for_each(a_writer_with_a_lock_rides_place_and_unplace);
 }
 
+#[cfg(feature = "full")]
+#[test]
+fn a_client_whose_server_has_lost_its_disk_loses_its_lock_and_goes_on() {
+    use crate::rig::opener;
+
+    let cell = Cell::on_disks(3, 128, |daemon| daemon.lease(10));
+    cell.replicate("home", "a b c");
+    cell.wait_until_healthy();
+    let guest = cell.network.guest();
+    guest.mount(Version::V4_2, &cell["c"].source("/example/.filesets/home"), "/mnt");
+    let (mut holder, mut writer) = (opener(&guest, "/mnt/f"), opener(&guest, "/mnt/g"));
+    holder.run("lock(f)");
+    cell["c"].state_disk().shut_down();
+    cell["a"].admin().wait_for_view("home", "a b");
+    integration::wait_until("the lock is free", || !is_locked(&cell["a"], "home", "f"));
+    assert_eq!(holder.errno("os.pwrite(f, b'late', 0); os.fsync(f)"), "EIO");
+    writer.run("lock(f); os.pwrite(f, b'forwarded', 0); os.fsync(f)");
+    assert!(is_locked(&cell["a"], "home", "g"));
+}
+
 #[test]
 fn every_kind_of_update_reaches_the_other_location() {
     let (cell, guests) = cell_with_clients([Version::V4_2; 2]);
