@@ -46,6 +46,7 @@ struct Monitor {
 struct Status {
     fault: Option<DiskFault>,
     has_result: bool,
+    is_full: bool,
     /// How many probes have begun, and how many have ended.
     begun: u64,
     ended: u64,
@@ -88,6 +89,10 @@ impl Disks {
     /// `None` if the disk works, or is not watched.
     pub(crate) fn fault(&self, dir: &Path) -> Option<DiskFault> {
         self.monitors.lock().get(dir)?.status.get().fault
+    }
+
+    pub(crate) fn is_full(&self, dir: &Path) -> bool {
+        self.monitors.lock().get(dir).is_some_and(|it| it.status.get().is_full)
     }
 
     pub(crate) fn is_hung(&self, dir: &Path) -> bool {
@@ -145,7 +150,7 @@ impl Monitor {
                 _ if successes == CONFIRMATIONS => report(None),
                 _ => {}
             }
-            self.status.update(|it| it.ended = it.begun);
+            self.status.update(|it| (it.ended, it.is_full) = (it.begun, probe.is_full));
             self.status.wait(INTERVAL, |it| it.is_due || it.is_forgotten);
         }
         probe.remove_file();

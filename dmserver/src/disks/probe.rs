@@ -7,6 +7,9 @@ use std::path::PathBuf;
 
 use rustix::io::Errno;
 
+/// A disk with less room than this is full.
+const FULL_BYTES: u64 = 1 << 20;
+
 /// What a probe has found.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Finding {
@@ -28,6 +31,8 @@ pub(super) struct Probe {
     marker: Option<PathBuf>,
     /// The device that the directory was last found on.
     pub device: Option<u64>,
+    /// Whether the disk had next to no room when it was last found.
+    pub is_full: bool,
     /// The last number that was synced, or 0.
     synced: u64,
 }
@@ -36,7 +41,7 @@ impl Probe {
     /// Servers may share a pool, so each has a file of its own there.
     pub(super) fn new(dir: PathBuf, marker: Option<PathBuf>, server: u64) -> Self {
         let file = dir.join(format!(".probe.{server:016x}"));
-        Self { dir, file, marker, device: None, synced: 0 }
+        Self { dir, file, marker, device: None, is_full: false, synced: 0 }
     }
 
     /// Blocks for as long as the disk does.
@@ -66,6 +71,8 @@ impl Probe {
         if is_remounted {
             return Ok(Finding::Remounted);
         }
+        let room = rustix::fs::statvfs(&self.dir)?;
+        self.is_full = room.f_bavail.saturating_mul(room.f_frsize) < FULL_BYTES;
         // Writing in place needs no room, and on most file systems no commit of their journal.
         let mut options = OpenOptions::new();
         let file = options.write(true).create(true).truncate(false).mode(0o600).open(&self.file)?;

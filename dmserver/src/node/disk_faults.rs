@@ -29,8 +29,11 @@ impl Node {
             let health = member.health(peer.id);
             !health.is_silent() && health.revision > revision
         };
-        let is_behind = |_: &String| member.peers().iter().any(is_ahead);
-        self.state_disk_fault().or_else(|| member.trouble.get().filter(is_behind))
+        // A database that only waits for a busy disk, and has missed nothing, is no cause.
+        let is_stuck = |_: &String| {
+            self.disks.is_full(self.state.path()) || member.peers().iter().any(is_ahead)
+        };
+        self.state_disk_fault().or_else(|| member.trouble.get().filter(is_stuck))
     }
 
     /// Called after each probe of `dir`. Does no I/O.

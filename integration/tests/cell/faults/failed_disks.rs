@@ -121,12 +121,6 @@ fn a_full_disk_is_not_a_failed_one_and_its_server_recovers_when_there_is_room() 
     let cell = on_disks();
     let host = cell.network.host("client");
     cell["a"].state_disk().fill_bytes();
-    // Its database has room for a few changes.
-    let (admin, mut counts) = (cell["b"].admin(), [1, 2].into_iter().cycle());
-    wait_until("a has missed a change", || {
-        admin.run(&format!("cell set referrals={}", counts.next().unwrap()));
-        admin.json("status")["problems"].to_string().contains("a cannot hold")
-    });
     cell.holder_of(ADDRESS, "a");
     write_at_address(&host, "new");
     assert!(!cell["a"].daemon.log().contains("a disk has failed"));
