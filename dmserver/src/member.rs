@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use celldb::{Database, Server, ServerId, Standing};
@@ -150,11 +150,6 @@ impl Member {
 
     pub fn gate(&self) -> Gate {
         self.trust.lock().gate.clone()
-    }
-
-    /// A server's certificate does not expire, so there is nothing to renew.
-    pub fn renew_certificate(&self, _now: SystemTime) -> Result<(), KeyError> {
-        Ok(())
     }
 
     pub fn call<M: Message>(

@@ -49,6 +49,12 @@ fn wait_until_all_have(cell: &Cell, expected: &str) {
         wait_until(&format!("{name} has {expected}"), || filesets(&cell[&name]) == expected);
     }
     cell.wait_until_healthy();
+    wait_until("all digests are equal", || {
+        let status = cell["a"].admin().json("status");
+        let servers = status["servers"].as_array().unwrap();
+        let first = &servers[0]["database_digest"];
+        first.is_string() && servers.iter().all(|it| it["database_digest"] == *first)
+    });
 }
 
 /// Only a and b had `acknowledged`, and b is back on an older database. All are stopped.
