@@ -25,6 +25,7 @@ pub fn list_messages(catalog: &mut impl Catalog) {
     catalog.json::<GetActivity>();
     catalog.json::<crate::GetCheckup>();
     catalog.json::<crate::GetHotSpot>();
+    catalog.json::<crate::patches::GetPatch>();
     catalog.json::<crate::GetPositions>();
     catalog.json::<crate::GetRecentLoad>();
     catalog.json::<crate::GetUse>();

@@ -187,7 +187,10 @@ impl Opening<'_> {
 
     fn replica(&self, pool: &Label, held: &mut Held) -> Opened {
         let (id, node) = (self.fileset.id, self.wanted.node);
-        let release = self.location.release.ok_or("it has no release")?;
+        let Some(release) = self.location.release else {
+            (held.released, held.release) = (None, None);
+            return Err("it has lost its release, and is being copied again".into());
+        };
         let edition = (
             release,
             node.storage.store(copy_of(id, release)).ok_or_else(|| self.why_missing(pool))?,

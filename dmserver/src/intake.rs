@@ -90,14 +90,27 @@ impl Node {
         match sent.contents {
             Contents::Files => {
                 let pool = self.use_pool(member, &pool).map_err(Refusal::Refused)?;
-                if matches!(step.action, Action::Move(_)) {
-                    replicated::clear_former_location(&self.storage, sent.fileset)
+                if self.is_unusable_target(member, sent.fileset, &step) {
+                    replicated::set_aside(&self.storage, sent.fileset)
                         .map_err(|cause| Refusal::Refused(cause.to_string()))?;
                 }
                 Ok(self.intake.receiver.handle(&self.storage, sent.fileset, &pool, payload))
             }
             Contents::Clients => self.take_clients(member, sent.fileset, &step, payload),
         }
+    }
+
+    /// Whether what this server has of the fileset is damaged and no longer served, or is left from a
+    /// time when it was one of several locations. Neither may be the base of a new copy.
+    fn is_unusable_target(&self, member: &Member, id: FilesetId, step: &Step) -> bool {
+        let is_served = || {
+            let database = member.database();
+            let own = database.filesets.get(&id).and_then(|it| it.copy_on(member.id));
+            own.is_some_and(|at| at.release.is_some())
+        };
+        let has_journal = || self.storage.journal_dir(id).is_some_and(|dir| dir.exists());
+        self.storage.is_damaged(id) && !is_served()
+            || matches!(step.action, Action::Move(_)) && has_journal()
     }
 
     fn take_clients(

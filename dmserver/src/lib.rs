@@ -31,6 +31,7 @@ mod namespace;
 mod node;
 mod nursery;
 mod panics;
+mod patches;
 mod pools;
 mod ranking;
 mod released;

@@ -125,7 +125,10 @@ impl Holdings {
             Ok(store) if is_paused => Arc::new(Unavailable::paused(&*store)),
             Ok(store) => store,
             // The other locations serve it meanwhile.
-            Err(_) if fileset.copies.is_some() && fileset.offered().all(|it| it.server != me) => {
+            Err(_)
+                if (fileset.copies.is_some() || fileset.replica.is_some() && !is_paused)
+                    && fileset.offered().all(|it| it.server != me) =>
+            {
                 return None;
             }
             Err(cause) if !is_paused && fileset.copies.is_none() => {

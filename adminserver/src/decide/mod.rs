@@ -127,6 +127,7 @@ impl Plan<'_> {
             Change::PlaceWitness { name, on } => self.place_witness(name, on),
             Change::Unplace { name, on } => self.unplace(name, on),
             Change::CatchUp { name, on } => self.catch_up(name, on),
+            Change::LoseRelease { name, on, release } => self.lose_release(name, *on, *release),
             Change::RecordKept { name, on, snapshots } => self.record_kept(name, *on, snapshots),
             Change::Migrate(migration) => self.migrate(migration),
             Change::AddAddress { cidr, on } => self.add_address(*cidr, on),

@@ -182,6 +182,23 @@ impl Plan<'_> {
         Ok(())
     }
 
+    /// The location is then behind, and is brought up to date like any other.
+    pub(super) fn lose_release(
+        &mut self,
+        name: &Label,
+        on: ServerId,
+        release: FilesetId,
+    ) -> Result<()> {
+        let mut fileset = self.fileset_even_if_busy(name)?;
+        let own = fileset.locations.iter_mut().filter(|at| at.server == on);
+        own.for_each(|at| _ = at.release.take_if(|it| *it == release));
+        if fileset.offered().next().is_none() {
+            refuse!("no other location of {name} is up to date");
+        }
+        self.db.put(Record::Fileset(fileset));
+        Ok(())
+    }
+
     pub(super) fn unplace(&mut self, name: &Label, on: &Label) -> Result<()> {
         let (mut fileset, server) = (self.fileset(name)?, self.server(on)?.id);
         if fileset.location_on(server).is_none() && fileset.witness() != Some(server) {

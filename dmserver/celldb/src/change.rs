@@ -168,6 +168,12 @@ pub enum Change {
         name: Label,
         on: Label,
     },
+    /// A replica's location no longer has that release.
+    LoseRelease {
+        name: Label,
+        on: ServerId,
+        release: FilesetId,
+    },
     /// Names all the snapshots in which a location keeps what was overruled.
     RecordKept {
         name: Label,
@@ -281,6 +287,7 @@ impl fmt::Display for Change {
             Self::AddNursery(nursery) => write!(f, "autocreate add {}", nursery.path),
             Self::RemoveNursery(path) => write!(f, "autocreate remove {path}"),
             Self::CatchUp { name, on } => write!(f, "bring {name} on {on} up to date"),
+            Self::LoseRelease { name, .. } => write!(f, "record that a location of {name} is lost"),
             Self::RecordKept { name, .. } => write!(f, "record the kept snapshots of {name}"),
             Self::Found { server, .. } => write!(f, "{} founds the cell", server.name),
             Self::Join { server, .. } => write!(f, "{} joins", server.name),

@@ -8,6 +8,7 @@ use peer::{Incoming, Message, Refusal, Reply};
 
 use super::Node;
 use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
+use crate::patches::GetPatch;
 use crate::{
     Advance, AwaitServed, GetActivity, GetCheckup, GetDetails, GetHotSpot, GetPositions,
     GetRecentLoad, GetUse, Member, OpenStream,
@@ -35,6 +36,9 @@ impl Node {
             }
             Consignment::PROCEDURE => {
                 call.answer_payload(|sent, payload| self.take_in(member, &sent, payload))
+            }
+            GetPatch::PROCEDURE => {
+                call.answer_payload(|wanted, _| self.read_patch(member, &wanted))
             }
             Appraise::PROCEDURE => {
                 call.answer(|question| self.appraise(member, question).map_err(Refusal::Refused))

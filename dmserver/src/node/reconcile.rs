@@ -63,7 +63,10 @@ impl Node {
             crate::scrub::INTERVAL
         })?;
         self.repeat("releases", |node| {
-            node.members().iter().for_each(|member| node.free_old_releases(member));
+            for member in node.members() {
+                node.free_old_releases(&member);
+                node.report_lost_releases(&member);
+            }
             RECHECK
         })
     }

@@ -1,6 +1,8 @@
-//! Frees the releases that a replica's source and locations no longer need.
+//! A replica's releases on this server: frees those that are no longer needed, and reports one that is lost.
 
-use celldb::{Action, Fileset, Replica, Step};
+use std::error::Error;
+
+use celldb::{Action, Change, Fileset, Replica, Step};
 use transfer::copy_of;
 
 use super::Node;
@@ -16,6 +18,47 @@ impl Node {
                 tracing::warn!("cannot free the old releases of {}: {cause}", replica.name);
             }
         }
+    }
+
+    /// A location that has lost its release, or whose metadata is damaged, is copied again from another.
+    pub(super) fn report_lost_releases(&self, member: &Member) {
+        let database = member.database();
+        for replica in database.filesets_on(member.id).filter(|it| it.replica.is_some()) {
+            if let Err(cause) = self.report_if_lost(member, replica) {
+                tracing::debug!("cannot have {} copied again yet: {cause}", replica.name);
+            }
+        }
+    }
+
+    fn report_if_lost(
+        &self,
+        member: &Member,
+        replica: &Fileset,
+    ) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let location = replica.location_on(member.id);
+        let Some((location, release)) = location.and_then(|at| Some((at, at.release?))) else {
+            return Ok(());
+        };
+        let is_damaged = self.storage.is_damaged(replica.id);
+        let is_lost = || self.storage.store(copy_of(replica.id, release)).is_none();
+        if !is_damaged && !is_lost() || replica.offered().all(|at| at.server == member.id) {
+            return Ok(());
+        }
+        // A pool that is not open may yet show the release.
+        location.pool().map(|pool| self.use_pool(member, pool)).transpose()?;
+        if is_damaged || is_lost() {
+            let (name, by) = (replica.name.clone(), format!("server {}", self.identity().name));
+            self.running.wait().1.submit(
+                member,
+                &by,
+                Change::LoseRelease { name, on: member.id, release },
+            )?;
+            tracing::error!(
+                "this location of {} is lost or damaged, and will be copied again",
+                replica.name
+            );
+        }
+        Ok(())
     }
 
     /// A release is kept while any location has it, as the base from which that one catches up.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use celldb::ServerId;
-use fileset::managed::{Pace, StorageError};
+use fileset::managed::{Fingerprint, Pace, StorageError};
 use fileset::{FilesetId, Result};
 use replication::{Epoch, View};
 
@@ -20,7 +20,7 @@ use crate::scrub::Pacer;
 const FINGERPRINT_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);
 
 /// One for each snapshot that was asked about, unless the location lacks it.
-pub(super) type Fingerprints = std::result::Result<Vec<Option<u128>>, String>;
+pub(super) type Fingerprints = std::result::Result<Vec<Option<Fingerprint>>, String>;
 
 /// What a comparison has found out about one location.
 pub(crate) enum Finding {
@@ -28,6 +28,8 @@ pub(crate) enum Finding {
     Rejected,
     /// It differs from that one, and no majority agrees with either.
     Disputed(ServerId),
+    /// It has the same contents as that one, and less of what `fallocate` has reserved.
+    Unreserved(ServerId),
     /// It was not compared, for this reason.
     Skipped(String),
 }
@@ -70,14 +72,14 @@ impl Group {
     fn fingerprint(
         &self,
         id: FilesetId,
-        base: Option<(FilesetId, u128)>,
+        base: Option<(FilesetId, Fingerprint)>,
         pace: Pace,
-    ) -> std::result::Result<Option<u128>, StorageError> {
+    ) -> std::result::Result<Option<Fingerprint>, StorageError> {
         let storage = &self.hub.node().storage;
         let Some((base, sum)) = base else {
-            return Ok(storage.fingerprint_paced(id, pace)?.map(|it| it.whole()));
+            return storage.fingerprint_paced(id, pace);
         };
-        let sum = sum.wrapping_add(storage.fingerprint(id, Some(base))?);
+        let sum = sum.plus(storage.fingerprint_in_parts(id, Some(base))?);
         Ok(pace(0).is_continue().then_some(sum))
     }
 
@@ -124,13 +126,17 @@ impl Group {
         // A snapshot that is being destroyed may be at some locations only.
         self.hub.reporter().catch_up(&self.hub.member).map_err(|_| fileset::Error::Busy)?;
         let named = self.named_snapshots();
-        let (mut findings, mut compared) = (Vec::new(), Vec::new());
+        let (mut findings, mut compared, mut presents) = (Vec::new(), Vec::new(), Vec::new());
         for (server, answer) in answers {
             match answer {
                 Ok(prints) if prints.last().is_some_and(Option::is_some) => {
+                    presents.extend(prints.last().and_then(|&print| Some((server, print?))));
                     let prints = wanted.snapshots.iter().zip(prints);
                     let lasting = prints.filter(|(id, _)| **id == present || named.contains(id));
-                    compared.push((server, Vec::from_iter(lasting.map(|(_, print)| print))));
+                    compared.push((
+                        server,
+                        Vec::from_iter(lasting.map(|(_, print)| print.map(|it| it.contents))),
+                    ));
                 }
                 Ok(_) => {
                     findings.push((server, Finding::Skipped("it has been interrupted".into())))
@@ -139,6 +145,7 @@ impl Group {
             }
         }
         findings.extend(self.judge(&view, &compared));
+        findings.extend(compare_reservations(&presents));
         Ok(findings)
     }
 
@@ -210,6 +217,15 @@ impl Group {
     }
 }
 
+/// No majority counts here: copies that were made before transfers carried reservations all lack them.
+fn compare_reservations(prints: &[(ServerId, Fingerprint)]) -> Vec<(ServerId, Finding)> {
+    let Some(&(fullest, most)) = prints.iter().max_by_key(|(_, print)| print.reserved_bytes) else {
+        return Vec::new();
+    };
+    let lacking = prints.iter().filter(|(_, it)| it.contents == most.contents && *it != most);
+    lacking.map(|&(server, _)| (server, Finding::Unreserved(fullest))).collect()
+}
+
 impl Finding {
     /// For the operator, about the location on `server`.
     pub(crate) fn describe(&self, server: ServerId, database: &celldb::Database) -> String {
@@ -220,6 +236,10 @@ impl Finding {
             ),
             Self::Disputed(other) => format!(
                 "its locations on {} and {name} differ, and no majority agrees with either; `unplace` the wrong one and `place` it again",
+                database.server_name(*other)
+            ),
+            Self::Unreserved(other) => format!(
+                "its location on {name} lacks room that `fallocate` has reserved on {}; run `fallocate` on those files again",
                 database.server_name(*other)
             ),
             Self::Skipped(cause) => format!("its location on {name} was not compared: {cause}"),

@@ -63,7 +63,6 @@ questions! {
     5: About<SlowDown> => (),
     6: About<WhichAreOpen> => Vec<ObjectRef>,
     7: About<HowOpen> => Option<u32>,
-    8: About<GetPatch> => Option<Bytes>,
     9: About<GetFingerprints> => Fingerprints,
     10: About<GetLastPosition> => Option<Position>,
     11: About<GetSize> => Result<u64, String>,
@@ -103,10 +102,6 @@ pub(super) struct WhichAreOpen(pub Vec<ObjectRef>);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct HowOpen(pub ObjectRef);
-
-/// Part of a file of the fileset or of one of its snapshots, as the location has it now.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct GetPatch(pub FilesetId, pub ObjectRef, pub u64);
 
 /// Of snapshots, oldest first.
 #[derive(Clone, Serialize, Deserialize)]
@@ -201,7 +196,6 @@ impl Hub {
                 self.put(bytes, |it, WhichAreOpen(files)| Ok(it.open_among(files)))
             }
             About::<HowOpen>::KIND => self.put(bytes, |it, HowOpen(file)| Ok(it.access_to(file))),
-            About::<GetPatch>::KIND => self.put(bytes, |it, patch: GetPatch| Ok(it.patch(patch))),
             About::<GetFingerprints>::KIND => {
                 self.put(bytes, |it, wanted: GetFingerprints| Ok(it.fingerprints(&wanted)))
             }

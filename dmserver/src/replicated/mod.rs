@@ -49,4 +49,4 @@ pub(crate) use group::Group;
 pub(crate) use hub::Hub;
 #[cfg(any(fuzzing, clippy))]
 pub(crate) use messages::list_messages;
-pub(crate) use recovery::{clear_former_location, dissolve, remove_journal};
+pub(crate) use recovery::{dissolve, remove_journal, set_aside};

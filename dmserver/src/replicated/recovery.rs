@@ -264,22 +264,13 @@ pub(crate) fn dissolve(
 
 /// Takes a copy out of service, so that the fileset can be filled anew. Its files are kept under
 /// another name if they can be.
-pub(super) fn set_aside(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
+pub(crate) fn set_aside(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
     let note =
         |dir: PathBuf| tracing::warn!("fileset {id}: its old copy is now in {}", dir.display());
     storage.set_aside(id).map(|dir| dir.into_iter().for_each(note)).or_else(|cause| {
         tracing::warn!("{cause}; its old copy is deleted instead");
         destroy_copy(storage, id)
     })
-}
-
-/// Clears away a copy that this server had as one of several locations, before a migration brings
-/// the fileset back.
-pub(crate) fn clear_former_location(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
-    match storage.journal_dir(id).is_some_and(|dir| dir.exists()) {
-        true => set_aside(storage, id),
-        false => Ok(()),
-    }
 }
 
 pub(super) fn destroy_copy(storage: &Storage, id: FilesetId) -> Result<(), Failure> {

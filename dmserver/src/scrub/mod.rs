@@ -10,7 +10,7 @@ mod results;
 use std::time::Duration;
 
 use celldb::Fileset;
-use fileset::managed::{DamagedPlace, Scrubbed};
+use fileset::managed::Scrubbed;
 
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::results::ScrubResults;
@@ -61,17 +61,15 @@ impl Node {
         if !is_complete && !is_metadata_damaged && damaged.is_empty() {
             return None;
         }
-        let mend = |it: &DamagedPlace| {
-            group.as_ref().map_or(0, |group| group.mend_patch(it.member, it.file, it.offset))
-        };
-        let mended = Vec::from_iter(damaged.iter().map(mend));
+        let mended = Vec::from_iter(damaged.iter().map(|place| self.mend(member, place)));
         let (name, mut problems) = (&record.name, Vec::new());
         if mended.contains(&0) {
             problems.push(format!(
-                "it has damaged blocks that no other location could mend; `glamour-admin check {name}` names the files"
+                "it has damaged blocks that no other copy could mend; `glamour-admin check {name}` names the files"
             ));
         }
-        if is_metadata_damaged && group.is_none() {
+        // A location that can be copied again sees to that by itself.
+        if is_metadata_damaged && record.offered().all(|at| at.server == member.id) {
             problems
                 .push(format!("its metadata is damaged; `glamour-admin check {name}` says where"));
         }
@@ -101,7 +99,9 @@ fn scrub_replicated(
     let database = member.database();
     for (server, finding) in &findings {
         match finding {
-            Finding::Disputed(_) => problems.push(finding.describe(*server, &database)),
+            Finding::Disputed(_) | Finding::Unreserved(_) => {
+                problems.push(finding.describe(*server, &database))
+            }
             Finding::Rejected => {
                 tracing::error!("the scrub: {}", finding.describe(*server, &database))
             }

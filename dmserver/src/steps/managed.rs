@@ -145,13 +145,13 @@ impl Worker {
     fn check_fileset(&self, members: &[(FilesetId, String)]) -> Vec<Problem> {
         let (id, ids) = (members[0].0, Vec::from_iter(members.iter().map(|(id, _)| *id)));
         let check = || self.storage(|storage| storage.check_together(id, &ids));
-        let group = self.node.group(&self.member, self.node.storage.origin_of(id).unwrap_or(id));
+        let fileset = self.node.storage.origin_of(id).unwrap_or(id);
         let mut found = check();
         let has_problems = found.as_ref().is_ok_and(|all| all.values().any(|it| !it.is_empty()));
-        if has_problems && group.is_some_and(|group| group.mend() > 0) {
+        if has_problems && self.node.mend_all(&self.member, fileset) > 0 {
             found = check();
         }
-        self.node.scrubs.doubt_problems(id);
+        self.node.scrubs.doubt_problems(fileset);
         let report = |(id, name): &(FilesetId, String)| {
             let own = found.as_mut().map(|found| found.remove(id)).map_err(|it| it.clone());
             // One that was left out is not held, and checking it alone says so.

@@ -17,7 +17,7 @@ use crate::managed::format::wire::Wire;
 use crate::{FilesetId, ObjectId, Result};
 
 /// A fingerprint in two parts, since transfers by earlier releases dropped reservations.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Fingerprint {
     /// Of everything but the reservations.
     pub contents: u128,
@@ -30,6 +30,22 @@ impl Fingerprint {
     /// What [`Storage::fingerprint`] gives.
     pub fn whole(self) -> u128 {
         self.contents.wrapping_add(self.reservations)
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            contents: self.contents.wrapping_add(other.contents),
+            reservations: self.reservations.wrapping_add(other.reservations),
+            reserved_bytes: self.reserved_bytes.wrapping_add(other.reserved_bytes),
+        }
+    }
+
+    fn minus(self, other: Self) -> Self {
+        Self {
+            contents: self.contents.wrapping_sub(other.contents),
+            reservations: self.reservations.wrapping_sub(other.reservations),
+            reserved_bytes: self.reserved_bytes.wrapping_sub(other.reserved_bytes),
+        }
     }
 
     fn add(&mut self, view: View, key: &Key, row: &Row) {
@@ -89,6 +105,14 @@ impl Storage {
         id: FilesetId,
         since: Option<FilesetId>,
     ) -> std::result::Result<u128, StorageError> {
+        self.fingerprint_in_parts(id, since).map(Fingerprint::whole)
+    }
+
+    pub fn fingerprint_in_parts(
+        &self,
+        id: FilesetId,
+        since: Option<FilesetId>,
+    ) -> std::result::Result<Fingerprint, StorageError> {
         let fingerprint = self.at_rest(id, since, |new, old| match old {
             None => sum_of(new, Key::everything()),
             Some(old) => difference(new, old),
@@ -120,35 +144,35 @@ impl Storage {
     }
 }
 
-fn difference(new: View, old: View) -> Result<u128> {
+fn difference(new: View, old: View) -> Result<Fingerprint> {
     let whole = |range: Range<Key>| -> Result<_> {
-        Ok(sum_of(new, range.clone())?.wrapping_sub(sum_of(old, range)?))
+        Ok(sum_of(new, range.clone())?.minus(sum_of(old, range)?))
     };
     let Some(keys) = keys_between(new, old)? else { return whole(Key::everything()) };
-    let (keys, mut total) = (Vec::from_iter(keys), 0u128);
+    let (keys, mut total) = (Vec::from_iter(keys), Fingerprint::default());
     for keys in keys.chunk_by(|one, next| one.object == next.object) {
         let id = keys[0].object;
         // A deleted file may still have rows, which no key here names.
         if alive(new, id)?.is_none() || alive(old, id)?.is_none() {
-            total = total.wrapping_add(whole(Key::all_of(id))?);
+            total = total.plus(whole(Key::all_of(id))?);
             continue;
         }
         for key in keys {
             let term_in = |view: View| -> Result<_> {
                 let mut term = Fingerprint::default();
                 view.get(key.clone())?.inspect(|row| term.add(view, key, row));
-                Ok(term.whole())
+                Ok(term)
             };
-            total = total.wrapping_add(term_in(new)?).wrapping_sub(term_in(old)?);
+            total = total.plus(term_in(new)?).minus(term_in(old)?);
         }
     }
     Ok(total)
 }
 
-fn sum_of(view: View, range: Range<Key>) -> Result<u128> {
+fn sum_of(view: View, range: Range<Key>) -> Result<Fingerprint> {
     let mut sum = Sum::new();
     view.scan(range).try_for_each(|row| row.map(|(key, row)| sum.add(view, &key, &row)))?;
-    Ok(sum.total.whole())
+    Ok(sum.total)
 }
 
 fn hash(key: &Key, value: &[u8]) -> u128 {

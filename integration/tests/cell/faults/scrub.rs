@@ -1,6 +1,6 @@
 //! The background scrub.
 
-use integration::{Cell, wait_until};
+use integration::{Cell, run_in, wait_until};
 use serde_json::Value;
 
 use super::copies::{damage, dumped, wait_for_kept_snapshot};
@@ -98,4 +98,32 @@ fn two_locations_that_differ_are_left_to_the_operator() {
     admin.run("place home b");
     cell.wait_until_healthy();
     assert_eq!(Visitor::at(&cell["b"]).get("f"), b"two");
+}
+
+#[test]
+fn a_read_only_replica_and_its_source_mend_each_other_and_a_lost_location_is_refilled() {
+    let mut cell = Cell::new(3);
+    let admin = cell["a"].admin();
+    admin.run("create home --on a");
+    let contents =
+        ["needle".into(), "x".repeat(50_000), "thread".into(), "y".repeat(50_000)].concat();
+    Visitor::at(&cell["a"]).put("f", &contents);
+    admin.run("replica home copy --on b");
+    damage(&cell["a"], "pool/*.blocks/*", "needle");
+    damage(&cell["b"], "pool/*.blocks/*", "thread");
+    admin.run(OFTEN);
+    ["a", "b"].into_iter().for_each(|name| _ = cell[name].daemon.wait_for_log("mended 1 damaged"));
+    admin.run("place copy c");
+    let overwrite = "for db in pool/*/meta.db; do printf damaged | dd of=$db bs=1 seek=5000 conv=notrunc status=none; done";
+    for (name, fault) in [("b", "rm -r pool/*/"), ("c", overwrite)] {
+        cell[name].daemon.terminate();
+        run_in(cell[name].daemon.state_dir(), fault);
+        cell[name].daemon.start();
+        cell[name].daemon.wait_for_log("is lost or damaged, and will be copied again");
+        wait_until("both serve", || admin.run("show copy").matches("(serving").count() == 2);
+        let mut client = cell[name].wire_client();
+        let root = client.lookup_path("/example/.filesets/copy").unwrap();
+        assert!(crate::get(&mut client, &root, "f").unwrap() == contents.as_bytes());
+    }
+    admin.run("check");
 }
