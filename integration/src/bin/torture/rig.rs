@@ -40,16 +40,18 @@ impl Rig {
             cell[name].add_pool(POOL, Disk::ext4(DISK_MIB));
         }
         let empty_pools = SERVERS.map(|name| (name.into(), cell[name].pool_disk(POOL).save()));
-        let admin = cell["a"].admin();
+        let operator_host = cell.network.host("operator");
+        let mut rig = Self { cell, empty_pools: empty_pools.into(), operator_host };
+        let admin = rig.cell["a"].admin();
+        // With its first flags, a founder that has lost its state would found another cell.
+        rig.set_token("a", &admin.run("server invite"));
+        rig.cell["a"].daemon.restart();
+        rig.admins().wait_until_healthy();
         admin.run(&format!("cell set allow={}(no_root_squash,insecure)", Network::IPV4_SUBNET));
         for name in [REPLICATED, SINGLE] {
             admin.run(&format!("create {name} --on a --pool {POOL} --at /{name}"));
             admin.run(&format!("set {name} redirect=forward"));
         }
-        let operator_host = cell.network.host("operator");
-        let mut rig = Self { cell, empty_pools: empty_pools.into(), operator_host };
-        // With its first flags, a founder that has lost its state would found another cell.
-        rig.set_token("a", &admin.run("server invite"));
         rig
     }
 

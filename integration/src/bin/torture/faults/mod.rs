@@ -87,13 +87,13 @@ impl<'a> Injector<'a> {
             }
             // A fault's own choices depend on timing, and must not change those of the next.
             let rest = self.rng.fork();
+            sleep(Duration::from_millis(self.rng.u64(500..2500)));
             self.inject(deck.pop().expect("no kind of fault is chosen"));
             self.check_daemons();
             // Or else the next fault meets servers that are still recovering.
             if self.rng.u32(..3) != 0 {
                 self.admins.wait_until_healthy();
             }
-            sleep(Duration::from_millis(self.rng.u64(..2000)));
             self.rng = rest;
         }
     }
