@@ -23,12 +23,14 @@ pub(super) struct Session {
     pub(super) locked: Option<OpenFile>,
     /// How many requests have gone unanswered until their session was lost.
     pub(super) unanswered: u32,
+    /// How many replies have been DELAY.
+    pub(super) delays: u32,
 }
 
 impl Session {
     pub(super) fn new(name: &str, host: Host, address: Ipv4Addr) -> Self {
         let client = Client::retransmitting(move || host.enter(|| connect(address)), 2);
-        Self { name: name.into(), client, locked: None, unanswered: 0 }
+        Self { name: name.into(), client, locked: None, unanswered: 0, delays: 0 }
     }
 
     /// Sends one COMPOUND until it has a lasting answer. `request` is given [`Session::locked`].
@@ -68,6 +70,7 @@ impl Session {
                     (self.client.session, last) = (None, status);
                 }
                 Err(status @ (Status::Delay | Status::Grace | Status::RetryUncachedRep)) => {
+                    self.delays += u32::from(status == Status::Delay);
                     if std::mem::replace(&mut last, status) != status {
                         detail!("{}: {status:?}", self.name);
                     }

@@ -14,6 +14,7 @@ use super::session::Session;
 use super::{Client, Entry};
 use crate::logs::{count, detail};
 use crate::model::{NameChange, Update};
+use crate::operator::SETTLED_LOCATIONS;
 use crate::rig::REPLICATED;
 
 /// No file grows as large as this, so one READ gives all of it, as it was at one moment.
@@ -22,10 +23,11 @@ const READ_BYTES: u32 = 1 << 20;
 pub(crate) struct Wire {
     session: Session,
     fileset: String,
-    is_at_service_address: bool,
+    address: Ipv4Addr,
     /// Each path is looked up once, so a handle must stay good for the whole run.
     handles: HashMap<String, Filehandle>,
-    /// How many requests have failed with an error that a fault excuses, perhaps after taking effect.
+    /// How many requests have failed with an error that a fault excuses, or a forwarder's DELAY,
+    /// perhaps after taking effect.
     failures: u32,
 }
 
@@ -34,7 +36,7 @@ impl Wire {
         Self {
             session: Session::new(name, host, address),
             fileset: fileset.into(),
-            is_at_service_address: address.to_string() == Network::SPARE_IPV4,
+            address,
             handles: HashMap::new(),
             failures: 0,
         }
@@ -76,6 +78,16 @@ impl Wire {
         (self.handle(parent), name)
     }
 
+    fn is_at_service_address(&self) -> bool {
+        self.address.to_string() == Network::SPARE_IPV4
+    }
+
+    /// A server that forwards a request and loses its peer answers DELAY, whatever has been done.
+    fn is_forwarded(&self) -> bool {
+        self.fileset != REPLICATED
+            || !(self.is_at_service_address() || SETTLED_LOCATIONS.lock().contains(&self.address))
+    }
+
     fn tries_in_doubt(&self) -> u32 {
         self.session.unanswered + self.failures
     }
@@ -85,12 +97,16 @@ impl Wire {
         &mut self,
         mut request: impl FnMut(&mut wire::Client) -> Result<T, Status>,
     ) -> Result<T, Status> {
-        let mut tries = Tries::new();
+        let (mut tries, delays, was_forwarded) =
+            (Tries::new(), self.session.delays, self.is_forwarded());
         loop {
             match self.session.call(|client, _| request(client)) {
                 Err(status) if tries.go_on_after(status, self.name(), &self.fileset) => {}
                 answer => {
                     self.failures += tries.failed;
+                    if was_forwarded || self.is_forwarded() {
+                        self.failures += self.session.delays - delays;
+                    }
                     return answer;
                 }
             }
@@ -211,7 +227,7 @@ impl Client for Wire {
             }
         };
         // Only a service address remembers a first outcome beyond its session, and for one move.
-        let remembered = u32::from(self.is_at_service_address && self.fileset == REPLICATED);
+        let remembered = u32::from(self.is_at_service_address() && self.fileset == REPLICATED);
         let may_be_repeat = self.tries_in_doubt() - before > remembered;
         assert!(
             answer.is_ok() || (may_be_repeat && answer == Err(if_repeated)),
