@@ -53,6 +53,13 @@ groups:
         annotations:
           summary: "A fileset on {{ $labels.instance }} lacks {{ $value }} updates."
 
+      - alert: GlamourScrubProblems
+        expr: glamour_scrub_problems > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} filesets on {{ $labels.instance }} have damage that the scrub could not mend."
+
       - alert: GlamourAddressNotServed
         expr: max by (job, address) (glamour_address_served) == 0
         for: 1m
