@@ -78,6 +78,13 @@ fn check_locks_are_free(admins: &Admins, fileset: &Fileset) {
 
 /// A change may be on its way, so a difference counts only if it lasts.
 fn check_databases(admins: &Admins) {
+    retry("all servers have the same digest of the database", || {
+        let status = admins.query("a", "status");
+        let digests = Vec::from_iter(items(&status["servers"]).map(|it| &it["database_digest"]));
+        let are_equal = digests.len() == SERVERS.len()
+            && digests.iter().all(|it| !it.is_null() && *it == digests[0]);
+        are_equal.then_some(()).ok_or(format!("they are {digests:?}"))
+    });
     for (command, fields) in RECORDS {
         let records = |server| {
             let record = |it: &Value| {

@@ -61,6 +61,7 @@ impl Rig {
         admin.run(&format!("place {REPLICATED} b --pool {POOL}"));
         admin.run(&format!("place {REPLICATED} c --pool default"));
         admin.run(&format!("schedule add {REPLICATED} --every 1m --keep 2 --name minutely"));
+        admin.run("cell set scrub_every=3s");
         admin.run(&format!("address add {}/24 --on a", Network::SPARE_IPV4));
         self.admins().wait_until_healthy();
     }

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::{Injector, Target};
-use crate::admins::retry;
+use crate::admins::{items, retry};
 use crate::clients::Client;
 use crate::logs::{count, note};
 use crate::model::{NameChange, Update};
@@ -66,8 +66,21 @@ impl Injector<'_> {
             }
         }
         self.destroy_exposed();
-        // The scrub would find the damage too, but not before the next fault.
-        retry("the damage is mended", || self.admins.command("a", &format!("check {REPLICATED}")));
+        self.wait_for_scrub(target.server);
+    }
+
+    /// The first pass that ends may have begun before the call, so it waits for two.
+    fn wait_for_scrub(&self, server: &str) {
+        let _paused = self.operator.pause();
+        let mut ends = Vec::new();
+        retry("the scrub has looked for the damage", || {
+            let shown = self.admins.query("a", &format!("show {REPLICATED}"));
+            let location = items(&shown["locations"]).find(|it| it["server"] == server);
+            ends.extend(location.and_then(|it| it["scrub"]["finished"].as_u64()));
+            ends.dedup();
+            let has_left = location.is_none() && shown["locations"].is_array();
+            (ends.len() > 2 || has_left).then_some(()).ok_or(format!("{server} has made no pass"))
+        });
     }
 
     /// Makes [`EXPOSED`] on the disk, and returns its files with the write that made each.

@@ -17,6 +17,9 @@ use crate::logs::{count, note};
 use crate::operator::Operator;
 use crate::rig::{LEASE_SECONDS, POOL, REPLICATED, Rig, SERVERS, SINGLE};
 
+/// What a server logs when it keeps a state that the others do not have.
+const OVERRULED: &str = "has updates that the others lack";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Kind {
     /// No fault, for a few seconds
@@ -197,6 +200,10 @@ impl<'a> Injector<'a> {
             let daemon = &mut self.rig.cell[server].daemon;
             if let Some((_, rest)) = daemon.log().split_once("panicked at") {
                 panic!("{server} panicked at{}", Vec::from_iter(rest.lines().take(2)).join(" "));
+            }
+            // A repair from the majority would hide the bug that has made a copy differ.
+            if let Some(line) = daemon.log().lines().find(|line| line.contains(OVERRULED)) {
+                panic!("{server} has been overruled: {line}");
             }
             assert!(daemon.is_running(), "{server} has ended: {}", self.last_words(server));
         }
