@@ -21,7 +21,7 @@ fn the_looking_commands_describe_the_cell() {
     let _client = cell["b"].wire_client();
 
     let location = json!({"server": "b", "state": "serving", "directory": dir, "pool": null,
-                          "problem": null, "lag": null});
+                          "problem": null, "lag": null, "scrub": null});
     let ann = json!({"name": "ann", "kind": "in_place", "paths": ["/home/staff/ann", "/people/ann"],
                      "locations": [location], "allow": ["192.0.2.0/24(ro)", "::1"], "junctions": [],
                      "uid_map": "", "gid_map": "",
