@@ -47,9 +47,13 @@ pub trait Arbiter: Send + Sync {
     /// Does no I/O.
     fn standing(&self, file: ObjectRef) -> Standing;
 
-    /// The fileset for a request to a service address. It makes no update once the term is over,
+    /// The fileset for a request that has a term or a ticket. It makes no update once the term is over,
     /// and none twice for a ticket. It records both of the tickets.
-    fn store_for(&self, term: Term, tickets: Option<[u64; 2]>) -> Option<Arc<dyn Store>>;
+    fn store_for(
+        &self,
+        term: Option<Term>,
+        tickets: Option<(ServiceId, [u64; 2])>,
+    ) -> Option<Arc<dyn Store>>;
 
     /// `None` unless the ticket's update has been made. Then gives the object that it made, if any.
     fn outcome_of(

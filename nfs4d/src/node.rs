@@ -35,7 +35,7 @@ pub(crate) struct Node {
     pub is_referral: bool,
     /// The object is not in its fileset, nor in any other here that has this space.
     pub left_within: Option<ObjectSpace>,
-    /// In place of the fileset's, for a request to a service address.
+    /// In place of the fileset's, for a request that has a term or a ticket.
     pub bound_store: Option<Arc<dyn Store>>,
     attrs: OnceCell<Attrs>,
 }

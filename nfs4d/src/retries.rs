@@ -5,24 +5,32 @@
 //! neither session nor client id, and the client then makes a new request. So a ticket that was
 //! turned away is kept, for the host's next request for the same update. If the address moves on
 //! before that comes, the holder leaves the ticket to the next in its **will**.
+//!
+//! An update that a server forwards to a replicated fileset has a ticket too. The server answers DELAY
+//! if it loses that location, and the first try may have been made, or may yet be.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fileset::{FilesetId, ObjectRef};
+use fileset::{FilesetId, ObjectRef, SealedHandle, Store};
 use hashlink::LruCache;
 use nfs4_proto::{ChangeInfo, CopyArgs, CreateArgs, Op, OpenArgs, OpenClaim, SetattrArgs, Status};
 use onc_rpc::Call;
 use parking_lot::Mutex;
 
 use crate::node::Node;
+use crate::ops::catalog;
 use crate::request::Request;
 use crate::status::{OrStatus, Result};
 use crate::wire::{Bequest, Ticket, Will};
-use crate::{Term, limits};
+use crate::{Copies, Fileset, ServiceId, Term, limits};
 
 /// Twice Linux's longest pause between tries.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Stands for the term in the tickets of requests to any server's own addresses.
+const NO_TERM: Term = Term { service: ServiceId(0), number: 0 };
 
 /// With the term, since the retry may have gone to another holder, and the next like it is then new.
 type Key = (Term, u64);
@@ -167,12 +175,12 @@ impl Retries {
 }
 
 impl Request<'_> {
-    /// For a request to a service address, with an update that must not be made twice.
+    /// For a request with an update that might otherwise be made twice.
     pub(crate) fn take_ticket<'o>(
         &mut self,
         ops: impl Iterator<Item = &'o Op> + Clone,
     ) -> Option<Update> {
-        let term = self.term?;
+        let Some(term) = self.term else { return self.take_ticket_for_forwarding(ops) };
         let update = Update::of(term, self.call, ops)?;
         // On 4.0 no session turns a retransmission away.
         let may_be_repeat = self.minor_version == 0
@@ -181,14 +189,48 @@ impl Request<'_> {
         Some(update)
     }
 
+    /// A location sees to its own clients' retries by itself, unless it has forwarded their first try.
+    fn take_ticket_for_forwarding<'o>(
+        &mut self,
+        ops: impl Iterator<Item = &'o Op> + Clone,
+    ) -> Option<Update> {
+        ops.clone().find(|op| !catalog::is_idempotent(op.discriminant()))?;
+        let handle = ops.clone().find_map(|op| match op {
+            Op::Putfh(handle) => SealedHandle::parse(handle),
+            _ => None,
+        });
+        let fileset = self.server.cell.fileset(handle?.claimed_fileset())?;
+        let is_forwarded = match fileset.copies {
+            Copies::None | Copies::ReadOnly => return None,
+            Copies::Writable => fileset.store.is_none(),
+            Copies::Behind => true,
+        };
+        let update = Update::of(NO_TERM, self.call, ops)?;
+        let ticket = self.server.retries.ticket_for(update, false);
+        self.ticket = (is_forwarded || ticket.may_be_repeat).then_some(ticket);
+        Some(update)
+    }
+
+    /// The service address under which the request's ticket is recorded.
+    fn ticket_service(&self) -> ServiceId {
+        self.term.unwrap_or(NO_TERM).service
+    }
+
+    /// What stands in for the fileset's own store in this request.
+    pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
+        let tickets = self.ticket.map(|it| (self.ticket_service(), [it.id, it.own]));
+        let arbiter = fileset.store.as_ref().and(fileset.arbiter.as_ref());
+        arbiter.filter(|_| self.term.is_some() || tickets.is_some())?.store_for(self.term, tickets)
+    }
+
     /// `None` unless an earlier try has made the request's update in `dir`. Then gives the object
     /// that it made, if any.
     pub(crate) fn earlier_outcome(&self, dir: &Node) -> Result<Option<Option<ObjectRef>>> {
-        let Some((term, ticket)) = self.term.zip(self.ticket) else { return Ok(None) };
+        let Some(ticket) = self.ticket else { return Ok(None) };
         match &dir.fileset.arbiter {
-            Some(arbiter) => {
-                arbiter.outcome_of(term.service, ticket.id, ticket.may_be_repeat).or_status()
-            }
+            Some(arbiter) => arbiter
+                .outcome_of(self.ticket_service(), ticket.id, ticket.may_be_repeat)
+                .or_status(),
             None => Ok(self.server.retries.done.lock().peek(&ticket.id).copied()),
         }
     }

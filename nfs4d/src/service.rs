@@ -3,10 +3,8 @@
 //! To its clients a move is a restart of the server: they get a new id and reclaim. They keep one
 //! name throughout the cell, so what they held is found wherever it is on record.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use fileset::{Error, FilesetId, Store};
+use fileset::{Error, FilesetId};
 use nfs4_proto::Status;
 use onc_rpc::{Call, Refusal};
 use xdr_codec::Encoder;
@@ -112,12 +110,5 @@ impl Request<'_> {
 
     pub(crate) fn service(&self) -> ServiceIdentity {
         self.term.map_or_else(|| self.server.cell.own_service(), |term| term.service.identity())
-    }
-
-    /// What stands in for the fileset's own store in this request.
-    pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
-        let (term, arbiter) =
-            self.term.zip(fileset.store.as_ref().and(fileset.arbiter.as_ref()))?;
-        arbiter.store_for(term, self.ticket.map(|ticket| [ticket.id, ticket.own]))
     }
 }

@@ -290,9 +290,13 @@ impl Arbiter for Group {
         standing
     }
 
-    fn store_for(&self, term: Term, tickets: Option<[u64; 2]>) -> Option<Arc<dyn Store>> {
-        let request = tickets.map(|tickets| RequestId::of_tickets(term.service, tickets));
-        self.this.upgrade()?.store_as(Sender { term: Some(term), request })
+    fn store_for(
+        &self,
+        term: Option<Term>,
+        tickets: Option<(ServiceId, [u64; 2])>,
+    ) -> Option<Arc<dyn Store>> {
+        let request = tickets.map(|(service, tickets)| RequestId::of_tickets(service, tickets));
+        self.this.upgrade()?.store_as(Sender { term, request })
     }
 
     fn outcome_of(

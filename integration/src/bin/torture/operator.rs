@@ -1,7 +1,6 @@
 //! The administrator, who takes snapshots and moves locations while the faults go on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
@@ -17,9 +16,6 @@ use crate::model::{Fileset, Outcome};
 use crate::rig::{POOL, REPLICATED, SERVERS, SERVICE, SINGLE};
 
 const KEPT_SNAPSHOTS: usize = 3;
-
-/// The servers that are known to have a location of [`REPLICATED`], and not to be losing it.
-pub(crate) static SETTLED_LOCATIONS: Mutex<Vec<Ipv4Addr>> = Mutex::new(Vec::new());
 
 /// A snapshot whose command succeeded, with what one of its files held.
 pub(crate) struct Snapshot {
@@ -69,7 +65,6 @@ impl<'a> Operator<'a> {
                 continue;
             }
             let holders = self.admins.holders(via, REPLICATED);
-            *SETTLED_LOCATIONS.lock() = holders.iter().map(|it| self.admins.address(it)).collect();
             match rng.u32(..10) {
                 0..4 => self.take_snapshot(via, &mut rng),
                 4..8 => self.move_replicated(via, &holders, &mut rng),
@@ -115,7 +110,6 @@ impl<'a> Operator<'a> {
 
     fn move_replicated(&self, via: &str, holders: &[&str], rng: &mut Rng) -> Option<()> {
         let (from, pool) = (rng.choice(holders)?, choose_pool(rng));
-        SETTLED_LOCATIONS.lock().retain(|it| *it != self.admins.address(from));
         let line = match SERVERS.iter().find(|server| !holders.contains(server)) {
             None => format!("unplace {REPLICATED} {from}"),
             Some(to) if rng.bool() => format!("place {REPLICATED} {to} --pool {pool}"),

@@ -14,7 +14,6 @@ use super::session::Session;
 use super::{Client, Entry};
 use crate::logs::{count, detail};
 use crate::model::{NameChange, Update};
-use crate::operator::SETTLED_LOCATIONS;
 use crate::rig::REPLICATED;
 
 /// No file grows as large as this, so one READ gives all of it, as it was at one moment.
@@ -82,12 +81,6 @@ impl Wire {
         self.address.to_string() == Network::SPARE_IPV4
     }
 
-    /// A server that forwards a request and loses its peer answers DELAY, whatever has been done.
-    fn is_forwarded(&self) -> bool {
-        self.fileset != REPLICATED
-            || !(self.is_at_service_address() || SETTLED_LOCATIONS.lock().contains(&self.address))
-    }
-
     fn tries_in_doubt(&self) -> u32 {
         self.session.unanswered + self.failures
     }
@@ -97,14 +90,14 @@ impl Wire {
         &mut self,
         mut request: impl FnMut(&mut wire::Client) -> Result<T, Status>,
     ) -> Result<T, Status> {
-        let (mut tries, delays, was_forwarded) =
-            (Tries::new(), self.session.delays, self.is_forwarded());
+        let (mut tries, delays) = (Tries::new(), self.session.delays);
         loop {
             match self.session.call(|client, _| request(client)) {
                 Err(status) if tries.go_on_after(status, self.name(), &self.fileset) => {}
                 answer => {
                     self.failures += tries.failed;
-                    if was_forwarded || self.is_forwarded() {
+                    // A single copy that restarts has forgotten what it had done for a forwarded client.
+                    if self.fileset != REPLICATED {
                         self.failures += self.session.delays - delays;
                     }
                     return answer;

@@ -9,7 +9,6 @@ use crate::admins::{items, retry};
 use crate::clients::Client;
 use crate::logs::{count, note};
 use crate::model::{NameChange, Update};
-use crate::operator::SETTLED_LOCATIONS;
 use crate::rig::{POOL, REPLICATED, SERVERS};
 
 /// A fileset with one copy that is made to be damaged, and destroyed afterwards.
@@ -132,7 +131,6 @@ impl Injector<'_> {
     fn replace_server(&mut self, server: &'static str) {
         note!("  {server} is removed, and joins again with empty disks");
         let _paused = self.operator.pause();
-        SETTLED_LOCATIONS.lock().retain(|it| *it != self.admins.address(server));
         let via = SERVERS.into_iter().find(|other| *other != server).expect("no other server");
         let admins = self.rig.admins();
         retry("the server is removed", || {
