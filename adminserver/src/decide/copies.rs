@@ -162,6 +162,12 @@ impl Plan<'_> {
 
     /// The job waits, and can be cancelled, while what it would leave is not known to be there.
     fn check_survivor(&self, fileset: &Fileset) -> Result<()> {
+        // The locations choose among themselves, and pass over those that have nothing.
+        let is_chosen_later =
+            fileset.copies.as_ref().is_some_and(|it| it.view.awaits_appointment());
+        if is_chosen_later && fileset.locations.len() > 1 {
+            return Ok(());
+        }
         let left = self.workplace(fileset).or(fileset.locations.first());
         left.map_or(Ok(()), |at| self.step(at.server, Action::Probe(fileset.id)).map(drop))
     }

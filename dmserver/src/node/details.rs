@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use celldb::Database;
+use celldb::{Database, Fileset, Snapshot};
 use fileset::FilesetId;
 use names::Label;
 
@@ -33,6 +33,7 @@ impl Node {
         let mut faults = Vec::from_iter(applied.iter().flat_map(|it| it.holdings.faults()));
         faults.extend(hub.iter().flat_map(|it| it.faults()));
         faults.extend(self.scrubs.faults());
+        faults.extend(database.filesets_on(member.id).flat_map(|it| self.losses_in(member, it)));
         add_pool_outages(&mut faults, member, &database, &pools);
         Details {
             revision: member.served.get(),
@@ -59,6 +60,24 @@ impl Node {
             }),
             pools,
         }
+    }
+
+    /// What a managed fileset that is current here is known to have lost. This does no I/O.
+    fn losses_in(&self, member: &Member, record: &Fileset) -> Vec<Fault> {
+        let (name, is_current) = (&record.name, record.offered().any(|at| at.server == member.id));
+        if !is_current || self.storage.store(record.id).is_none() {
+            return Vec::new();
+        }
+        let damage = self
+            .storage
+            .is_damaged(record.id)
+            .then(|| format!("its metadata is damaged; `glamour-admin check {name}` says where"));
+        let lost = record.managed.snapshots.iter().filter(|it| self.storage.store(it.id).is_none());
+        let lost = lost.map(|Snapshot { name: snapshot, .. }| {
+            format!("it lacks the snapshot {snapshot}, as a copy does that was stale or older; `glamour-admin destroy {name}@{snapshot}` forgets it")
+        });
+        let fault = |cause| Fault { fileset: record.id, is_outage: false, cause };
+        damage.into_iter().chain(lost).map(fault).collect()
     }
 
     /// Gives its size, and how much of that is available.

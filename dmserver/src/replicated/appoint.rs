@@ -53,7 +53,7 @@ impl Group {
         let view = self.cell_view().filter(|view| view.holders.is_empty())?;
         Some(match view.is_forced {
             true => "it goes on from the most current copy as soon as all its locations answer and one has a whole copy; `unplace` any that is lost for good",
-            false => "every location that had all its updates has lost or damaged them. To go on from the most current of the others, `unplace` one of those that were current",
+            false => "every location that had all its updates has lost or damaged them. To go on from the most current copy that is left, `unplace` one whose copy was lost or damaged",
         }.into())
     }
 }

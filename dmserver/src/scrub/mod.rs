@@ -68,11 +68,6 @@ impl Node {
                 "it has damaged blocks that no other copy could mend; `glamour-admin check {name}` names the files"
             ));
         }
-        // A location that can be copied again sees to that by itself.
-        if is_metadata_damaged && record.offered().all(|at| at.server == member.id) {
-            problems
-                .push(format!("its metadata is damaged; `glamour-admin check {name}` says where"));
-        }
         let is_compared = group
             .filter(|_| !is_metadata_damaged)
             .is_none_or(|group| scrub_replicated(member, &group, &pacer, &mut problems));

@@ -109,11 +109,11 @@ impl ScrubResults {
         self.0.lock().waiting.insert(id, Instant::now());
     }
 
-    /// Has the fileset scrubbed again at once if its last pass left a problem, which may be mended now.
-    pub(crate) fn doubt_problems(&self, id: FilesetId) {
+    /// After a `check`, the fileset is scrubbed again at once if its last result may be out of date.
+    pub(crate) fn note_check(&self, id: FilesetId, has_found_problems: bool) {
         let state = &mut *self.0.lock();
         let has_problems = state.saved.filesets.get(&id).is_some_and(|it| !it.problems.is_empty());
-        if has_problems && !state.urgent.contains(&id) {
+        if (has_problems || has_found_problems) && !state.urgent.contains(&id) {
             state.urgent.push(id);
         }
     }

@@ -1,5 +1,6 @@
 //! The steps that the managed storage carries out.
 
+use std::collections::HashMap;
 use std::thread;
 use std::time::Duration;
 
@@ -147,11 +148,13 @@ impl Worker {
         let check = || self.storage(|storage| storage.check_together(id, &ids));
         let fileset = self.node.storage.origin_of(id).unwrap_or(id);
         let mut found = check();
-        let has_problems = found.as_ref().is_ok_and(|all| all.values().any(|it| !it.is_empty()));
-        if has_problems && self.node.mend_all(&self.member, fileset) > 0 {
+        let has_problems = |found: &Result<HashMap<_, Vec<_>>, _>| {
+            found.as_ref().is_ok_and(|all| all.values().any(|it| !it.is_empty()))
+        };
+        if has_problems(&found) && self.node.mend_all(&self.member, fileset) > 0 {
             found = check();
         }
-        self.node.scrubs.doubt_problems(fileset);
+        self.node.scrubs.note_check(fileset, has_problems(&found));
         let report = |(id, name): &(FilesetId, String)| {
             let own = found.as_mut().map(|found| found.remove(id)).map_err(|it| it.clone());
             // One that was left out is not held, and checking it alone says so.

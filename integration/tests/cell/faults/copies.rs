@@ -284,3 +284,46 @@ fn a_location_whose_pool_has_filled_rejoins_once_the_fileset_fits_again() {
     assert!(Visitor::at(&cell["c"]).get("new") == noise(3, 5 << 20));
     admin.run("check home");
 }
+
+#[test]
+fn a_fileset_whose_current_copies_are_all_lost_waits_for_the_operator() {
+    let mut cell = three_locations();
+    let admin = cell["a"].admin();
+    let mut a = Visitor::at(&cell["a"]);
+    a.put("f", "older");
+    cell.wait_until_healthy();
+    cell["c"].daemon.terminate();
+    a.put("f", "newer");
+    admin.run("snapshot home@missed");
+    kill_all(&mut cell, &["a", "b"]);
+    ["a", "b"].into_iter().for_each(|name| _ = in_state(&cell[name], "rm -r pool/*/"));
+    ["a", "b", "c"].into_iter().for_each(|name| cell[name].daemon.start());
+    wait_until("status says so", || admin.run("status").contains("has lost or damaged them"));
+    let mut stale = Visitor { client: cell["c"].wire_client(), root: a.root };
+    assert_eq!(stale.peek("f"), Err(Status::Delay));
+    admin.run("unplace home a");
+    admin.wait_for_view("home", "b c");
+    assert_eq!(Visitor::at(&cell["b"]).get("f"), b"older");
+    assert!(admin.run("status").contains("`glamour-admin destroy home@missed` forgets it"));
+    admin.run("destroy home@missed --yes");
+    cell.wait_until_healthy();
+}
+
+#[test]
+fn a_forwarded_update_that_was_given_up_on_never_undoes_a_newer_one() {
+    let mut cell = Cell::new(4);
+    cell.replicate("home", "a b c");
+    let admin = cell["d"].admin();
+    admin.run("set home redirect=forward");
+    let mut forwarded = Visitor::at(&cell["d"]);
+    forwarded.put("f", "first");
+    for name in ["a", "b", "c"] {
+        cell[name].daemon.signal(Signal::STOP);
+        patiently(|| forwarded.poke("f", 0, "stray")).unwrap();
+        patiently(|| forwarded.poke("f", 0, "newer")).unwrap();
+        cell[name].daemon.signal(Signal::CONT);
+        admin.wait_for_view("home", "a b c");
+        admin.run("check home");
+        assert_eq!(forwarded.get("f"), b"newer");
+    }
+}
