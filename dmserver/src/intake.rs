@@ -100,7 +100,7 @@ impl Node {
         }
     }
 
-    /// Whether what this server has of the fileset is damaged and no longer served, or is left from a
+    /// Whether what this server has of the fileset is damaged, or is left from a
     /// time when it was one of several locations. Neither may be the base of a new copy.
     fn is_unusable_target(&self, member: &Member, id: FilesetId, step: &Step) -> bool {
         let is_served = || {
@@ -109,7 +109,8 @@ impl Node {
             own.is_some_and(|at| at.release.is_some())
         };
         let has_journal = || self.storage.journal_dir(id).is_some_and(|dir| dir.exists());
-        self.storage.is_damaged(id) && !is_served()
+        // A new release from the source is the only cure for a replica with one location.
+        self.storage.is_damaged(id) && (matches!(step.action, Action::Capture(_)) || !is_served())
             || matches!(step.action, Action::Move(_)) && has_journal()
     }
 

@@ -194,6 +194,11 @@ impl View {
         self.is_forced && self.holders.contains(&server)
     }
 
+    /// Whether that server has the only current copy.
+    pub fn depends_on(&self, server: ServerId) -> bool {
+        self.holders.iter().eq([&server])
+    }
+
     /// Whether an epoch has started without that server, so that the fileset needs nothing of its copy.
     pub fn goes_on_without(&self, server: ServerId) -> bool {
         self.started && !self.holders.contains(&server)

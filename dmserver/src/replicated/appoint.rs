@@ -2,28 +2,51 @@
 
 use celldb::ServerId;
 use peer::Refusal;
-use replication::{Position, Proposal};
+use replication::{Epoch, Position, Proposal, View};
+use serde::{Deserialize, Serialize};
 
 use super::Group;
-use super::messages::GetLastPosition;
+use super::messages::GetLastState;
 use super::recovery::Failure;
 use super::request::PATIENCE;
 
+/// A copy's last consistent state.
+#[derive(Serialize, Deserialize)]
+pub(super) struct LastState {
+    pub position: Position,
+    /// Otherwise the copy has come at least so far, and its journal no longer says how much further.
+    is_exact: bool,
+    is_damaged: bool,
+}
+
+impl LastState {
+    /// Greater for the better copy to go on from.
+    fn rank(&self, server: ServerId, view: &View) -> (bool, (Epoch, u64), bool) {
+        let mut likely = self.position.clone();
+        // One that was current until it lost its journal is ahead of all that had left the view.
+        let was_current = !self.is_exact && !view.left_at.contains_key(&server);
+        if was_current {
+            view.left_at.values().for_each(|left_at| likely.merge(left_at));
+        }
+        (!self.is_damaged, likely.recency(), was_current)
+    }
+}
+
 impl Group {
-    /// How far its last consistent state had come at least. `None` if it has no such state.
-    pub(super) fn last_position(&self) -> Result<Option<Position>, Refusal> {
+    /// `None` if it has no consistent state.
+    pub(super) fn last_state(&self) -> Result<Option<LastState>, Refusal> {
         if let Some(cause) = self.failure() {
             return Err(Refusal::Unavailable(cause));
         }
         let (storage, core) = (&self.hub.node().storage, self.core.lock());
-        if core.summary.position.is_some() {
-            return Ok(core.summary.position.clone());
-        }
-        let last = core.history.last_position.clone().unwrap_or_default();
+        let is_exact = core.summary.position.is_some();
+        let position = core.summary.position.clone().or(core.history.last_position.clone());
         drop(core);
-        let is_consistent = storage.origin_of(transfer::fallback_of(self.id)).is_some()
+        let is_consistent = is_exact
+            || storage.origin_of(transfer::fallback_of(self.id)).is_some()
             || storage.image(self.id).is_ok_and(|it| it.is_importing() == Ok(false));
-        Ok((is_consistent && !storage.is_damaged(self.id)).then_some(last))
+        let (position, is_damaged) = (position.unwrap_or_default(), storage.is_damaged(self.id));
+        Ok(is_consistent.then_some(LastState { position, is_exact, is_damaged }))
     }
 
     /// Every voter must answer, since any may have the most current copy.
@@ -32,17 +55,19 @@ impl Group {
         if !view.awaits_appointment() || !view.voters.contains(&self.me) {
             return Ok(());
         }
-        let mut copies = Vec::<(ServerId, Position)>::new();
+        let mut copies = Vec::new();
         for &server in &view.voters {
-            let position = match server == self.me {
-                true => self.last_position()?,
-                false => self.ask(server, GetLastPosition, PATIENCE)?,
+            let state = match server == self.me {
+                true => self.last_state()?,
+                false => self.ask(server, GetLastState, PATIENCE)?,
             };
-            copies.extend(position.map(|position| (server, position)));
+            copies.extend(state.map(|state| (server, state)));
         }
-        let best = copies.iter().max_by_key(|(_, position)| position.recency());
+        let best = copies.iter().max_by_key(|(server, state)| state.rank(*server, &view));
         let (server, best) = best.ok_or("no location has a whole copy")?;
-        let overruled = copies.iter().filter(|(_, it)| !best.covers(it)).map(|it| it.0).collect();
+        let may_have_more = |it: &LastState| !it.is_exact || !best.position.covers(&it.position);
+        let others = copies.iter().filter(|(other, state)| other != server && may_have_more(state));
+        let overruled = others.map(|(other, _)| *other).collect();
         let proposal = Proposal::Appoint { epoch: view.epoch, server: *server, overruled };
         self.propose(&mut self.core.lock(), proposal);
         Ok(())
@@ -53,7 +78,7 @@ impl Group {
         let view = self.cell_view().filter(|view| view.holders.is_empty())?;
         Some(match view.is_forced {
             true => "it goes on from the most current copy as soon as all its locations answer and one has a whole copy; `unplace` any that is lost for good",
-            false => "every location that had all its updates has lost or damaged them. To go on from the most current copy that is left, `unplace` one whose copy was lost or damaged",
+            false => "every location that had all its updates has lost or damaged them. To go on from the most current copy that is left, `unplace` one that has no copy, or else one that was out of date",
         }.into())
     }
 }

@@ -32,11 +32,11 @@ impl Group {
         BTreeSet::from_iter(patches).into_iter().map(mend).sum::<usize>() > 0
     }
 
-    /// Has a location with damaged metadata copied again, unless it is the only one. Returns whether
+    /// Has a location with damaged metadata copied again, unless it is the only current one. Returns whether
     /// it is leaving the view for that.
     pub(super) fn leave_if_damaged(&self) -> bool {
         let is_leaving = self.hub.node().storage.is_damaged(self.id)
-            && self.view().voters.len() > 1
+            && !self.view().depends_on(self.me)
             && self.local().is_ok();
         if is_leaving {
             self.restart("its metadata is damaged");

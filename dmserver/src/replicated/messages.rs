@@ -8,10 +8,11 @@ use bytes::Bytes;
 use celldb::{JobId, ServerId};
 use fileset::{FilesetId, ObjectRef};
 use peer::{CallError, Incoming, Refusal, Reply};
-use replication::{Epoch, Message, Position};
+use replication::{Epoch, Message};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::appoint::LastState;
 use super::call::{Call, Sender};
 use super::compare::Fingerprints;
 use super::donor::Delivery;
@@ -64,7 +65,7 @@ questions! {
     6: About<WhichAreOpen> => Vec<ObjectRef>,
     7: About<HowOpen> => Option<u32>,
     9: About<GetFingerprints> => Fingerprints,
-    10: About<GetLastPosition> => Option<Position>,
+    10: About<GetLastState> => Option<LastState>,
     11: About<GetSize> => Result<u64, String>,
     12: About<Reject> => Result<(), String>,
 }
@@ -113,7 +114,7 @@ pub(super) struct GetFingerprints {
 
 /// Of the location's last consistent state, if it has one.
 #[derive(Serialize, Deserialize)]
-pub(super) struct GetLastPosition;
+pub(super) struct GetLastState;
 
 /// The room that a copy of the location needs.
 #[derive(Serialize, Deserialize)]
@@ -199,9 +200,7 @@ impl Hub {
             About::<GetFingerprints>::KIND => {
                 self.put(bytes, |it, wanted: GetFingerprints| Ok(it.fingerprints(&wanted)))
             }
-            About::<GetLastPosition>::KIND => {
-                self.put(bytes, |it, GetLastPosition| it.last_position())
-            }
+            About::<GetLastState>::KIND => self.put(bytes, |it, GetLastState| it.last_state()),
             About::<GetSize>::KIND => self.put(bytes, |it, GetSize| Ok(it.size_bytes())),
             About::<Reject>::KIND => self.put(bytes, |it, Reject(epoch)| Ok(it.reject_in(epoch))),
             _ => Err(unreadable()),

@@ -96,7 +96,7 @@ impl Found {
             cause.downcast_ref().map(std::io::Error::kind) == Some(ErrorKind::Unsupported)
         };
         let read = found.read(storage, id, journal);
-        let is_damaged = storage.is_damaged(id) && view.voters.len() > 1;
+        let is_damaged = storage.is_damaged(id) && !view.depends_on(me);
         match read {
             _ if is_damaged => {
                 found.give_up_position();

@@ -12,7 +12,7 @@ use transfer::{Source, Tap};
 
 use super::Group;
 use super::journal::History;
-use super::messages::{GetLastPosition, GetSize};
+use super::messages::{GetLastState, GetSize};
 use super::recovery::{self, Failure, Local};
 use super::request::PATIENCE;
 use crate::pools::storage_name;
@@ -50,7 +50,8 @@ impl Group {
             self.check_fit(donor)?;
             replacing.is_too_small = false;
         }
-        let source = self.ask(donor, GetLastPosition, PATIENCE)?.unwrap_or_default();
+        let source =
+            self.ask(donor, GetLastState, PATIENCE)?.ok_or("the donor has no whole copy")?;
         let order = self.order.lock();
         self.check_wanted()?;
         if replacing.is_unusable {
@@ -58,7 +59,7 @@ impl Group {
             replacing.is_unusable = false;
         }
         replacing.has_equal_snapshots |= self.core.lock().summary.position.is_some();
-        let is_overruled = self.has_updates_beyond(&source);
+        let is_overruled = !replacing.is_overruled && self.has_updates_beyond(&source.position);
         replacing.is_overruled |= is_overruled;
         self.give_up_position(is_overruled)?;
         drop(order);
@@ -71,19 +72,14 @@ impl Group {
         Ok(())
     }
 
-    /// Whether this copy has agreed updates that a copy at `source` lacks.
+    /// Whether this copy may have agreed updates that a copy at `source` lacks.
     fn has_updates_beyond(&self, source: &Position) -> bool {
         let core = self.core.lock();
         let view = core.machine.view();
-        core.history.agreed.as_ref().is_some_and(|agreed| {
-            view.overruled.contains(&self.me)
-                || view
-                    .left_at
-                    .get(&self.me)
-                    .into_iter()
-                    .chain([source])
-                    .any(|it| !it.covers(agreed))
-        })
+        let lacks = |it: &Position| core.history.agreed.as_ref().is_some_and(|own| !it.covers(own));
+        view.overruled.contains(&self.me)
+            || view.left_at.get(&self.me).is_some_and(lacks)
+            || lacks(source)
     }
 
     /// With `keep`, the present state stays for good. The caller has `order`.

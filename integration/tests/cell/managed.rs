@@ -56,7 +56,7 @@ fn a_fileset_is_made_on_another_server_and_its_space_comes_back() {
     assert_eq!(
         shown["locations"],
         json!([{"server": "b", "state": "serving", "directory": null, "pool": "default",
-                "problem": null, "lag": null}])
+                "problem": null, "lag": null, "scrub": null}])
     );
     assert_eq!(admin.json("show home")["quota_bytes"], 1 << 30);
     admin.refused("destroy home", "This deletes all files in home, and 1 snapshot.");

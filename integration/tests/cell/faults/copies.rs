@@ -327,3 +327,26 @@ fn a_forwarded_update_that_was_given_up_on_never_undoes_a_newer_one() {
         assert_eq!(forwarded.get("f"), b"newer");
     }
 }
+
+#[test]
+fn copies_that_have_lost_only_their_journals_are_preferred_to_a_stale_one_and_are_kept() {
+    let mut cell = Cell::new(4);
+    cell.replicate("home", "a b c d");
+    let admin = cell["a"].admin();
+    let mut a = Visitor::at(&cell["a"]);
+    a.put("f", "older");
+    cell["d"].daemon.terminate();
+    a.put("f", "newer");
+    admin.run("snapshot home@written-out");
+    admin.run("check home");
+    kill_all(&mut cell, &["a", "b", "c"]);
+    ["b", "c"].into_iter().for_each(|name| damage(&cell[name], "pool/*/journal.*/*", "GLJ"));
+    in_state(&cell["a"], "rm -r pool/*/");
+    cell.names().iter().for_each(|name| cell[name].daemon.start());
+    wait_until("status says so", || admin.run("status").contains("has lost or damaged them"));
+    admin.run("unplace home a");
+    admin.wait_for_view("home", "b c d");
+    assert_eq!(Visitor::at(&cell["d"]).get("f"), b"newer");
+    wait_until("the other is kept", || admin.run("show home").contains("kept-1"));
+    assert_eq!(dumped(&cell["a"], "kept-1", "f"), "newer");
+}
