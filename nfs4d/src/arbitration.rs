@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use fileset::{FilesetId, ObjectRef, ObjectSpace};
+use fileset::{ObjectRef, ObjectSpace};
 use nfs4_proto::Status;
 use parking_lot::{Condvar, Mutex};
 
@@ -172,11 +172,6 @@ impl Server {
         self.with_state(|state, _| {
             state.files_in(spaces).into_iter().for_each(|file| state.revoke_opens(file, None))
         });
-    }
-
-    /// For a location that serves again. Tells the clients that were forwarded to look for what they have lost.
-    pub fn note_return(&self, fileset: FilesetId) {
-        self.with_state(|state, _| state.note_return(fileset));
     }
 
     /// The files on which clients may hold what keeps others out.

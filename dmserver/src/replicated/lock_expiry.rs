@@ -101,9 +101,8 @@ impl Hub {
             && node.namespace.is_held(record.id) != must_forward
         {
             location.is_forwarding = must_forward;
-            match must_forward {
-                true => nfs.revoke_opens(&spaces(node, record)),
-                false => nfs.note_return(record.id),
+            if must_forward {
+                nfs.revoke_opens(&spaces(node, record));
             }
         }
     }

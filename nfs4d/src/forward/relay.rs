@@ -5,9 +5,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::ask::Asking;
-use crate::state::Relay;
+use crate::state::{ClientId, Relay};
 use crate::wire::{AnswerBody, QuestionBody, Standing};
-use crate::{Holder, Server};
+use crate::{Copies, Holder, Server};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -34,7 +34,12 @@ impl Server {
     fn relay(&self, holder: Option<Holder>, relays: &[Relay], asked: Instant) {
         let nothing = Some(vec![Standing::HasNothing; relays.len()]);
         let standings = holder.map_or(nothing, |holder| self.renew_at(holder, relays));
+        let is_location =
+            |id| self.cell.fileset(id).is_some_and(|it| it.copies == Copies::Writable);
+        let returned =
+            Vec::from_iter(relays.iter().filter(|it| holder.is_none() && is_location(it.fileset)));
         self.with_state(|state, now| {
+            returned.iter().for_each(|relay| state.note_return(ClientId(relay.who.id)));
             for (relay, standing) in relays.iter().zip(standings.unwrap_or_default()) {
                 state.relayed(relay, standing, asked, now);
             }

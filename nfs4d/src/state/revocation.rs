@@ -4,7 +4,6 @@
 
 use std::time::Instant;
 
-use fileset::FilesetId;
 use nfs4_proto::SEQUENCE_ADMIN_STATE_REVOKED;
 
 use super::{ClientId, FileKey, State};
@@ -49,10 +48,10 @@ impl State {
         }
     }
 
-    /// What clients hold of the fileset at another server is no longer kept alive there.
-    pub(crate) fn note_return(&mut self, fileset: FilesetId) {
-        let clients = self.clients.values_mut().filter(|it| it.enrolment.is_none());
-        for client in clients.filter(|it| it.elsewhere.contains_key(&fileset)) {
+    /// This server has become a current location of a fileset for which it forwarded the client. What
+    /// the client holds at the other location is no longer kept alive.
+    pub(crate) fn note_return(&mut self, id: ClientId) {
+        if let Some(client) = self.clients.get_mut(&id).filter(|it| it.enrolment.is_none()) {
             client.revocation_notice = RevocationNotice::Due;
         }
     }
