@@ -112,7 +112,12 @@ impl Plan<'_> {
                 }
                 ("scrub_every", _) => {
                     let every = parse::<humantime::Duration>(setting, value)?;
-                    cell.scrub.every_seconds = every.as_secs().max(1)
+                    if every.as_secs() == 0 {
+                        refuse!(
+                            "scrub_every must be a second or more; scrub_rate=off stops the scrub"
+                        );
+                    }
+                    cell.scrub.every_seconds = every.as_secs()
                 }
                 _ => refuse!(
                     "a cell has no setting {key:?}; there are allow, redirect, referrals, scrub_every and scrub_rate"

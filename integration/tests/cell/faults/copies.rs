@@ -338,7 +338,7 @@ fn copies_that_have_lost_only_their_journals_are_preferred_to_a_stale_one_and_ar
     cell["d"].daemon.terminate();
     a.put("f", "newer");
     admin.run("snapshot home@written-out");
-    admin.run("check home");
+    wait_until("none lags", || admin.run("show home").matches("(serving, lag 0)").count() == 3);
     kill_all(&mut cell, &["a", "b", "c"]);
     ["b", "c"].into_iter().for_each(|name| damage(&cell[name], "pool/*/journal.*/*", "GLJ"));
     in_state(&cell["a"], "rm -r pool/*/");
@@ -347,6 +347,9 @@ fn copies_that_have_lost_only_their_journals_are_preferred_to_a_stale_one_and_ar
     admin.run("unplace home a");
     admin.wait_for_view("home", "b c d");
     assert_eq!(Visitor::at(&cell["d"]).get("f"), b"newer");
-    wait_until("the other is kept", || admin.run("show home").contains("kept-1"));
-    assert_eq!(dumped(&cell["a"], "kept-1", "f"), "newer");
+    // Nobody knows how far the chosen copy had come, so the stale one is kept too.
+    wait_until("both others are kept", || admin.run("show home").contains("kept-2"));
+    let mut kept = ["kept-1", "kept-2"].map(|name| dumped(&cell["a"], name, "f"));
+    kept.sort();
+    assert_eq!(kept, ["newer", "older"]);
 }

@@ -50,6 +50,7 @@ fn status_names_damage_that_the_scrub_cannot_mend_until_it_is_gone() {
     admin.run("create home --on a");
     store_in_snapshot(&cell);
     damage(&cell["a"], "pool/*.blocks/*", "needle");
+    admin.refused("cell set scrub_every=0s", "scrub_rate=off stops the scrub");
     admin.refused("cell set scrub_rate=fast", "cannot set scrub_rate");
     admin.run(OFTEN);
     wait_until("status names it", || admin.run("status").contains("damaged blocks"));
