@@ -18,6 +18,8 @@ number! {
     ObjectId
     /// Counts a fileset's views, from 1.
     Epoch
+    /// One run of a machine, from its making to its server's restart. The driver draws it at random.
+    Incarnation
     /// A request, until its last answer.
     Ticket
     /// Milliseconds on one server's clock, which never goes back and runs on during a pause.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Entry, Epoch, Position, ServerId, Stamp, Time};
+use crate::{Entry, Epoch, Incarnation, Position, ServerId, Stamp, Time};
 
 pub const VERSION: u32 = 1;
 
@@ -35,6 +35,8 @@ pub enum Standing {
 /// A member's progress. Within an epoch every field only grows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Report {
+    /// Of the first report, if the member has restarted on an older disk and reported again.
+    pub incarnation: Option<Incarnation>,
     pub sent: Time,
     pub applied: Position,
     pub durable: Position,
@@ -66,6 +68,7 @@ pub enum BadMessage {
 
 impl Report {
     pub(crate) fn merge(&mut self, other: &Self) {
+        self.incarnation = self.incarnation.or(other.incarnation);
         self.sent = self.sent.max(other.sent);
         self.applied.merge(&other.applied);
         self.durable.merge(&other.durable);

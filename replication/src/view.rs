@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Position, ServerId};
+use crate::{Epoch, Incarnation, Position, ServerId};
 
 pub type Servers = BTreeSet<ServerId>;
 
@@ -39,9 +39,9 @@ pub struct View {
     pub holders: Servers,
     /// So many holders have every agreed update among them.
     pub holders_needed: usize,
-    /// The last epoch that started. A holder whose disk has an earlier one has lost updates.
+    /// Of the last epoch that started. A holder whose disk has less than this has lost updates.
     #[serde(default)]
-    pub last_started: Epoch,
+    pub last_start: Start,
     /// No copy is known to have every agreed update, and the fileset is to go on from the best that
     /// is left. While there is no holder, the voters have yet to choose that copy.
     #[serde(default)]
@@ -55,6 +55,16 @@ pub struct View {
     pub left_at: BTreeMap<ServerId, Position>,
 }
 
+/// How an epoch starts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Start {
+    pub epoch: Epoch,
+    /// What every member has on disk.
+    pub position: Position,
+    /// The machines that have reported that.
+    pub incarnations: BTreeMap<ServerId, Incarnation>,
+}
+
 /// The first four come from locations, and the rest from the operator.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Proposal {
@@ -64,11 +74,8 @@ pub enum Proposal {
         members: Servers,
         witnessed: bool,
     },
-    /// All members of `epoch` have the same copy on disk.
-    Start {
-        epoch: Epoch,
-        position: Position,
-    },
+    /// All members of the epoch have the same copy on disk.
+    Start(Start),
     /// The server's disk no longer has all that it acknowledged: it is empty, older or damaged.
     DropHolder {
         epoch: Epoch,
@@ -119,7 +126,7 @@ impl View {
             witness,
             quorum: 0,
             holders_needed: 1,
-            last_started: Epoch(0),
+            last_start: Start::default(),
             overruled: Servers::new(),
             left_at: BTreeMap::new(),
         };
@@ -132,7 +139,7 @@ impl View {
         let mut next = Self { revision: self.revision + 1, ..self.clone() };
         match *proposal {
             Proposal::Reform { epoch, .. }
-            | Proposal::Start { epoch, .. }
+            | Proposal::Start(Start { epoch, .. })
             | Proposal::DropHolder { epoch, .. }
             | Proposal::Appoint { epoch, .. }
                 if epoch != self.epoch =>
@@ -143,7 +150,7 @@ impl View {
                 next.members = members.clone();
                 next.reform(witnessed)?;
             }
-            Proposal::Start { ref position, .. } => next.start(position)?,
+            Proposal::Start(ref start) => next.start(start)?,
             Proposal::DropHolder { server, .. } => next.drop_holder(server)?,
             Proposal::Appoint { server, ref overruled, .. } => next.appoint(server, overruled)?,
             Proposal::Place(server) | Proposal::SetWitness(Some(server)) if self.has(server) => {
@@ -240,19 +247,19 @@ impl View {
         self.quorum = self.majority().min(self.members.len());
     }
 
-    fn start(&mut self, position: &Position) -> Result<(), Refusal> {
+    fn start(&mut self, start: &Start) -> Result<(), Refusal> {
         if self.started || self.holders.is_empty() {
             return Err(Refusal::Outdated);
         }
-        (self.started, self.last_started, self.is_forced) = (true, self.epoch, false);
+        (self.started, self.last_start, self.is_forced) = (true, start.clone(), false);
         self.voters.extend(&self.members);
         self.holders = self.members.clone();
         self.holders_needed = self.members.len() - self.quorum + 1;
         self.overruled.retain(|server| !self.members.contains(server));
         // Only a forced view starts from before a position that an earlier one started from.
         let left_at = |server: &ServerId| {
-            let earlier = self.left_at.get(server).unwrap_or(position);
-            (*server, earlier.common_part(position))
+            let earlier = self.left_at.get(server).unwrap_or(&start.position);
+            (*server, earlier.common_part(&start.position))
         };
         self.left_at = self.voters.difference(&self.members).map(left_at).collect();
         Ok(())
@@ -272,7 +279,7 @@ impl View {
         if !self.awaits_appointment() || !self.voters.contains(&server) {
             return Err(Refusal::Outdated);
         }
-        (self.holders, self.last_started) = ([server].into(), Epoch(0));
+        (self.holders, self.last_start) = ([server].into(), Start::default());
         self.overruled.extend(overruled.intersection(&self.voters));
         self.make_do();
         Ok(())

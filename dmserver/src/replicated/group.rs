@@ -9,7 +9,9 @@ use celldb::{Copies, Fileset, JobId, ServerId};
 use fileset::{Error, FilesetId, ObjectRef, Store};
 use names::Label;
 use parking_lot::{Condvar, Mutex, RwLock};
-use replication::{Answer, Config, Epoch, Key, Machine, Position, Stored, Ticket, View};
+use replication::{
+    Answer, Config, Epoch, Incarnation, Key, Machine, Position, Stored, Ticket, View,
+};
 
 use super::hub::Hub;
 use super::journal::{History, Journal, Summary};
@@ -112,8 +114,9 @@ impl Group {
         };
         let Found { local, summary, history, tail, is_unusable } = found;
         let stored = Stored { epoch: summary.epoch, position: summary.position.clone(), tail };
+        let incarnation = Incarnation(u64::from_ne_bytes(peer::random()));
         let core = Core {
-            machine: Machine::new(me, Config::default(), view, stored, now()),
+            machine: Machine::new((me, incarnation), Config::default(), view, stored, now()),
             summary,
             history,
             answers: HashMap::new(),

@@ -1,7 +1,7 @@
 //! From one epoch to the next: the members stop, make their copies equal, and start again.
 
 use super::{CatchUp, Inbox, Machine};
-use crate::{Effect, Payload, Position, Proposal, Report, ServerId, Stamp, Time, View};
+use crate::{Effect, Payload, Position, Proposal, Report, ServerId, Stamp, Start, Time, View};
 
 /// This server's place in the epoch that it knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -22,7 +22,7 @@ impl<P: Payload> Machine<P> {
             return;
         }
         let old = std::mem::replace(&mut self.view, view);
-        self.check_disk_epoch();
+        self.check_disk();
         if self.view.epoch != old.epoch {
             self.enter_epoch();
         }
@@ -41,10 +41,18 @@ impl<P: Payload> Machine<P> {
         self.view.holders.contains(&self.me)
     }
 
-    /// Every member put the epoch on its disk before that epoch started.
-    pub(super) fn check_disk_epoch(&mut self) {
-        if self.is_holder() && self.durable_epoch < self.view.last_started {
+    /// A holder had the last epoch that started on its disk, with that epoch's first position.
+    ///
+    /// A server that returns with an older disk may know an older view too, and so enter that epoch
+    /// a second time. The start then names another incarnation than this one.
+    pub(super) fn check_disk(&mut self) {
+        let Start { epoch, position, incarnations } = &self.view.last_start;
+        let has_entered_twice = self.entered == *epoch
+            && incarnations.get(&self.me).is_some_and(|first| *first != self.incarnation);
+        let is_older = self.durable_epoch < *epoch || !self.applied.covers(position);
+        if self.is_holder() && (is_older || has_entered_twice) {
             self.give_up_position();
+            self.phase = Phase::Retired;
         }
     }
 
@@ -64,6 +72,9 @@ impl<P: Payload> Machine<P> {
         } else {
             Phase::Outside
         };
+        if self.phase == Phase::Sealing {
+            self.entered = self.view.epoch;
+        }
         for (server, peer) in &mut self.peers {
             let owed = self.owed.entry(*server).or_default();
             *owed = std::mem::take(&mut peer.now).promised_until.max(*owed);
@@ -86,10 +97,10 @@ impl<P: Payload> Machine<P> {
             self.tell_members();
         }
         if self.phase == Phase::Reported && !self.view.started && self.all_equal_on_disk() {
-            self.propose(Proposal::Start {
-                epoch: self.view.epoch,
-                position: self.applied.clone(),
-            });
+            let others = self.reports().filter_map(|(server, it)| Some((server, it.incarnation?)));
+            let incarnations = others.chain([(self.me, self.incarnation)]).collect();
+            let (epoch, position) = (self.view.epoch, self.applied.clone());
+            self.propose(Proposal::Start(Start { epoch, position, incarnations }));
         }
     }
 

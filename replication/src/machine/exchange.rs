@@ -75,6 +75,7 @@ impl<P: Payload> Machine<P> {
     fn heading(&self, now: Time, peer: &Peer) -> Message<P> {
         let reported = self.phase == Phase::Reported;
         let report = reported.then(|| Report {
+            incarnation: Some(self.incarnation),
             sent: now,
             applied: self.applied.clone(),
             durable: self.durable.clone(),

@@ -20,7 +20,7 @@ use crate::peer::Peer;
 use crate::queue::Queue;
 use crate::tail::Tail;
 use crate::{Config, Consistency, Effect, Epoch, Key, Payload, Position, ServerId, Stamp, Stored};
-use crate::{Ticket, Time, View};
+use crate::{Incarnation, Ticket, Time, View};
 
 /// One server's part in replicating one fileset.
 ///
@@ -29,12 +29,15 @@ use crate::{Ticket, Time, View};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Machine<P> {
     me: ServerId,
+    incarnation: Incarnation,
     config: Config,
     now: Time,
     effects: VecDeque<Effect<P>>,
 
     view: View,
     phase: Phase,
+    /// The last epoch that this incarnation has entered as a member.
+    entered: Epoch,
     peers: BTreeMap<ServerId, Peer>,
     /// Leases granted in earlier epochs, with their ends.
     owed: BTreeMap<ServerId, Time>,
@@ -76,18 +79,26 @@ pub struct Machine<P> {
 
 impl<P: Payload> Machine<P> {
     /// `stored` must be on disk: a log that was merely read back is synced first.
-    pub fn new(me: ServerId, config: Config, view: View, stored: Stored<P>, now: Time) -> Self {
+    pub fn new(
+        (me, incarnation): (ServerId, Incarnation),
+        config: Config,
+        view: View,
+        stored: Stored<P>,
+        now: Time,
+    ) -> Self {
         let position = stored.position.clone().unwrap_or_default();
         // A voter whose disk shows no epoch may have lost it.
         let has_granted =
             stored.epoch > Epoch(0) || stored.position.is_none() && view.voters.contains(&me);
         let mut machine = Self {
             me,
+            incarnation,
             config,
             now,
             effects: VecDeque::new(),
             view,
             phase: Phase::Outside,
+            entered: Epoch(0),
             peers: BTreeMap::new(),
             owed: BTreeMap::new(),
             forgotten_until: if has_granted { now.plus(config.promise_ms()) } else { now },
@@ -117,7 +128,7 @@ impl<P: Payload> Machine<P> {
             flaw: None,
         };
         machine.meet_peers();
-        machine.check_disk_epoch();
+        machine.check_disk();
         machine.enter_epoch();
         machine.advance(now);
         machine

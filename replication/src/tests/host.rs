@@ -3,7 +3,7 @@
 use super::Flaw;
 use super::store::{Change, Store};
 use crate::{Body, Config, Effect, Entry, Epoch, Key, Machine, Position, ServerId, Stored};
-use crate::{Ticket, Time, Update, View};
+use crate::{Incarnation, Ticket, Time, Update, View};
 
 /// A store, and its place in the streams.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -25,6 +25,7 @@ pub(super) struct Host {
     pub copying: Option<ServerId>,
     pub damage: Option<&'static str>,
     epoch: Epoch,
+    incarnation: Incarnation,
     config: Config,
 }
 
@@ -51,7 +52,7 @@ impl Host {
         let disk = view.holders.contains(&id).then(Image::default);
         let position = disk.as_ref().map(|_| Position::default());
         let stored = Stored { epoch: Epoch(0), position, tail: Vec::new() };
-        let mut machine = Machine::new(id, config, view.clone(), stored, Time(0));
+        let mut machine = Machine::new((id, Incarnation(0)), config, view.clone(), stored, Time(0));
         machine.flaw = flaw;
         Self {
             id,
@@ -64,6 +65,7 @@ impl Host {
             copying: None,
             damage: None,
             epoch: Epoch(0),
+            incarnation: Incarnation(0),
             config,
         }
     }
@@ -122,7 +124,8 @@ impl Host {
         let position = self.disk.as_ref().map(|image| image.position.clone());
         let stored = Stored { epoch: self.epoch, position, tail: self.tail.clone() };
         let (view, flaw) = (self.machine.view().clone(), self.machine.flaw);
-        self.machine = Machine::new(self.id, self.config, view, stored, now);
+        self.incarnation.0 += 1;
+        self.machine = Machine::new((self.id, self.incarnation), self.config, view, stored, now);
         self.machine.flaw = flaw;
     }
 

@@ -1,10 +1,10 @@
 //! The cell's rule for views.
 
 use super::{A, B, C, servers};
-use crate::{Consistency, Epoch, Position, Proposal, Refusal, ServerId, View};
+use crate::{Consistency, Epoch, Proposal, Refusal, ServerId, Start, View};
 
 fn start(view: View) -> View {
-    view.decide(&Proposal::Start { epoch: view.epoch, position: Position::default() }).unwrap()
+    view.decide(&Proposal::Start(Start { epoch: view.epoch, ..Start::default() })).unwrap()
 }
 
 fn started(count: u64, witness: Option<ServerId>) -> View {
@@ -39,7 +39,7 @@ fn the_witness_never_lets_a_stale_copy_take_over() {
 #[test]
 fn a_proposal_about_another_epoch_is_refused() {
     let view = reform(&started(3, None), &[A, B], false).unwrap();
-    let late = Proposal::Start { epoch: Epoch(1), position: Position::default() };
+    let late = Proposal::Start(Start { epoch: Epoch(1), ..Start::default() });
     assert_eq!(view.decide(&late), Err(Refusal::Outdated));
     let late = Proposal::DropHolder { epoch: Epoch(1), server: A };
     assert_eq!(view.decide(&late), Err(Refusal::Outdated));
@@ -107,7 +107,7 @@ fn a_view_that_has_dropped_a_holder_waits_for_those_that_may_have_its_updates() 
 fn only_the_operator_lets_a_fileset_go_on_when_every_holder_has_lost_its_copy() {
     let without_c = start(reform(&started(3, None), &[A, B], false).unwrap());
     let lost = drop_holder(&drop_holder(&without_c, A), B);
-    let start = Proposal::Start { epoch: lost.epoch, position: Position::default() };
+    let start = Proposal::Start(Start { epoch: lost.epoch, ..Start::default() });
     assert_eq!(lost.decide(&start), Err(Refusal::Outdated));
     assert_eq!(appoint(&lost, C), Err(Refusal::Outdated));
     let accepted = lost.decide(&Proposal::Unplace(A)).unwrap();

@@ -66,7 +66,7 @@ impl Sim {
             6 => self.loss_percent = self.random.pick(&[0, 2, 10, 30]),
             7 => self.server(one).sync_ms = self.random.pick(&[1, 100, 2500]),
             // An operator who takes a copy away while another is lost has made two faults.
-            8 if self.lost_disk.is_some_and(|since| self.view.last_started <= since) => {}
+            8 if self.lost_disk.is_some_and(|since| self.view.last_start.epoch <= since) => {}
             8 => _ = self.decide(&Proposal::Place(one)) || self.decide(&Proposal::Unplace(one)),
             9 => self.oust(one),
             _ => ids.into_iter().for_each(|to| self.cut_link(one, to, span_ms)),
@@ -77,10 +77,10 @@ impl Sim {
     /// at a time does that, and only while others have the fileset too.
     pub(super) fn strike_disk(&mut self) {
         let at = self.random.pick(&self.ids());
-        let View { holders, members, started, last_started, .. } = &self.view;
-        let is_spared = self.lost_disk.is_some_and(|since| *last_started <= since);
+        let View { holders, members, started, .. } = &self.view;
+        let (last_started, epoch) = (self.view.last_start.epoch, self.view.epoch);
+        let is_spared = self.lost_disk.is_some_and(|since| last_started <= since);
         let is_redundant = *started && holders == members && self.view.quorum > 1;
-        let (last_started, epoch) = (*last_started, self.view.epoch);
         let saved = self.server(at).host.save_disk();
         let Some(older) = self.server(at).saved_disk.replace(saved) else { return };
         if is_redundant && !is_spared {

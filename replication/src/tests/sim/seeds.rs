@@ -127,6 +127,12 @@ fn a_holder_that_was_left_out_does_not_keep_what_the_others_lack() {
     assert!(run(3837, None).copies > 0);
 }
 
+/// In this run a server returns with an older disk and an older view, whose epoch has started since.
+#[test]
+fn a_holder_that_enters_an_epoch_a_second_time_does_not_pass_for_current() {
+    assert!(run(8128, None).copies > 0);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let trace = |seed| -> (Vec<Observation>, u64) {
