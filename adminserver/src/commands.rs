@@ -180,6 +180,8 @@ impl Session<'_> {
             | Change::Join { .. }
             | Change::Declare(_)
             | Change::CatchUp { .. }
+            | Change::LoseRelease { .. }
+            | Change::RecordKept { .. }
             | Change::RunSchedule { .. } => {
                 return refuse("only a server can ask for that".into());
             }

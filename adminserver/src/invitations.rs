@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use celldb::{Database, Invitation, Record, Write};
+use celldb::{Database, Invitation, Record, UnixTime, Write};
 use peer::Fingerprint;
 
-use crate::{Cell, now};
+use crate::Cell;
 
 /// When this server first saw each open invitation.
 #[derive(Default)]
@@ -21,7 +21,8 @@ impl InvitationTimers {
         self.0 = open().map(|it| (it.fingerprint, seen(it))).collect();
         let is_over = |it: &&Invitation| {
             let age_seconds = self.0[&it.fingerprint].elapsed().as_secs();
-            it.expires <= now() || it.valid_seconds.is_some_and(|valid| valid <= age_seconds)
+            it.expires <= UnixTime::now()
+                || it.valid_seconds.is_some_and(|valid| valid <= age_seconds)
         };
         open().filter(is_over).map(|it| it.fingerprint).collect()
     }

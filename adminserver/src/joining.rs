@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use celldb::{Change, Declaration, Endpoints, Rule, Server};
+use celldb::{Change, Declaration, Endpoints, Rule, Server, UnixTime};
 use dmserver::{AwaitServed, CellKeys, Membership, Roster};
 use fileset::FilesetId;
 use names::Label;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::raft::create_database;
 use crate::voters::wanted_count;
-use crate::{AdminServer, Cell, Failure, decide, now};
+use crate::{AdminServer, Cell, Failure, decide};
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(25);
 const FIRST_DATABASE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -100,7 +100,7 @@ impl Cell {
     /// in the background, so that what the server served before is served at once.
     fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
         let proposal = self.own_proposal(Change::Declare(declaration.into()));
-        if !decide::would_change(&self.member.database(), proposal.clone(), now()) {
+        if !decide::would_change(&self.member.database(), proposal.clone(), UnixTime::now()) {
             return Ok(());
         }
         match self.submit(proposal.clone()) {

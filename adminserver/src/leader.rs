@@ -6,16 +6,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use celldb::{
-    Authority, Change, Database, JobId, Outcome, Reassignment, RequestId, ServerId, Step, Write,
+    Authority, Change, Database, JobId, Outcome, Reassignment, RequestId, ServerId, Step, UnixTime,
+    Write,
 };
 use dmserver::AwaitServed;
 use fileset::FilesetId;
 use peer::{CallError, Message, Refusal};
 use serde::{Deserialize, Serialize};
 
+use crate::Cell;
 use crate::decide::{self, Proposal};
 use crate::raft::{Unconfirmed, View};
-use crate::{Cell, now};
 
 /// Long enough for two elections.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -61,13 +62,13 @@ impl Cell {
         let (job, writes): (_, Vec<Write>) = match request {
             Lead::Read => (None, Vec::new()),
             Lead::Report { job, step, outcome } => {
-                (None, decide::report(&database, job, *step, outcome, now()))
+                (None, decide::report(&database, job, *step, outcome, UnixTime::now()))
             }
             Lead::Reform { about, proposal } => (None, decide::reform(&database, about, &proposal)),
             Lead::Reassign { about, proposal } => {
                 (None, decide::reassign(&database, about, proposal))
             }
-            Lead::Submit(proposal) => decide::submit(&database, *proposal, now())
+            Lead::Submit(proposal) => decide::submit(&database, *proposal, UnixTime::now())
                 .map(|(job, writes)| (Some(job), writes))
                 .map_err(Refusal::Refused)?,
         };

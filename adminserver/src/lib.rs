@@ -49,7 +49,3 @@ pub fn list_messages(catalog: &mut impl dmserver::fuzzing::Catalog) {
     raft::list_messages(catalog);
     api::list_messages(catalog);
 }
-
-fn now() -> celldb::UnixTime {
-    celldb::UnixTime(fileset::Timestamp::now().seconds as u64)
-}

@@ -2,13 +2,13 @@
 
 use std::cmp::Reverse;
 
-use celldb::Draft;
+use celldb::{Draft, UnixTime};
 use names::Label;
 use peer::Refusal;
 
+use crate::Cell;
 use crate::decide::forget_server;
 use crate::raft::View;
-use crate::{Cell, now};
 
 impl Cell {
     /// Removes the voters that do not answer, and goes on from this server's copy of the database.
@@ -56,7 +56,8 @@ impl Cell {
         if !dry_run {
             let amend = |database: &celldb::Database| {
                 let mut draft = Draft::new(database.clone());
-                lost.iter().for_each(|(_, peer)| forget_server(&mut draft, peer.id, now()));
+                lost.iter()
+                    .for_each(|(_, peer)| forget_server(&mut draft, peer.id, UnixTime::now()));
                 draft.into_writes()
             };
             self.consensus

@@ -7,8 +7,8 @@ use celldb::{Change, Database, Fileset, Location, RequestId, Schedule, UnixTime}
 use fileset::FilesetId;
 use names::Label;
 
+use crate::Cell;
 use crate::decide::Proposal;
-use crate::{Cell, now};
 
 /// So that the leader's other duties get their turn.
 const JOBS_AT_ONCE: usize = 16;
@@ -58,7 +58,7 @@ impl ScheduleTimers {
 impl Cell {
     /// A period that passes while the fileset's server is down, or the cell has no leader, is not made up for.
     pub(crate) fn run_schedules(&self, database: &Database, timers: &ScheduleTimers) {
-        let now = now();
+        let now = UnixTime::now();
         let is_up = |fileset: &&Fileset| {
             let source =
                 fileset.replica.as_ref().map_or(Some(*fileset), |it| database.filesets.get(&it.of));

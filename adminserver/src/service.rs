@@ -122,9 +122,15 @@ impl Reporter for AdminServer {
         self.cell_of(member)?.read().map(drop)
     }
 
-    fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal> {
+    fn submit(
+        &self,
+        member: &Member,
+        by: Option<String>,
+        change: Change,
+    ) -> Result<JobId, Refusal> {
         let cell = self.cell_of(member)?;
-        cell.submit(Proposal { by: by.into(), ..cell.own_proposal(change) })
+        let own = cell.own_proposal(change);
+        cell.submit(Proposal { by: by.unwrap_or(own.by), ..own })
     }
 
     fn bear(&self, member: &Member, birth: &Birth) -> Result<FilesetId, Stillbirth> {

@@ -15,7 +15,7 @@ use transfer::copy_of;
 
 use crate::{Member, Node};
 
-const BLOCK_BYTES: usize = 4096;
+const BLOCK_BYTES: usize = fileset::managed::BLOCK_BYTES as usize;
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The reply's payload is that part of the file, as the server's own disk has it now.

@@ -18,8 +18,10 @@ pub trait Reporter: Send + Sync + 'static {
     /// Returns when the member's database has every write that has been acknowledged.
     fn catch_up(&self, member: &Member) -> Result<(), Refusal>;
 
-    /// Starts a job of this server's own, and returns when that is recorded.
-    fn submit(&self, member: &Member, by: &str, change: Change) -> Result<JobId, Refusal>;
+    /// Starts a job of this server's own, and returns when that is recorded. Its author is `by`, or
+    /// else the server.
+    fn submit(&self, member: &Member, by: Option<String>, change: Change)
+    -> Result<JobId, Refusal>;
 
     /// Makes a fileset for a client, and returns when this server serves it.
     fn bear(&self, member: &Member, birth: &Birth) -> Result<FilesetId, nfs4d::Stillbirth>;

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use celldb::{Database, Policy};
+use celldb::{Database, Policy, UnixTime};
 use names::Label;
 use policy::Move;
 
 use super::AUTHOR;
 use super::observe::observe;
+use crate::Cell;
 use crate::decide::Proposal;
-use crate::{Cell, now};
 
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 const LONGEST_ROUND: Duration = Duration::from_secs(60);
@@ -65,7 +65,8 @@ impl Cell {
         }
         let reports = self.gather(true);
         let Ok(database) = self.read() else { return 0 };
-        let (mut observed, policy) = (observe(&database, &reports, now()), &database.cell.policy);
+        let (mut observed, policy) =
+            (observe(&database, &reports, UnixTime::now()), &database.cell.policy);
         refused.retain(|_, at| at.elapsed() < REST_AFTER_REFUSAL);
         observed
             .cell
@@ -74,7 +75,8 @@ impl Cell {
             .for_each(|it| it.is_busy |= refused.contains_key(&it.name));
         let limit = policy.limit_bytes_per_second.map(|it| it / u64::from(policy.moves));
         let moves = policy::plan(&observed.cell, policy, room(&database)).moves.into_iter();
-        let timely = moves.filter(|it| policy.balance && policy::may_begin(it.goal, policy, now()));
+        let timely = moves
+            .filter(|it| policy.balance && policy::may_begin(it.goal, policy, UnixTime::now()));
         let start = |step: &Move| {
             let has_started = self.start_move(observed.change(step.action, limit), &step.reason);
             let fileset = step.action.fileset().filter(|_| !has_started);

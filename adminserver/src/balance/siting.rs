@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use celldb::{Change, Creation, Database, Job, Nursery, ServerId, Siting, Verdict, nearest_to};
+use celldb::{
+    Change, Creation, Database, Job, Nursery, ServerId, Siting, UnixTime, Verdict, nearest_to,
+};
 use dmserver::Birth;
 use fileset::{FilesetId, Name};
 use names::{CellPath, Label};
@@ -12,8 +14,8 @@ use peer::Refusal;
 use policy::Newcomer;
 
 use super::observe::observe;
+use crate::Cell;
 use crate::decide::Proposal;
-use crate::{Cell, now};
 
 /// After this long, a client's request gives up its thread.
 const QUEUE_TIME: Duration = Duration::from_secs(1);
@@ -40,7 +42,7 @@ impl Cell {
             return Ok(only.name.clone());
         }
         let (observed, policy) =
-            (observe(database, &self.gather(false), now()), &database.cell.policy);
+            (observe(database, &self.gather(false), UnixTime::now()), &database.cell.policy);
         let index = |id: ServerId| observed.servers.iter().position(|&it| it == id);
         let parent = at.and_then(|at| database.filesets.get(&database.resolve(at).place.within?));
         let previous = database.jobs.values().rev().find_map(|job| match &job.change {

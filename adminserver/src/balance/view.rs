@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use celldb::{Change, CopyOptions, Database, Migration};
+use celldb::{Change, CopyOptions, Database, Migration, UnixTime};
 use dmserver::GetHotSpot;
 use names::{CellPath, Label};
 use policy::{Action, Move};
 
 use super::observe::{Observed, observe};
+use crate::Cell;
 use crate::api::{HotFileset, MoveView, PlanView};
-use crate::{Cell, now};
 
 const MOVES_SHOWN: usize = 1000;
 const HOT_SHOWN: usize = 5;
@@ -72,7 +72,7 @@ impl Cell {
     /// With the changes that would carry it out, one after another.
     pub(crate) fn plan(&self, database: &Database) -> (PlanView, Vec<Change>) {
         let (observed, policy) =
-            (observe(database, &self.gather(true), now()), &database.cell.policy);
+            (observe(database, &self.gather(true), UnixTime::now()), &database.cell.policy);
         let mut plan = policy::plan(&observed.cell, policy, MOVES_SHOWN);
         let filesets = &observed.cell.filesets;
         plan.hot.sort_by(|&a, &b| filesets[b].load().total_cmp(&filesets[a].load()));

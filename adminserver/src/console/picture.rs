@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 
 use axum::body::Bytes;
-use celldb::Authority;
+use celldb::{Authority, UnixTime};
 use names::{CellPath, Label};
 use serde::Serialize;
 
@@ -78,7 +78,7 @@ impl Picture {
             health: Health::of(&status),
             cell: status.cell,
             server: status.server,
-            taken: crate::now().0,
+            taken: UnixTime::now().0,
             problems: status.problems,
             servers: status.servers,
             pools: look.pools(),

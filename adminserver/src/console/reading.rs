@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 use std::collections::HashSet;
 
-use celldb::{Database, Fileset, Job, ServerId};
+use celldb::{Database, Fileset, Job, ServerId, UnixTime};
 use dmserver::{Details, GetDetails};
 
 use super::{Console, lag};
@@ -65,7 +65,7 @@ impl Reading {
             ),
             oldest_job_seconds: starts("running")
                 .min()
-                .map_or(0, |started| crate::now().0.saturating_sub(started)),
+                .map_or(0, |started| UnixTime::now().0.saturating_sub(started)),
             last_failed_job_started: starts("failed").max().unwrap_or(0),
             details,
         }

@@ -74,7 +74,7 @@ impl Node {
             .then(|| format!("its metadata is damaged; `glamour-admin check {name}` says where"));
         let lost = record.managed.snapshots.iter().filter(|it| self.storage.store(it.id).is_none());
         let lost = lost.map(|Snapshot { name: snapshot, .. }| {
-            format!("it lacks the snapshot {snapshot}, as a copy does that was stale or older; `glamour-admin destroy {name}@{snapshot}` forgets it")
+            format!("it lacks the snapshot {snapshot}, as a copy does that was stale or older; if every location lacks it, `glamour-admin destroy {name}@{snapshot}` forgets it")
         });
         let fault = |cause| Fault { fileset: record.id, is_outage: false, cause };
         damage.into_iter().chain(lost).map(fault).collect()

@@ -47,10 +47,10 @@ impl Node {
         // A pool that is not open may yet show the release.
         location.pool().map(|pool| self.use_pool(member, pool)).transpose()?;
         if is_damaged || is_lost() {
-            let (name, by) = (replica.name.clone(), format!("server {}", self.identity().name));
+            let name = replica.name.clone();
             self.running.wait().1.submit(
                 member,
-                &by,
+                None,
                 Change::LoseRelease { name, on: member.id, release },
             )?;
             tracing::error!(

@@ -13,6 +13,7 @@ use replication::{Epoch, View};
 use super::Group;
 use super::messages::{GetFingerprints, Reject};
 use super::recovery::Failure;
+use super::repair::DonorFailure;
 use super::request::PATIENCE;
 use crate::scrub::Pacer;
 
@@ -97,7 +98,8 @@ impl Group {
         snapshots.retain(|&id| !transfer::is_local(self.id, id));
         let wanted = GetFingerprints { snapshots, is_background: false };
         let own = self.fingerprints(&wanted)?;
-        let theirs = self.ask(donor, wanted.clone(), FINGERPRINT_TIMEOUT)??;
+        let theirs = self.ask(donor, wanted.clone(), FINGERPRINT_TIMEOUT)?;
+        let theirs = theirs.map_err(|cause| DonorFailure(cause.to_string()))?;
         let pairs = wanted.snapshots.into_iter().zip(own.into_iter().zip(theirs));
         Ok(pairs
             .filter(|(_, (own, theirs))| theirs.is_some() && own != theirs)

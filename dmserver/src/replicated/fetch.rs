@@ -16,7 +16,7 @@ use super::journal::{History, Summary};
 use super::ledger::Ledger;
 use super::messages::{Fetch, SlowDown};
 use super::recovery::{Failure, Local};
-use super::repair::Replacing;
+use super::repair::{DonorFailure, Replacing};
 use crate::pools::storage_name;
 use crate::state_dir::make_private_dir;
 
@@ -130,7 +130,13 @@ impl Group {
                 Delivery::Working(traffic) => self.fetching.progress.lock().running = traffic,
                 Delivery::Ended(traffic, result) => {
                     self.fetching.progress.lock().running = traffic;
-                    return Ok(result?);
+                    return result.map_err(|cause| {
+                        if self.fetching.receiver.has_refused(self.id) {
+                            cause.into()
+                        } else {
+                            DonorFailure(cause).into()
+                        }
+                    });
                 }
             }
         }

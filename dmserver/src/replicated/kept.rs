@@ -30,8 +30,7 @@ impl Group {
         if known == snapshots || is_being_destroyed() {
             return Ok(());
         }
-        let by = format!("server {}", database.server_name(self.me));
         let change = Change::RecordKept { name: record.name.clone(), on: self.me, snapshots };
-        Ok(self.hub.reporter().submit(member, &by, change).map(drop)?)
+        Ok(self.hub.reporter().submit(member, None, change).map(drop)?)
     }
 }

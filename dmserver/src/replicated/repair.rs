@@ -7,6 +7,7 @@
 use celldb::ServerId;
 use fileset::FilesetId;
 use names::Size;
+use peer::CallError;
 use replication::Position;
 use transfer::{Source, Tap};
 
@@ -17,12 +18,17 @@ use super::recovery::{self, Failure, Local};
 use super::request::PATIENCE;
 use crate::pools::storage_name;
 
-/// With less than this left, a copy has failed for want of room.
+/// A copy that has failed at this location, with less than this left, has failed for want of room.
 const FULL_BYTES: u64 = 8 << 20;
 /// For the journal and the database's own log, beside the files.
 const SPARE_BYTES: u64 = 16 << 20;
 /// Beyond these, snapshots that differ are replaced without being kept. The files always are kept.
 const KEPT_MAX: usize = 16;
+
+/// A copy has failed because of its donor, so more room at this location would not help.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct DonorFailure(pub String);
 
 #[derive(Default)]
 pub(super) struct Replacing {
@@ -50,8 +56,8 @@ impl Group {
             self.check_fit(donor)?;
             replacing.is_too_small = false;
         }
-        let source =
-            self.ask(donor, GetLastState, PATIENCE)?.ok_or("the donor has no whole copy")?;
+        let source = self.ask(donor, GetLastState, PATIENCE)?;
+        let source = source.ok_or_else(|| DonorFailure("the donor has no whole copy".into()))?;
         let order = self.order.lock();
         self.check_wanted()?;
         if replacing.is_unusable {
@@ -60,8 +66,8 @@ impl Group {
         }
         replacing.has_equal_snapshots |= self.core.lock().summary.position.is_some();
         let is_overruled = !replacing.is_overruled && self.has_updates_beyond(&source.position);
-        replacing.is_overruled |= is_overruled;
         self.give_up_position(is_overruled)?;
+        replacing.is_overruled |= is_overruled;
         drop(order);
         if !replacing.has_equal_snapshots {
             for snapshot in self.snapshots_unlike(donor)? {
@@ -166,7 +172,8 @@ impl Group {
         let mut replacing = self.fetching.replacing.lock();
         let storage = &self.hub.node().storage;
         replacing.is_unusable |= storage.is_damaged(self.id);
-        let is_full = self.available_bytes().is_ok_and(|bytes| bytes < FULL_BYTES);
+        let is_local = !cause.is::<DonorFailure>() && !cause.is::<CallError>();
+        let is_full = is_local && self.available_bytes().is_ok_and(|bytes| bytes < FULL_BYTES);
         let made_room = (is_full && !replacing.is_too_small).then(|| self.make_room(donor));
         replacing.is_too_small |= matches!(made_room, Some(Err(_)));
         if let Err(cause) = self.journal.sync() {

@@ -9,7 +9,7 @@ mod results;
 
 use std::time::Duration;
 
-use celldb::Fileset;
+use celldb::{Fileset, UnixTime};
 use fileset::managed::Scrubbed;
 
 pub(crate) use self::pacer::Pacer;
@@ -74,7 +74,7 @@ impl Node {
         problems.iter().for_each(|problem| tracing::error!("the scrub of {name}: {problem}"));
         let mended_blocks = mended.iter().sum::<usize>() as u64;
         let result =
-            ScrubResult { finished: results::now(), verified_bytes, mended_blocks, problems };
+            ScrubResult { finished: UnixTime::now(), verified_bytes, mended_blocks, problems };
         Some((result, is_complete && is_compared))
     }
 }

@@ -1,7 +1,7 @@
 //! What the scrub last found in each fileset, and which are due. It is kept in the state directory.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use celldb::{ScrubSettings, UnixTime};
 use fileset::FilesetId;
@@ -59,10 +59,6 @@ struct State {
     saved_at: Option<Instant>,
 }
 
-pub(super) fn now() -> UnixTime {
-    UnixTime(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs())
-}
-
 impl ScrubResults {
     /// Results that cannot be read only make the next passes come sooner.
     pub(crate) fn load(state: &StateDir) -> Self {
@@ -78,7 +74,8 @@ impl ScrubResults {
         settings: ScrubSettings,
     ) -> Vec<FilesetId> {
         let State { saved, waiting, urgent, .. } = &mut *self.0.lock();
-        let (retry, now) = (RETRY.min(Duration::from_secs(settings.every_seconds)), now());
+        let (retry, now) =
+            (RETRY.min(Duration::from_secs(settings.every_seconds)), UnixTime::now());
         let mut due = Vec::from_iter(filesets.filter(|id| {
             let last = saved.filesets.get(id);
             if last.is_none_or(|it| !it.problems.is_empty()) {

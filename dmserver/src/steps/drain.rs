@@ -102,7 +102,7 @@ impl Worker {
     }
 
     fn see_through(&self, change: Change) -> Result<(), String> {
-        let job = match self.reporter.submit(&self.member, &self.author(), change) {
+        let job = match self.reporter.submit(&self.member, Some(self.author()), change) {
             Err(Refusal::Unavailable(_)) => return self.pause(RECHECK),
             submitted => submitted.map_err(|cause| cause.to_string())?,
         };
@@ -167,7 +167,8 @@ impl Worker {
             if let Err(cancelled) = self.pause(Duration::ZERO) {
                 if job.by == self.author() {
                     // It is refused if it has just ended.
-                    let _ = self.reporter.submit(&self.member, &self.author(), Change::Cancel(id));
+                    let _ =
+                        self.reporter.submit(&self.member, Some(self.author()), Change::Cancel(id));
                 }
                 return Err(cancelled);
             }

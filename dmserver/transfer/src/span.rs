@@ -7,8 +7,8 @@ use fileset::{ObjectRef, Region, Store};
 
 use crate::protocol::Hash;
 
-/// The managed store's, and so the smallest hole that can be kept.
-pub(crate) const BLOCK_BYTES: u64 = 4096;
+/// The smallest hole that can be kept.
+pub(crate) const BLOCK_BYTES: u64 = fileset::managed::BLOCK_BYTES;
 
 pub(crate) struct Span {
     pub offset: u64,

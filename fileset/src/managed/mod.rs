@@ -27,5 +27,6 @@ pub use admin::{
 };
 pub use config::Config;
 pub use family::sharing::{Author, Deed, SyncJournal};
+pub use format::blocks::BLOCK_BYTES;
 pub use format::catalog::{Listed, PlacementRule};
 pub use ops::image::{Image, LastIds, Record};

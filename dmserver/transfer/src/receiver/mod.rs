@@ -3,7 +3,7 @@
 mod answers;
 mod apply;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -19,6 +19,8 @@ use crate::{Error, ids};
 pub struct Receiver {
     /// A session is replaced only when none of its requests is running.
     targets: Mutex<HashMap<FilesetId, Arc<RwLock<Option<Session>>>>>,
+    /// The targets for which a request has failed here.
+    refused: Mutex<HashSet<FilesetId>>,
 }
 
 struct Session {
@@ -59,6 +61,7 @@ impl Receiver {
         let reply = call.and_then(|call| self.answer(storage, target, pool, call));
         let seal = |reply| protocol::seal(&reply, Effort::Usual, 0);
         let sealed = reply.and_then(|reply| Ok(seal(reply)?)).or_else(|refusal| {
+            self.refused.lock().insert(target);
             seal(match refusal {
                 Refusal::Final(reason) => Reply::Refused { reason },
                 Refusal::Passing(reason) => Reply::Interrupted { reason },
@@ -67,10 +70,16 @@ impl Receiver {
         sealed.expect("a reason is short")
     }
 
+    /// Whether a request for the target has failed at this end, since the target was last forgotten.
+    pub fn has_refused(&self, target: FilesetId) -> bool {
+        self.refused.lock().contains(&target)
+    }
+
     /// Ends the target's session, and waits for its requests.
     pub fn forget(&self, target: FilesetId) {
         let session = self.targets.lock().remove(&target);
         session.inspect(|session| *session.write() = None);
+        self.refused.lock().remove(&target);
     }
 
     fn answer(&self, storage: &Storage, id: FilesetId, pool: &str, call: Call) -> Outcome {

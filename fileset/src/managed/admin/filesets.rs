@@ -116,10 +116,7 @@ impl Storage {
     /// The fileset's snapshots, in no order. This does no I/O.
     pub fn snapshots_of(&self, id: FilesetId) -> Vec<FilesetId> {
         let Ok(store) = self.registry.find(id) else { return Vec::new() };
-        let members = self
-            .registry
-            .each_family(|slot, it| (slot.id == store.slot.id).then(|| it.members.clone()));
-        members.concat().iter().filter(|it| it.snapshot_of == Some(id)).map(|it| it.id).collect()
+        self.registry.snapshots_in(store.slot.id, id)
     }
 
     /// Makes a fileset that starts as the snapshot, with its fileset's placement rules and no quota.

@@ -47,6 +47,12 @@ impl Registry {
         self.index.read().families.get(&id).map(|(slot, _)| slot.clone())
     }
 
+    pub(super) fn snapshots_in(&self, family: FamilyId, of: FilesetId) -> Vec<FilesetId> {
+        let index = self.index.read();
+        let members = index.families.get(&family).into_iter().flat_map(|(_, it)| &it.members);
+        members.filter(|it| it.snapshot_of == Some(of)).map(|it| it.id).collect()
+    }
+
     pub(super) fn hide(&self, id: FilesetId, hidden: bool) {
         // Held throughout, so that a fileset that is just being destroyed leaves no entry behind.
         let index = self.index.read();

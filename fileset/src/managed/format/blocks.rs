@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::wire::{Wire, wire};
 
-pub(crate) const BLOCK_BYTES: u64 = 4096;
+pub const BLOCK_BYTES: u64 = 4096;
 /// The blocks of a file that one row maps: what a write after a snapshot copies the map of.
 pub(crate) const CHUNK_BLOCKS: u64 = 256;
 pub(crate) const SEGMENT_BLOCKS: u64 = 1 << 16;

@@ -1,11 +1,12 @@
 //! The background scrub.
 
-use integration::{Cell, run_in, wait_until};
+use integration::{Cell, Network, run_in, wait_until};
 use serde_json::Value;
 
 use super::copies::{damage, dumped, wait_for_kept_snapshot};
 use crate::replication::{Visitor, make_differ, three_locations};
 
+const HTTP: &str = "127.0.0.1:8049";
 const OFTEN: &str = "cell set scrub_every=1s";
 
 fn last_scrub(cell: &Cell, server: &str) -> Value {
@@ -25,7 +26,8 @@ fn store_in_snapshot(cell: &Cell) {
 
 #[test]
 fn the_scrub_mends_a_block_that_nobody_reads_and_remembers_its_result() {
-    let mut cell = three_locations();
+    let mut cell = Cell::on(Network::new(), 3, |daemon| daemon.args(["--http", HTTP]));
+    cell.replicate("home", "a b c");
     store_in_snapshot(&cell);
     damage(&cell["b"], "pool/*.blocks/*", "needle");
     assert_eq!(last_scrub(&cell, "b"), Value::Null);
@@ -37,6 +39,14 @@ fn the_scrub_mends_a_block_that_nobody_reads_and_remembers_its_result() {
     });
     admin.run("cell set scrub_rate=off");
     assert!(admin.run("show home").contains(" verified, "));
+    let metric = |name: &str| -> f64 {
+        let metrics = cell["b"].host.get(HTTP.parse().unwrap(), "/metrics", &[]).body;
+        let prefix = format!("glamour_scrub_{name} ");
+        metrics.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok()).expect(name)
+    };
+    wait_until("the metrics show the pass", || metric("verified_bytes_total") > 100_000.0);
+    assert_eq!([metric("mended_blocks_total"), metric("problems")], [1.0, 0.0]);
+    assert!(metric("oldest_timestamp_seconds") > 0.0);
     wait_until("the result is saved", || cell["b"].daemon.state_dir().join("scrub.toml").exists());
     cell["b"].daemon.restart();
     cell.wait_until_healthy();
