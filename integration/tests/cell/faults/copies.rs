@@ -309,7 +309,7 @@ fn a_nearly_full_location_keeps_its_old_state_when_the_copy_fails_at_the_donor()
     run_in(&pool, "fallocate -l $(($(df -B1 --output=avail . | tail -1) - 7 * 2**20)) filler");
     cell["c"].daemon.start();
     let failure = cell["c"].daemon.wait_for_log("cannot copy fileset");
-    assert!(failure.contains("cannot read the source"), "{failure}");
+    assert!(failure.contains("cannot read /new"), "{failure}");
     assert!(!cell["c"].daemon.log().contains("the old one is deleted"));
 }
 
