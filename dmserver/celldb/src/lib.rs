@@ -2,7 +2,7 @@
 //! the namespace that they describe.
 //!
 //! `adminserver` decides what is written and `dmserver` acts on what it reads. This crate has no
-//! I/O and no clock. Records are stored and sent as JSON, so a field's name is a stored format: add
+//! I/O. Records are stored and sent as JSON, so a field's name is a stored format: add
 //! fields with defaults, and never rename one.
 
 mod access;
