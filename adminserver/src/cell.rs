@@ -69,6 +69,10 @@ impl Cell {
                 schedules.update(&database);
                 let expired = invitations.expired(&database);
                 if is_leading {
+                    if crate::decide::needs_upgrade(&database) {
+                        // Any request upgrades the records. After a failure, the next round does.
+                        let _ = self.lead(Lead::Read);
+                    }
                     self.expire_invitations(&expired);
                     self.run_schedules(&database, &schedules);
                 }

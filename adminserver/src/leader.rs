@@ -53,11 +53,16 @@ impl Message for Lead {
 impl Cell {
     pub(crate) fn lead(&self, request: Lead) -> Result<Led, Refusal> {
         let not_leading = || Refusal::Unavailable(NOT_LEADING.into());
-        let _alone = match request {
-            Lead::Read => None,
+        let alone = match request {
+            Lead::Read if !decide::needs_upgrade(&self.member.database()) => None,
             _ => Some(self.deciding.try_lock_for(LEADER_TIMEOUT).ok_or_else(not_leading)?),
         };
-        let database = self.consensus.latest().map_err(|Unconfirmed| not_leading())?;
+        let latest = || self.consensus.latest().map_err(|Unconfirmed| not_leading());
+        let mut database = latest()?;
+        if alone.is_some() && decide::needs_upgrade(&database) {
+            let upgraded = self.consensus.commit(database.revision, decide::upgrade(&database));
+            database = upgraded.map_err(|Unconfirmed| not_leading()).and_then(|_| latest())?;
+        }
         let (job, writes): (_, Vec<Write>) = match request {
             Lead::Read => (None, Vec::new()),
             Lead::Report { job, step, outcome } => {

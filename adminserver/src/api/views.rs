@@ -114,11 +114,17 @@ pub struct FilesetView {
     pub kind: FilesetKind,
     pub paths: Vec<CellPath>,
     pub locations: Vec<LocationView>,
-    /// Empty if the cell's rules apply.
+    /// Its own or inherited. Empty if the cell's rules apply.
     pub allow: Vec<String>,
+    /// The fileset whose rules it inherits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allow_from: Option<Label>,
     /// Empty without one.
     pub uid_map: String,
     pub gid_map: String,
+    /// The fileset whose id maps it inherits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub maps_from: Option<Label>,
     /// Those inside it.
     pub junctions: Vec<JunctionView>,
     /// Its own setting, or else the cell's.

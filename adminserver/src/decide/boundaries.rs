@@ -11,6 +11,7 @@ use fileset::FilesetId;
 use names::{CellPath, Label};
 
 use super::copies::check_sole;
+use super::inheritance::bypass;
 use super::junctions::touch_layout;
 use super::{Plan, Result, refuse};
 
@@ -40,6 +41,9 @@ impl Plan<'_> {
         let of = if let Backing::Subtree { of, .. } = location.backing { of } else { parent.id };
         child.locations = vec![Location::new(location.server, Backing::Subtree { of, root })];
         child.moved_by = parent.moved_by;
+        (child.promoted_from, child.promoted_root) = (Some(parent.id), Some(root));
+        (child.allow, child.allow_from) = (Vec::new(), Some(parent.id));
+        (child.ids, child.ids_from) = (Default::default(), Some(parent.id));
         if parent.pool().is_some() {
             child.managed.lineage = Some(parent.lineage());
             self.afterwards.push(Step {
@@ -106,7 +110,7 @@ impl Plan<'_> {
         if child.managed.all_snapshots().next().is_some() {
             refuse!("{name} has snapshots; destroy them first");
         }
-        if (&child.allow, &child.ids) != (&parent.allow, &parent.ids) {
+        if !self.db.admit_alike(&child, &parent) {
             refuse!(
                 "{name} and {} admit different clients; first give them the same allow=, uid_map= and gid_map=",
                 parent.name
@@ -153,6 +157,7 @@ pub(super) fn absorb(db: &mut Draft, child: FilesetId, now: UnixTime) {
     let Some(place) = db.mounts_of(child).next().cloned() else { return };
     db.delete(Key::Junction(place.clone()));
     move_junctions(db, &Place { within: Some(child), path: CellPath::default() }, &place);
+    bypass(db, child, place.within);
     db.delete(Key::Fileset(child));
     touch_layout(db, place.within, now);
     touch_layout(db, None, now);

@@ -86,6 +86,7 @@ impl Plan<'_> {
             if is_mounted_by_hand
                 || !fileset.allow.is_empty()
                 || !fileset.ids.is_empty()
+                || self.db.inheritors_of(fileset.id).next().is_some()
                 || self.db.junctions_in(Some(fileset.id)).next().is_some()
             {
                 self.db.put(Record::Fileset(Fileset { locations: Vec::new(), ..fileset }));

@@ -6,6 +6,7 @@ use celldb::{Action, Backing, Creation, Fileset, Key, Location, Record, Step, Ta
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
+use super::inheritance::bypass;
 use super::junctions::touch_layout;
 use super::pools::check_pool;
 use super::{Plan, Result, refuse};
@@ -55,13 +56,13 @@ impl Plan<'_> {
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
     }
 
-    /// A new fileset that starts from `origin`'s data, on its server and under its rules.
+    /// A new fileset that starts from `origin`'s data, on its server and with a copy of its rules.
     pub(super) fn offshoot(&self, origin: &Fileset, id: FilesetId, name: &Label) -> Fileset {
         let location = self.workplace(origin).unwrap_or(&origin.locations[0]);
         let mut new = Fileset::new(id, name.clone(), location.clone(), self.now);
-        new.ids = origin.ids.clone();
+        new.ids = self.db.ids_of(origin).clone();
         (new.allow, new.managed.placement) =
-            (origin.allow.clone(), origin.managed.placement.clone());
+            (self.db.allow_of(origin).to_vec(), origin.managed.placement.clone());
         new.redirect = origin.redirect;
         new
     }
@@ -148,6 +149,7 @@ impl Plan<'_> {
         for place in Vec::from_iter(self.db.mounts_of(fileset.id).cloned()) {
             self.remove_junction(place);
         }
+        bypass(&mut self.db, fileset.id, None);
         self.db.delete(Key::Fileset(fileset.id));
         touch_layout(&mut self.db, None, self.now);
     }

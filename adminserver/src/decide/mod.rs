@@ -12,6 +12,7 @@ mod copies;
 mod declare;
 mod filesets;
 mod history;
+mod inheritance;
 mod jobs;
 mod junctions;
 mod migration;
@@ -34,6 +35,7 @@ pub(crate) use addresses::reassign;
 pub(crate) use authority::{covers_fileset, covers_path};
 pub(crate) use copies::reform;
 pub(crate) use history::find_snapshot;
+pub(crate) use inheritance::{needs_upgrade, upgrade};
 pub(crate) use jobs::{Proposal, report, submit, would_change};
 pub(crate) use servers::forget_server;
 

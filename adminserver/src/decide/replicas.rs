@@ -40,8 +40,8 @@ impl Plan<'_> {
         };
         let mut replica = Fileset::new(id, name.clone(), location, self.now);
         replica.replica = Some(Replica { of: source.id, release, previous: None });
-        (replica.allow, replica.redirect, replica.ids) =
-            (source.allow, source.redirect, source.ids);
+        (replica.allow_from, replica.ids_from) = (Some(source.id), Some(source.id));
+        replica.redirect = source.redirect;
         self.add_fileset(replica);
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
     }

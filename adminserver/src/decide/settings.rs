@@ -1,6 +1,6 @@
 //! `KEY=VALUE` for filesets, servers and the cell.
 
-use celldb::{Action, Location, Record, Rule, Setting, Step};
+use celldb::{Action, Fileset, IdMaps, Location, Record, Rule, Setting, Step};
 use ipnet::IpNet;
 use names::{Label, Size};
 
@@ -28,9 +28,13 @@ impl Plan<'_> {
                         "{name} is a directory of a server, so its rules need an administrator of the whole cell"
                     )
                 }
-                "allow" => fileset.allow = rules(settings)?,
-                "uid_map" => fileset.ids.users = parse(setting, value)?,
-                "gid_map" => fileset.ids.groups = parse(setting, value)?,
+                "allow" => {
+                    fileset.allow = rules(settings)?;
+                    let source = fileset.source().filter(|id| self.db.filesets.contains_key(id));
+                    fileset.allow_from = source.filter(|_| fileset.allow.is_empty());
+                }
+                "uid_map" => self.own_ids(&mut fileset).users = parse(setting, value)?,
+                "gid_map" => self.own_ids(&mut fileset).groups = parse(setting, value)?,
                 "quota" if matches!(value.as_str(), "" | "none") => {
                     fileset.managed.quota_bytes = None
                 }
@@ -71,6 +75,13 @@ impl Plan<'_> {
         }
         self.db.put(Record::Fileset(fileset));
         Ok(())
+    }
+
+    /// The fileset stops inheriting its id maps, and starts from a copy of them.
+    fn own_ids<'f>(&self, fileset: &'f mut Fileset) -> &'f mut IdMaps {
+        fileset.ids = self.db.ids_of(fileset).clone();
+        fileset.ids_from = None;
+        &mut fileset.ids
     }
 
     pub(super) fn set_server(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {

@@ -108,6 +108,7 @@ impl Look<'_> {
             .offered()
             .chain(&fileset.locations)
             .find_map(|location| reports.get(&location.server)?.usage);
+        let name_of = |id| self.database.filesets.get(&id).map(|source| source.name.clone());
         FilesetView {
             name: fileset.name.to_string(),
             kind: kind(fileset),
@@ -117,9 +118,11 @@ impl Look<'_> {
                 .iter()
                 .map(|location| self.location_view(fileset, location, reports))
                 .collect(),
-            allow: fileset.allow.iter().map(ToString::to_string).collect(),
-            uid_map: fileset.ids.users.to_string(),
-            gid_map: fileset.ids.groups.to_string(),
+            allow: self.database.allow_of(fileset).iter().map(ToString::to_string).collect(),
+            allow_from: fileset.allow_from.and_then(name_of),
+            uid_map: self.database.ids_of(fileset).users.to_string(),
+            gid_map: self.database.ids_of(fileset).groups.to_string(),
+            maps_from: fileset.ids_from.and_then(name_of),
             junctions: self.database.junctions_in(Some(fileset.id)).map(junction_view).collect(),
             redirect: self.database.redirect_of(fileset),
             release: fileset.replica.as_ref().map(|replica| ReleaseView {

@@ -73,8 +73,17 @@ pub struct Fileset {
     /// Those on servers that have been removed, and may join again.
     #[serde(default)]
     pub stranded: Vec<Location>,
-    /// In place of the cell's rules, unless empty.
+    /// Its own rules. [`Database::allow_of`](crate::Database::allow_of) gives those that apply.
     pub allow: Vec<Rule>,
+    /// The fileset whose rules it inherits, while it has none of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allow_from: Option<FilesetId>,
+    /// The fileset that it was promoted out of, or that has taken that one's place.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub promoted_from: Option<FilesetId>,
+    /// The directory that was promoted. Older snapshots and releases of its source still have it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub promoted_root: Option<ObjectRef>,
     /// Grows whenever a junction inside it comes or goes.
     pub layout_changed: UnixTime,
     /// While it is mounted nowhere, administrators confined to this subtree may still use it.
@@ -105,6 +114,9 @@ pub struct Fileset {
     pub consistency: Consistency,
     #[serde(default, skip_serializing_if = "IdMaps::is_empty")]
     pub ids: IdMaps,
+    /// The fileset whose id maps it inherits, until it is given its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ids_from: Option<FilesetId>,
     #[serde(default, skip_serializing_if = "Wishes::is_empty")]
     pub wishes: Wishes,
 }
@@ -119,6 +131,9 @@ impl Fileset {
             locations: vec![location],
             stranded: Vec::new(),
             allow,
+            allow_from: None,
+            promoted_from: None,
+            promoted_root: None,
             layout_changed: now,
             keeper,
             paused,
@@ -131,6 +146,7 @@ impl Fileset {
             copies: None,
             consistency: Consistency::default(),
             ids: IdMaps::default(),
+            ids_from: None,
             wishes: Wishes::default(),
         }
     }

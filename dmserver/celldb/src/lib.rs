@@ -11,6 +11,7 @@ mod change;
 mod copies;
 mod database;
 mod filesets;
+mod inheritance;
 mod job;
 mod managed;
 mod moving;

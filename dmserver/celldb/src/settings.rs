@@ -20,6 +20,9 @@ pub struct CellSettings {
     pub nurseries: Vec<Nursery>,
     #[serde(default)]
     pub scrub: ScrubSettings,
+    /// False in a cell from the last release, until its leader has linked filesets to their sources.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub records_sources: bool,
 }
 
 /// How each server verifies its managed filesets in the background.
@@ -47,6 +50,7 @@ impl Default for CellSettings {
             policy: Policy::default(),
             nurseries: Vec::new(),
             scrub: ScrubSettings::default(),
+            records_sources: true,
         }
     }
 }

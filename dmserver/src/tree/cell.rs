@@ -127,14 +127,16 @@ impl<'a> CellBuilder<'a> {
     }
 
     fn rules_of(&self, record: &celldb::Fileset) -> Arc<Rules> {
-        let allow = match &record.allow[..] {
-            [] if record.ids.is_empty() => return self.rules.clone(),
-            [] => &self.cell.database.cell.allow,
+        let database = self.cell.database;
+        let (own, ids) = (database.allow_of(record), database.ids_of(record));
+        let allow = match own {
+            [] if ids.is_empty() => return self.rules.clone(),
+            [] => &database.cell.allow,
             own => own,
         };
-        let celldb::IdMaps { users, groups } = record.ids.clone();
+        let celldb::IdMaps { users, groups } = ids.clone();
         let ids = nfs4d::IdMaps { users: users.0, groups: groups.0 };
-        Arc::new(celldb::rules(allow).for_fileset(ids, !record.allow.is_empty()))
+        Arc::new(celldb::rules(allow).for_fileset(ids, !own.is_empty()))
     }
 
     fn reach(&self, record: &celldb::Fileset, is_part: bool) -> Reach {

@@ -4,6 +4,7 @@ use adminserver::api::{
     FilesetView, LocationState, LocationView, Membership, ScrubResult, Whereabouts,
 };
 use celldb::Redirect;
+use names::Label;
 
 use crate::output::{columns, counted, joined, size, table, time, word};
 
@@ -30,6 +31,13 @@ fn location(location: &LocationView) -> [String; 2] {
     ["location".into(), format!("{}{directory}{remarks}", location.server)]
 }
 
+fn with_source(value: &str, source: Option<&Label>) -> String {
+    match source {
+        Some(source) if !value.is_empty() => format!("{value} (inherited from {source})"),
+        _ => value.into(),
+    }
+}
+
 pub(crate) fn fileset(fileset: &FilesetView) -> String {
     let allow =
         if fileset.allow.is_empty() { "as the cell".into() } else { fileset.allow.join(" ") };
@@ -37,11 +45,11 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
         ("name", fileset.name.clone()),
         ("kind", word(fileset.kind)),
         ("paths", joined(&fileset.paths)),
-        ("allow", allow),
+        ("allow", with_source(&allow, fileset.allow_from.as_ref())),
     ];
     let settings = [
-        ("uid_map", fileset.uid_map.clone()),
-        ("gid_map", fileset.gid_map.clone()),
+        ("uid_map", with_source(&fileset.uid_map, fileset.maps_from.as_ref())),
+        ("gid_map", with_source(&fileset.gid_map, fileset.maps_from.as_ref())),
         ("pin", if fileset.pinned { "on" } else { "" }.into()),
         ("locations", joined(fileset.wanted_locations)),
     ];
