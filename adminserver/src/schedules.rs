@@ -33,7 +33,7 @@ impl ScheduleTimers {
         let wall = UNIX_EPOCH.elapsed().unwrap_or_default();
         let old = std::mem::take(&mut self.0);
         for fileset in database.filesets.values() {
-            for schedule in &fileset.managed.schedules {
+            for schedule in database.schedules_of(fileset) {
                 let (key, last) = ((fileset.id, schedule.name.clone()), schedule.last);
                 let every = Duration::from_secs(schedule.every_seconds);
                 let left = Duration::from_secs(last.0).saturating_add(every).saturating_sub(wall);
@@ -64,18 +64,13 @@ impl Cell {
                 fileset.replica.as_ref().map_or(Some(*fileset), |it| database.filesets.get(&it.of));
             source.and_then(|it| it.offered().next()).is_some_and(|at| self.is_up(at))
         };
-        let scheduled = database
-            .filesets
-            .values()
-            .filter(|fileset| !fileset.managed.schedules.is_empty())
-            .filter(is_up);
-        let schedules = scheduled.flat_map(|fileset| {
-            fileset.managed.schedules.iter().map(move |schedule| (fileset, schedule))
+        let schedules = database.filesets.values().flat_map(|fileset| {
+            database.schedules_of(fileset).into_iter().map(move |schedule| (fileset, schedule))
         });
-        let schedules =
-            schedules.filter(|(fileset, schedule)| timers.has_run_out(fileset, schedule));
+        let schedules = schedules
+            .filter(|(fileset, schedule)| timers.has_run_out(fileset, schedule) && is_up(fileset));
         let due = schedules.filter_map(|(fileset, schedule)| {
-            Some(proposal(fileset, schedule, schedule.due(now)?))
+            Some(proposal(fileset, &schedule, schedule.due(now)?))
         });
         // One that is refused now, being busy, is proposed again.
         let new = due

@@ -141,6 +141,9 @@ pub struct FilesetView {
     pub placement: Vec<Placement>,
     /// Oldest first.
     pub snapshots: Vec<SnapshotView>,
+    /// The fileset whose schedules it inherits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedules_from: Option<Label>,
     /// What it was forked from.
     pub origin: Option<SnapshotName>,
     #[serde(default)]
@@ -189,6 +192,9 @@ pub struct SnapshotView {
     pub schedule: Option<Label>,
     /// For one in which a location keeps what the others overruled, that location's server.
     pub only_on: Option<String>,
+    /// Directories that were filesets of their own at the time, and have been demoted since.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lacks: Vec<CellPath>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -198,6 +204,9 @@ pub struct ScheduleView {
     pub every_seconds: u64,
     pub keep: u32,
     pub snapshots: usize,
+    /// The fileset that the schedule belongs to, if that is another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inherited_from: Option<Label>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

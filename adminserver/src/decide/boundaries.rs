@@ -13,6 +13,7 @@ use names::{CellPath, Label};
 use super::copies::check_sole;
 use super::inheritance::bypass;
 use super::junctions::touch_layout;
+use super::releases::tell_replicas_of_promote;
 use super::{Plan, Result, refuse};
 
 impl Plan<'_> {
@@ -46,6 +47,8 @@ impl Plan<'_> {
         (child.ids, child.ids_from) = (Default::default(), Some(parent.id));
         if parent.pool().is_some() {
             child.managed.lineage = Some(parent.lineage());
+            child.managed.promoted = Some(self.now);
+            tell_replicas_of_promote(&mut self.db, parent.id, child.id);
             self.afterwards.push(Step {
                 server: location.server,
                 action: Action::Split { parent: parent.id, root, child: child.id },
@@ -144,7 +147,7 @@ impl Plan<'_> {
 }
 
 /// The junctions below `from` go to the same paths below `to`.
-fn move_junctions(db: &mut Draft, from: &Place, to: &Place) {
+pub(super) fn move_junctions(db: &mut Draft, from: &Place, to: &Place) {
     for junction in Vec::from_iter(db.junctions_under(from).cloned()) {
         let path = to.path.join(&junction.place.path.names()[from.path.names().len()..]);
         db.delete(Key::Junction(junction.place.clone()));

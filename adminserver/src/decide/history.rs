@@ -1,10 +1,8 @@
-//! Snapshots, forks, restores, and the schedules that take snapshots or make releases.
-
-use std::time::{Duration, UNIX_EPOCH};
+//! Snapshots, forks and restores.
 
 use celldb::{
-    Action, Fileset, KeptSnapshot, Location, Managed, Record, Schedule, ServerId, Snapshot, Step,
-    Target, UnixTime,
+    Action, Draft, Fileset, KeptSnapshot, Location, Managed, Place, Record, ServerId, Snapshot,
+    Step, Target, UnixTime,
 };
 use fileset::{FilesetGeneration, FilesetId};
 use names::{CellPath, Label, SnapshotName};
@@ -12,8 +10,7 @@ use names::{CellPath, Label, SnapshotName};
 use super::copies::check_sole;
 use super::{Plan, Result, refuse};
 
-const SNAPSHOTS: usize = 1024;
-const SCHEDULES: usize = 16;
+pub(super) const SNAPSHOTS: usize = 1024;
 
 /// Also gives the server of a snapshot that only one location has.
 pub(crate) fn find_snapshot<'a>(
@@ -30,35 +27,24 @@ impl Plan<'_> {
     pub(super) fn snapshot(&mut self, name: &SnapshotName) -> Result<()> {
         let mut fileset = self.fileset(&name.fileset)?;
         self.take(&mut fileset, &name.snapshot, None)?;
-        self.put_history(fileset);
+        put_history(&mut self.db, fileset, self.now);
         Ok(())
     }
 
-    fn take(&self, fileset: &mut Fileset, name: &Label, schedule: Option<Label>) -> Result<()> {
-        let (server, snapshots) = (self.manager(fileset, "snapshot")?, &fileset.managed.snapshots);
-        if fileset.managed.all_snapshots().any(|(snapshot, _)| snapshot.name == *name) {
-            refuse!("there is a snapshot {}@{name} already; choose another name", fileset.name);
-        }
-        if snapshots.len() >= SNAPSHOTS {
-            refuse!(
-                "{} has {SNAPSHOTS} snapshots, which is the most; destroy some first",
-                fileset.name
-            );
-        }
-        let id = self.job.new_id();
+    pub(super) fn take(
+        &self,
+        fileset: &mut Fileset,
+        name: &Label,
+        schedule: Option<Label>,
+    ) -> Result<()> {
+        let (server, id) = (self.manager(fileset, "snapshot")?, self.job.new_id());
+        check_new_snapshot(fileset, name)?;
         self.step(server, Action::Snapshot { fileset: fileset.id, id })?;
-        fileset.managed.snapshots.push(Snapshot {
-            id,
-            name: name.clone(),
-            taken: self.now,
-            schedule,
-        });
+        fileset
+            .managed
+            .snapshots
+            .push(Snapshot { schedule, ..Snapshot::new(id, name.clone(), self.now) });
         Ok(())
-    }
-
-    fn put_history(&mut self, mut fileset: Fileset) {
-        fileset.managed.snapshots_changed = self.now.after(fileset.managed.snapshots_changed);
-        self.db.put(Record::Fileset(fileset));
     }
 
     pub(super) fn destroy_snapshot(&mut self, name: &SnapshotName) -> Result<()> {
@@ -72,7 +58,7 @@ impl Plan<'_> {
             self.probed_manager(&fileset, "destroy a snapshot of")?;
             self.discard(&mut fileset, &doomed);
         }
-        self.put_history(fileset);
+        put_history(&mut self.db, fileset, self.now);
         Ok(())
     }
 
@@ -91,7 +77,7 @@ impl Plan<'_> {
                 let is_free =
                     |name: &Label| managed.all_snapshots().all(|(it, _)| it.name != *name);
                 let name = names.find(is_free).expect("the names never end");
-                let snapshot = Snapshot { id, name, taken: self.now, schedule: None };
+                let snapshot = Snapshot::new(id, name, self.now);
                 managed.kept.push(KeptSnapshot { snapshot, server: on });
             }
         }
@@ -99,7 +85,7 @@ impl Plan<'_> {
         Ok(())
     }
 
-    fn discard(&mut self, fileset: &mut Fileset, doomed: &Snapshot) {
+    pub(super) fn discard(&mut self, fileset: &mut Fileset, doomed: &Snapshot) {
         fileset.managed.snapshots.retain(|snapshot| snapshot != doomed);
         let destroy =
             |at: &Location| Step { server: at.server, action: Action::DestroySnapshot(doomed.id) };
@@ -133,7 +119,12 @@ impl Plan<'_> {
         self.manager(&fileset, "restore")?;
         let (snapshot, server) =
             (find_snapshot(&fileset, name)?.0.id, self.probed_manager(&fileset, "restore")?);
+        let present =
+            Snapshot::new(self.job.new_id(), celldb::before_restore(self.job.id), self.now);
+        check_new_snapshot(&fileset, &present.name)?;
         self.step(server, Action::Recall(fileset.id))?;
+        let keep = Action::SnapshotBeforeRestore { fileset: fileset.id, snapshot: present };
+        self.afterwards.push(Step { server, action: keep });
         self.afterwards
             .push(Step { server, action: Action::Restore { fileset: fileset.id, snapshot } });
         // The snapshot may be older than the directories that lead to its junctions.
@@ -153,108 +144,38 @@ impl Plan<'_> {
         }));
         Ok(())
     }
-
-    pub(super) fn add_schedule(&mut self, name: &Label, schedule: &Schedule) -> Result<()> {
-        let mut fileset = self.fileset(name)?;
-        match (&fileset.replica, schedule.keep) {
-            (Some(_), 0) => {}
-            (Some(_), _) => {
-                refuse!("{name} is a replica, whose schedule makes releases; leave --keep out")
-            }
-            (None, _) => _ = self.manager(&fileset, "snapshot")?,
-        }
-        scheduled_name(schedule, self.now)?;
-        let schedules = &mut fileset.managed.schedules;
-        if schedules.iter().any(|other| other.name == schedule.name) {
-            refuse!(
-                "{name} has a schedule {} already; remove that first, or give another --name",
-                schedule.name
-            );
-        }
-        let kept = schedules
-            .iter()
-            .chain([schedule])
-            .map(|schedule| schedule.keep as usize)
-            .sum::<usize>();
-        if schedule.every_seconds == 0
-            || schedule.keep == 0 && fileset.replica.is_none()
-            || kept >= SNAPSHOTS
-            || schedules.len() >= SCHEDULES
-        {
-            refuse!(
-                "a schedule needs a second or more and a --keep of 1 or more; a fileset can have {SCHEDULES}, which keep fewer than {SNAPSHOTS} snapshots in all"
-            );
-        }
-        schedules.push(schedule.clone());
-        self.db.put(Record::Fileset(fileset));
-        Ok(())
-    }
-
-    /// Its snapshots stay, and no longer expire.
-    pub(super) fn remove_schedule(&mut self, name: &Label, which: Option<&Label>) -> Result<()> {
-        let mut fileset = self.fileset(name)?;
-        let Managed { schedules, snapshots, .. } = &mut fileset.managed;
-        let removed = Vec::from_iter(
-            schedules.extract_if(.., |schedule| which.is_none_or(|which| schedule.name == *which)),
-        );
-        let [removed] = &removed[..] else {
-            refuse!(
-                "name one of the schedules of {name} with --name; `glamour-admin schedule list` shows them"
-            )
-        };
-        snapshots
-            .iter_mut()
-            .for_each(|snapshot| _ = snapshot.schedule.take_if(|by| *by == removed.name));
-        self.db.put(Record::Fileset(fileset));
-        Ok(())
-    }
-
-    /// Old snapshots expire only when a new one has been taken.
-    pub(super) fn run_schedule(
-        &mut self,
-        name: &Label,
-        which: &Label,
-        period: UnixTime,
-    ) -> Result<()> {
-        let mut fileset = self.fileset(name)?;
-        let Some(schedule) = fileset
-            .managed
-            .schedules
-            .iter_mut()
-            .find(|schedule| schedule.name == *which && schedule.last != period)
-        else {
-            refuse!("the schedule {which} of {name} has been removed, or has run since")
-        };
-        schedule.last = period;
-        let schedule = schedule.clone();
-        if fileset.replica.is_some() {
-            self.db.put(Record::Fileset(fileset));
-            return self.release(name, None);
-        }
-        self.take(
-            &mut fileset,
-            &scheduled_name(&schedule, self.job.started)?,
-            Some(which.clone()),
-        )?;
-        let own = fileset
-            .managed
-            .snapshots
-            .iter()
-            .filter(|snapshot| snapshot.schedule.as_ref() == Some(which));
-        for expired in Vec::from_iter(own.rev().skip(schedule.keep as usize).cloned()) {
-            self.discard(&mut fileset, &expired);
-        }
-        self.put_history(fileset);
-        Ok(())
-    }
 }
 
-/// Such as `hourly-2031-05-04T130000Z`: without colons, which `tar` and `scp` take for a host.
-fn scheduled_name(schedule: &Schedule, time: UnixTime) -> Result<Label> {
-    let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.0))
-        .to_string()
-        .replace(':', "");
-    format!("{}-{time}", schedule.name)
-        .parse()
-        .map_err(|cause: names::TextError| cause.to_string().into())
+/// Refuses unless the fileset can have one more snapshot, with that name.
+fn check_new_snapshot(fileset: &Fileset, name: &Label) -> Result<()> {
+    if fileset.managed.all_snapshots().any(|(snapshot, _)| snapshot.name == *name) {
+        refuse!("there is a snapshot {}@{name} already; choose another name", fileset.name);
+    }
+    if fileset.managed.snapshots.len() >= SNAPSHOTS {
+        refuse!(
+            "{} has {SNAPSHOTS} snapshots, which is the most; destroy some first",
+            fileset.name
+        );
+    }
+    Ok(())
+}
+
+/// Writes a fileset whose list of snapshots has changed.
+pub(super) fn put_history(db: &mut Draft, mut fileset: Fileset, now: UnixTime) {
+    fileset.managed.snapshots_changed = now.after(fileset.managed.snapshots_changed);
+    db.put(Record::Fileset(fileset));
+}
+
+/// Records that the parent's snapshots since the promote lack a child that is now demoted at `place`.
+pub(super) fn note_absence(db: &mut Draft, child: FilesetId, place: &Place) {
+    let promoted = db.filesets.get(&child).and_then(|it| it.managed.promoted).unwrap_or_default();
+    let Some(mut parent) = place.within.and_then(|id| db.filesets.get(&id)).cloned() else {
+        return;
+    };
+    for snapshot in &mut parent.managed.snapshots {
+        if snapshot.taken >= promoted && !snapshot.lacks.contains(&place.path) {
+            snapshot.lacks.push(place.path.clone());
+        }
+    }
+    db.put(Record::Fileset(parent));
 }

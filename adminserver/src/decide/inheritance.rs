@@ -3,10 +3,13 @@
 use celldb::{Backing, CellSettings, Database, Draft, Fileset, Record, Write};
 use fileset::FilesetId;
 
+use super::schedules::pass_schedules_on;
+
 /// Redirects what refers to a fileset that is about to be removed, so that every other fileset
 /// goes on admitting the same clients. `merged_into` has taken its files, if any has.
 pub(super) fn bypass(db: &mut Draft, id: FilesetId, merged_into: Option<FilesetId>) {
     let Some(gone) = db.filesets.get(&id).cloned() else { return };
+    pass_schedules_on(db, id);
     // A fileset can be demoted into one that was promoted out of it, which must not make a cycle.
     let successor = |link: fn(&Fileset) -> Option<FilesetId>| {
         let parent = db.filesets.get(&merged_into?)?;

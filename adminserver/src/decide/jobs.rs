@@ -7,6 +7,7 @@ use celldb::{
 use serde::{Deserialize, Serialize};
 
 use super::boundaries::{absorb, set_free};
+use super::history::{note_absence, put_history};
 use super::migration::settle;
 use super::replicas::forget_leaving;
 use super::{Halt, Plan, Result, addresses, copies, forget_server, refuse};
@@ -115,6 +116,9 @@ pub(crate) fn report(
         job.verdict =
             Some(Verdict::Failed(format!("on {}: {cause}", database.server_name(step.server))));
     }
+    if let (Action::SnapshotBeforeRestore { .. }, Outcome::Failed(_)) = (&step.action, &outcome) {
+        job.pending.clear();
+    }
     let (mut draft, mut job) = if is_afterwards {
         (Draft::new(database.clone()), job)
     } else {
@@ -142,10 +146,23 @@ fn conclude(
         (&Action::AwaitAddress(ip), false) => addresses::forget_home(db, ip, step.server),
         (Action::Leave, _) => forget_server(db, step.server, now),
         (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
-        (&Action::Split { child, .. }, false) | (&Action::Merge { child, .. }, true) => {
-            absorb(db, child, now)
+        (&Action::Split { child, .. }, false) => absorb(db, child, now),
+        (Action::Merge { child, place, .. }, true) => {
+            note_absence(db, *child, place);
+            absorb(db, *child, now)
         }
-        (Action::Merge { child: id, .. } | Action::Restore { fileset: id, .. }, _) => {
+        (Action::SnapshotBeforeRestore { fileset, snapshot }, true) => {
+            if let Some(mut fileset) = db.filesets.get(fileset).cloned() {
+                fileset.managed.snapshots.push(snapshot.clone());
+                put_history(db, fileset, now);
+            }
+        }
+        (
+            Action::Merge { child: id, .. }
+            | Action::Restore { fileset: id, .. }
+            | Action::SnapshotBeforeRestore { fileset: id, .. },
+            _,
+        ) => {
             if let Some(fileset) = db.filesets.get(id).cloned() {
                 db.put(Record::Fileset(Fileset { paused: false, ..fileset }));
             }

@@ -18,7 +18,9 @@ mod junctions;
 mod migration;
 mod policy;
 mod pools;
+mod releases;
 mod replicas;
+mod schedules;
 mod servers;
 mod settings;
 #[cfg(test)]
@@ -198,11 +200,7 @@ impl Plan<'_> {
             .pending_steps()
             .find(|(job, step)| job.id != self.job.id && is_in_the_way(step))
         {
-            Some((job, _)) => refuse!(
-                "job {} ({}) is at work on {what}; try again when it has ended",
-                job.id,
-                job.change
-            ),
+            Some((job, _)) => refuse!("{}", is_at_work(job, what)),
             None => Ok(()),
         }
     }
@@ -241,6 +239,10 @@ impl Plan<'_> {
             ),
         }
     }
+}
+
+fn is_at_work(job: &Job, what: &str) -> String {
+    format!("job {} ({}) is at work on {what}; try again when it has ended", job.id, job.change)
 }
 
 pub(crate) fn no_such_fileset(name: &Label) -> String {

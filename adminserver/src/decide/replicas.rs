@@ -1,16 +1,13 @@
-//! Read-only replicas: their releases and their locations.
-//!
-//! A release goes from the source to one location and from there to the others, so a source that
-//! has no snapshots is read only once. The locations switch when it is written here.
+//! Read-only replicas and their locations.
 
 use celldb::{
-    Action, Backing, Capture, CopyOptions, Destination, Draft, Fileset, Location, Migration,
-    Outcome, Record, Release, Replica, ServerId, Spread, Step, Target,
+    Action, Backing, CopyOptions, Destination, Draft, Fileset, Location, Migration, Outcome,
+    Record, Replica, ServerId, Spread, Step, Target,
 };
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
-use super::{Plan, Result, copies, refuse};
+use super::{Plan, Result, copies, is_at_work, refuse};
 
 impl Plan<'_> {
     pub(super) fn make_replica(
@@ -31,53 +28,14 @@ impl Plan<'_> {
         let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
         let server = self.destination(on, id, options.pool.as_ref())?;
         let pool = options.pool.clone().unwrap_or_else(|| server.usual_pool(&source));
-        let first = Destination { server: server.id, pool: pool.clone() };
-        let release = self.new_release(1);
-        self.capture(&source, (id, release.id), Some(first), options.limit_bytes_per_second)?;
-        let location = Location {
-            release: Some(release.id),
-            ..Location::new(server.id, Backing::Managed { pool })
-        };
-        let mut replica = Fileset::new(id, name.clone(), location, self.now);
-        replica.replica = Some(Replica { of: source.id, release, previous: None });
-        (replica.allow_from, replica.ids_from) = (Some(source.id), Some(source.id));
-        replica.redirect = source.redirect;
+        let first = Destination { server: server.id, pool };
+        let replica =
+            self.first_release(&source, (id, name), first, options.limit_bytes_per_second)?;
         self.add_fileset(replica);
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
     }
 
-    fn new_release(&self, number: u64) -> Release {
-        let id = FilesetId::derive(&[b"release", &self.job.new_id().0.to_be_bytes()]);
-        Release { id, number, taken: self.job.started }
-    }
-
-    /// Returns the location that has the release.
-    fn capture(
-        &self,
-        source: &Fileset,
-        (replica, release): (FilesetId, FilesetId),
-        first: Option<Destination>,
-        limit_bytes_per_second: Option<u64>,
-    ) -> Result<ServerId> {
-        let Some(location) = self.workplace(source) else {
-            refuse!("{} has no server", source.name)
-        };
-        if let Some(inner) = self.db.subtree_in(source.id) {
-            refuse!(
-                "{inner} is a directory of {}, whose replica would publish it under other rules; first migrate {inner}, or demote it",
-                source.name,
-                inner = inner.name
-            );
-        }
-        let capture =
-            Capture { source: source.id, replica, release, first, limit_bytes_per_second };
-        match self.step(location.server, Action::Capture(capture))?.reached() {
-            [server] => Ok(*server),
-            _ => refuse!("no location took the release"),
-        }
-    }
-
-    fn replica_named(&self, name: &Label, verb: &str) -> Result<(Fileset, Replica)> {
+    pub(super) fn replica_named(&self, name: &Label, verb: &str) -> Result<(Fileset, Replica)> {
         let fileset = self.fileset(name)?;
         match fileset.replica.clone() {
             Some(replica) => Ok((fileset, replica)),
@@ -87,40 +45,11 @@ impl Plan<'_> {
         }
     }
 
-    pub(super) fn release(
-        &mut self,
-        name: &Label,
-        limit_bytes_per_second: Option<u64>,
-    ) -> Result<()> {
-        let (mut fileset, replica) = self.replica_named(name, "release")?;
-        let Some(source) = self.db.filesets.get(&replica.of) else {
-            refuse!("the source of {name} has been destroyed, so it can have no more releases")
-        };
-        let (source, release) =
-            (self.fileset(&source.name)?, self.new_release(replica.release.number + 1));
-        self.check_no_release(&fileset)?;
-        let mut reached =
-            vec![self.capture(&source, (fileset.id, release.id), None, limit_bytes_per_second)?];
-        if fileset.locations.len() > 1 {
-            let spread = Spread {
-                replica: fileset.id,
-                release: release.id,
-                to: None,
-                limit_bytes_per_second,
-            };
-            reached.extend(self.step(reached[0], Action::Spread(spread))?.reached());
+    pub(super) fn check_no_release(&self, replica: &Fileset) -> Result<()> {
+        match self.db.jobs_releasing(replica.id).find(|job| job.id != self.job.id) {
+            Some(job) => refuse!("{}", is_at_work(job, replica.name.as_str())),
+            None => Ok(()),
         }
-        let locations = fileset.locations.iter_mut().filter(|it| reached.contains(&it.server));
-        if locations.map(|location| location.release = Some(release.id)).count() == 0 {
-            refuse!("the locations that took the release have been removed since; release again");
-        }
-        fileset.replica = Some(Replica { release, previous: Some(replica.release.id), ..replica });
-        self.db.put(Record::Fileset(fileset));
-        Ok(())
-    }
-
-    fn check_no_release(&self, replica: &Fileset) -> Result<()> {
-        self.check_no_job(|step| step.action.releases(replica.id), replica.name.as_str())
     }
 
     /// Has the server copy the replica from a location that is up to date. Returns what it has then.

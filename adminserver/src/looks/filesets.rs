@@ -60,6 +60,7 @@ impl Look<'_> {
             name: schedule.name.clone(),
             every_seconds: schedule.every_seconds,
             keep: schedule.keep,
+            inherited_from: self.schedules_from(fileset),
             snapshots: fileset
                 .managed
                 .snapshots
@@ -71,9 +72,17 @@ impl Look<'_> {
             self.database.filesets_by_name().filter(|fileset| self.may_see_fileset(fileset));
         filesets
             .flat_map(|fileset| {
-                fileset.managed.schedules.iter().map(|schedule| view(fileset, schedule))
+                let schedules = self.database.schedules_of(fileset).into_iter();
+                schedules.map(move |schedule| view(fileset, &schedule))
             })
             .collect()
+    }
+
+    /// `None` unless the fileset inherits a schedule.
+    fn schedules_from(&self, fileset: &Fileset) -> Option<Label> {
+        let source = self.database.schedule_source(fileset);
+        let inherits = source.id != fileset.id && !self.database.schedules_of(fileset).is_empty();
+        inherits.then(|| source.name.clone())
     }
 
     fn replicas(&self) -> Replicas {
@@ -103,6 +112,7 @@ impl Look<'_> {
             name: s.name.clone(),
             taken: s.taken.0,
             schedule: s.schedule.clone(),
+            lacks: s.lacks.clone(),
         };
         let usage = fileset
             .offered()
@@ -136,6 +146,7 @@ impl Look<'_> {
             objects: usage.map(|usage| usage.objects),
             placement: fileset.managed.placement.clone(),
             snapshots: fileset.managed.all_snapshots().map(snapshot_view).collect(),
+            schedules_from: self.schedules_from(fileset),
             pinned: fileset.wishes.is_pinned,
             wanted_locations: fileset.wishes.locations,
             origin: fileset.managed.origin.clone(),

@@ -12,8 +12,8 @@ use names::{CellPath, Label};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Authority, Capture, Change, Creation, Directory, Join, Move, Place, Route, ServerId, Spread,
-    Traffic, UnixTime,
+    Authority, Capture, Change, Creation, Directory, Join, Move, Place, Route, ServerId, Snapshot,
+    Spread, Traffic, UnixTime,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -172,6 +172,11 @@ pub enum Action {
         snapshot: FilesetId,
         id: FilesetId,
     },
+    /// Keeps what a restore is about to replace. If this fails, the restore is not made.
+    SnapshotBeforeRestore {
+        fileset: FilesetId,
+        snapshot: Snapshot,
+    },
     Restore {
         fileset: FilesetId,
         snapshot: FilesetId,
@@ -288,6 +293,7 @@ impl fmt::Display for Action {
             }
             Self::Snapshot { .. } => write!(f, "take the snapshot"),
             Self::Fork { .. } => write!(f, "make the fork"),
+            Self::SnapshotBeforeRestore { .. } => write!(f, "keep the present state"),
             Self::Restore { .. } => write!(f, "restore the snapshot"),
             Self::InspectSubtree { path, .. } => write!(f, "look for hard links out of {path}"),
             Self::Split { .. } => write!(f, "divide the fileset"),

@@ -29,7 +29,8 @@ pub use database::{Database, Draft, Key, Record, Write};
 pub use filesets::{Backing, Fileset, Junction, Location, Place, Target};
 pub use job::{Action, Job, JobId, Outcome, Problem, RequestId, Step, Verdict};
 pub use managed::{
-    Creation, Files, KeptSnapshot, Managed, Placement, Schedule, Snapshot, snapshots_dir,
+    Creation, Files, KeptSnapshot, Managed, Placement, Schedule, Snapshot, before_restore,
+    snapshots_dir,
 };
 pub use moving::{
     Capture, Carving, CopyOptions, Destination, Migration, Move, Redirect, Release, Replica, Route,

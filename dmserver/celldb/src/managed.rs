@@ -1,17 +1,23 @@
 //! What the database says of a managed fileset, beyond what it says of any.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use fileset::{FilesetId, Name};
-use names::{Label, Size, SnapshotName, TextError};
+use names::{CellPath, Label, Size, SnapshotName, TextError};
 use serde::{Deserialize, Serialize};
 
-use crate::{ServerId, UnixTime};
+use crate::{JobId, ServerId, UnixTime};
 
 /// The unlisted directory in a managed fileset's root.
 pub fn snapshots_dir() -> Name {
     Name::new(".snapshot").expect("a valid name")
+}
+
+/// The name of the snapshot in which a restore keeps what it replaces.
+pub fn before_restore(job: JobId) -> Label {
+    format!("before-restore-{job}").parse().expect("a valid name")
 }
 
 /// All empty for a fileset that is served in place.
@@ -27,11 +33,21 @@ pub struct Managed {
     pub kept: Vec<KeptSnapshot>,
     /// Grows whenever a snapshot comes or goes.
     pub snapshots_changed: UnixTime,
+    /// Its own. [`Database::schedules_of`](crate::Database::schedules_of) gives those that apply.
     pub schedules: Vec<Schedule>,
+    /// It inherits no schedules, even if it has none of its own.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub overrides_schedules: bool,
+    /// For each inherited schedule, the start of the last period in which it took a snapshot here.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub inherited_runs: BTreeMap<Label, UnixTime>,
     /// What it was forked from, which may since have been destroyed.
     pub origin: Option<SnapshotName>,
     /// If it was promoted, the fileset at the top of its line of parents.
     pub lineage: Option<FilesetId>,
+    /// When it was promoted, if that is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub promoted: Option<UnixTime>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,6 +57,15 @@ pub struct Snapshot {
     pub taken: UnixTime,
     /// The schedule that took it, and will expire it.
     pub schedule: Option<Label>,
+    /// Directories that were filesets of their own at the time, and have been demoted since.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lacks: Vec<CellPath>,
+}
+
+impl Snapshot {
+    pub fn new(id: FilesetId, name: Label, taken: UnixTime) -> Self {
+        Self { id, name, taken, schedule: None, lacks: Vec::new() }
+    }
 }
 
 /// What one location had when the others overruled it. Only that location has the snapshot.

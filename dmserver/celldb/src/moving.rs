@@ -38,6 +38,13 @@ pub struct Replica {
     pub release: Release,
     /// The release before, whose snapshot the source may still have.
     pub previous: Option<FilesetId>,
+    /// Filesets that have been promoted out of the source since the last release. The next one
+    /// gives each a replica, which is mounted in this one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub promoted: Vec<FilesetId>,
+    /// It is also released whenever the replica that it is mounted in is.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_nested: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,6 +151,14 @@ impl crate::Database {
     /// The jobs that still have something to do, with each thing.
     pub fn pending_steps(&self) -> impl Iterator<Item = (&crate::Job, &crate::Step)> {
         self.jobs.values().flat_map(|job| job.pending.iter().map(move |step| (job, step)))
+    }
+
+    /// The jobs that are copying a new release of the replica, or have yet to record one.
+    pub fn jobs_releasing(&self, replica: FilesetId) -> impl Iterator<Item = &crate::Job> {
+        self.jobs.values().filter(move |job| {
+            let done = job.done.iter().map(|(step, _)| step);
+            job.verdict.is_none() && done.chain(&job.pending).any(|it| it.action.releases(replica))
+        })
     }
 
     /// Whether the server is being emptied.

@@ -72,14 +72,14 @@ impl Node {
         };
         // First the list and then the database, which knows of every job that has made one of them.
         let (stored, database) = (self.storage.snapshots_of(replica.id), member.database());
-        let is_copying = |step: &Step| {
-            step.action.releases(replica.id)
-                || matches!(&step.action, Action::Spread(it) if it.replica == replica.id)
-        };
+        let is_copying =
+            |step: &Step| matches!(&step.action, Action::Spread(it) if it.replica == replica.id);
         let Some(replica) = database.filesets.get(&replica.id).filter(|_| stored.len() > 1) else {
             return Ok(());
         };
-        if database.pending_steps().any(|(_, step)| is_copying(step)) {
+        if database.pending_steps().any(|(_, step)| is_copying(step))
+            || database.jobs_releasing(replica.id).next().is_some()
+        {
             return Ok(());
         }
         let located = replica.locations.iter().filter_map(|location| location.release);

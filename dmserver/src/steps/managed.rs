@@ -62,6 +62,18 @@ impl Worker {
         })
     }
 
+    /// The fileset is paused. Requests that began earlier end first, so the snapshot has their writes.
+    pub(super) fn snapshot_before_restore(
+        &self,
+        fileset: FilesetId,
+        id: FilesetId,
+    ) -> Result<(), String> {
+        self.record(fileset).inspect(|record| drop(self.node.gate(record).close()));
+        self.storage(|storage| storage.snapshot(fileset, id)).map_err(|cause| {
+            format!("nothing was restored, because the present state cannot be kept as a snapshot: {cause}")
+        })
+    }
+
     pub(super) fn destroy_snapshot(&self, id: FilesetId) -> Result<(), String> {
         self.free(|| self.node.destroy_snapshot(&self.member, id))
     }

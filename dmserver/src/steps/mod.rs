@@ -175,6 +175,9 @@ impl Worker {
             }
             Action::DestroySnapshot(id) => self.destroy_snapshot(*id),
             Action::Fork { snapshot, id } => self.storage(|storage| storage.fork(*snapshot, *id)),
+            Action::SnapshotBeforeRestore { fileset, snapshot } => {
+                self.snapshot_before_restore(*fileset, snapshot.id)
+            }
             Action::Restore { fileset, snapshot } => {
                 self.storage(|storage| storage.restore(*fileset, *snapshot, self.job.0))
             }

@@ -22,6 +22,7 @@ mod migration;
 mod moved_clients;
 mod packaging;
 mod placement;
+mod protection;
 mod quorum;
 mod replicas;
 mod replication;

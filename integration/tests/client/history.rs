@@ -94,4 +94,5 @@ fn a_restore_needs_no_remount_and_lets_no_old_writer_in(version: Version) {
     drop(writer);
     assert_eq!(rig.on_client("ls; cat d/f .snapshot/bad/d/f; echo more >>d/f"), "d\ngood\nevil");
     assert_eq!(rig.on_server("cat d/f"), "good\nmore");
+    assert_eq!(rig.on_client("cat .snapshot/before-restore-*/d/f"), "evil");
 }

@@ -84,3 +84,21 @@ fn a_reader_sees_each_release_and_follows_its_location(version: Version) {
     assert_eq!(reader.run("os.pread(f, 9, 0), os.getcwd()"), "(b'two\\n', '/mnt/tools/bin')");
     reader.run("unlock(f)");
 }
+
+#[test]
+fn a_mounted_reader_keeps_a_directory_that_is_promoted_out_of_the_source() {
+    let cell = Cell::new(2);
+    let (admin, client) = (cell["a"].admin(), cell.network.guest());
+    admin.run("create tools --on a --at /src");
+    client.mount_with("vers=4.2,actimeo=1", &cell["a"].source("/example"), "/mnt");
+    client.run("mkdir /mnt/src/bin; echo one >/mnt/src/bin/f");
+    admin.run("replica tools published --on b --at /tools");
+    assert_eq!(client.run("cat /mnt/tools/bin/f"), "one");
+    admin.run("promote bin --path /src/bin");
+    for text in ["two", "three"] {
+        client.run(&format!("echo {text} >/mnt/src/bin/f"));
+        admin.run("release published");
+        client.run(&format!("until grep -qx {text} /mnt/tools/bin/f; do sleep 0.2; done"));
+    }
+    assert_eq!(client.run("ls /mnt/tools"), "bin");
+}

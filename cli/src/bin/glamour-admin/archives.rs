@@ -40,21 +40,34 @@ impl Session {
         }
     }
 
+    /// Names the directories whose files belong to other filesets, and so are not in the archive.
+    fn warn_of_omissions(&self, what: &Selection) -> Result<(), Failure> {
+        let fileset = self.ask(Show { name: what.fileset().clone() })?;
+        for junction in fileset.junctions {
+            eprintln!(
+                "warning: {} is a junction to {}, which needs a dump of its own",
+                printable(&junction.path.to_string()),
+                printable(&junction.target)
+            );
+        }
+        let Selection::Snapshot(name) = what else { return Ok(()) };
+        let snapshot = fileset.snapshots.into_iter().find(|it| it.name == name.snapshot);
+        for path in snapshot.into_iter().flat_map(|it| it.lacks) {
+            eprintln!(
+                "warning: the snapshot lacks {}, which was a fileset of its own at the time",
+                printable(&path.to_string())
+            );
+        }
+        Ok(())
+    }
+
     pub(crate) fn dump(&self, what: Selection) -> Result<(), Failure> {
         if io::stdout().is_terminal() {
             return Err(
                 "the archive goes to standard output; redirect that to a file or a pipe".into()
             );
         }
-        if let Selection::Fileset(name) = &what {
-            for junction in self.ask(Show { name: name.clone() })?.junctions {
-                eprintln!(
-                    "warning: {} is a junction to {}, which needs a dump of its own",
-                    junction.path,
-                    printable(&junction.target)
-                );
-            }
-        }
+        self.warn_of_omissions(&what)?;
         let (stream, counter) = (self.ask(OpenArchive { what, is_load: false })?, byte_counter()?);
         let mut output = io::stdout().lock();
         let unwritten = |cause| format!("cannot write the archive: {cause}");

@@ -110,7 +110,7 @@ pub(crate) enum Command {
         #[arg(value_name = "NAME@SNAP")]
         name: SnapshotName,
     },
-    /// Put a fileset back to one of its snapshots
+    /// Put a fileset back to one of its snapshots, and keep its present state as a new one
     #[command(after_help = examples!("restore home@monday"))]
     Restore {
         #[arg(value_name = "NAME@SNAP")]

@@ -32,7 +32,7 @@ impl Session {
     pub(crate) fn run_job_shown_as(
         &self,
         change: Change,
-        result: fn(&JobView) -> String,
+        result: impl Fn(&JobView) -> String,
     ) -> Result<JobView, Failure> {
         self.see_through(self.submit(change)?, result)
     }
@@ -40,7 +40,7 @@ impl Session {
     pub(crate) fn see_through(
         &self,
         job: JobView,
-        result: fn(&JobView) -> String,
+        result: impl Fn(&JobView) -> String,
     ) -> Result<JobView, Failure> {
         if self.options.no_wait {
             return self.show(&job, |job| format!("job {}\n", job.id)).map(|()| job);

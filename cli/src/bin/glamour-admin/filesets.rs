@@ -50,6 +50,10 @@ pub(crate) fn fileset(fileset: &FilesetView) -> String {
     let settings = [
         ("uid_map", with_source(&fileset.uid_map, fileset.maps_from.as_ref())),
         ("gid_map", with_source(&fileset.gid_map, fileset.maps_from.as_ref())),
+        (
+            "schedules",
+            fileset.schedules_from.iter().map(|it| format!("inherited from {it}")).collect(),
+        ),
         ("pin", if fileset.pinned { "on" } else { "" }.into()),
         ("locations", joined(fileset.wanted_locations)),
     ];

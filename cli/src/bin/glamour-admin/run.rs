@@ -133,11 +133,17 @@ impl Session {
     }
 
     fn restore(&self, name: SnapshotName) -> Outcome {
+        let fileset = name.fileset.clone();
         self.confirm(&format!(
-            "This undoes every change to {} since {name}, and its open files go stale.",
-            name.fileset
+            "This undoes every change to {fileset} since {name}, and its open files go stale. Its present state is kept as a snapshot."
         ))?;
-        self.change(Change::Restore(name))
+        let how_to_undo = |job: &JobView| {
+            let kept = format!("{fileset}@{}", celldb::before_restore(celldb::JobId(job.id)));
+            format!(
+                "what was replaced is kept as {kept}; `glamour-admin restore {kept}` undoes this, and `glamour-admin destroy {kept}` frees its space\n"
+            )
+        };
+        self.run_job_shown_as(Change::Restore(name), how_to_undo).map(drop)
     }
 
     fn check(&self, name: Option<Label>) -> Outcome {

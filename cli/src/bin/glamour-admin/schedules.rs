@@ -74,7 +74,11 @@ fn schedules(schedules: &[ScheduleView]) -> String {
             every(s),
             joined((s.keep > 0).then_some(s.keep)),
             joined((s.keep > 0).then_some(s.snapshots)),
+            joined(&s.inherited_from),
         ]
     };
-    table(["FILESET", "SCHEDULE", "EVERY", "KEEP", "SNAPSHOTS"], schedules.iter().map(row))
+    table(
+        ["FILESET", "SCHEDULE", "EVERY", "KEEP", "SNAPSHOTS", "INHERITED FROM"],
+        schedules.iter().map(row),
+    )
 }
