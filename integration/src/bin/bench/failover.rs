@@ -11,6 +11,8 @@ use crate::report::median;
 
 const ADDRESS: &str = Network::SPARE_IPV4;
 const ROUNDS: usize = 20;
+const DISK_ROUNDS: usize = 6;
+const DISK_MIB: u64 = 512;
 const UNPLANNED: [Fault; 4] = [Fault::Kill, Fault::DeadLink, Fault::Pause, Fault::Partition];
 const SOAK_TIME: Duration = Duration::from_secs(30 * 60);
 const LOAD_TIME: Duration = Duration::from_secs(10 * 60);
@@ -18,7 +20,10 @@ const LOAD_TIME: Duration = Duration::from_secs(10 * 60);
 const REST: Duration = Duration::from_millis(500);
 
 fn set_up() -> (Cell, [Guest; 2]) {
-    let cell = Cell::new(3);
+    set_up_in(Cell::new(3))
+}
+
+fn set_up_in(cell: Cell) -> (Cell, [Guest; 2]) {
     cell.replicate("home", "a b c");
     cell["a"].admin().run(&format!("address add {ADDRESS}/24 --on a"));
     let guests = [Version::V4_2, Version::V4_0].map(|version| {
@@ -78,6 +83,40 @@ fn choose_victim(cell: &Cell, leads: bool) -> String {
         cell.names().into_iter().find(|name| (leader == **name) == leads).expect("no leader");
     cell["a"].admin().run(&format!("address move {ADDRESS} {victim}"));
     victim
+}
+
+/// The state disk of the address's holder, which has its pool too, gives errors or hangs.
+pub(crate) fn failed_disks(report: &mut Report) {
+    let (mut cell, guests) = set_up_in(Cell::on_disks(3, DISK_MIB, |daemon| daemon));
+    let mut writers = Writers::start(&guests);
+    for (name, hangs, limit) in [("gives errors", false, 3.0), ("hangs", true, 8.0)] {
+        let mut stalls = Vec::new();
+        for round in 0..DISK_ROUNDS {
+            let victim = choose_victim(&cell, round % 2 == 1);
+            writers.longest_stall();
+            thread::sleep(REST);
+            let disk = cell[&*victim].state_disk();
+            let frozen = hangs.then(|| disk.freeze());
+            if !hangs {
+                disk.shut_down();
+            }
+            let stall = writers.longest_stall();
+            cell.holder_of(ADDRESS, &victim);
+            stalls.push(stall.max(writers.longest_stall()));
+            eprintln!("the disk of {victim} {name}: {:.3} s", stalls[round]);
+            drop(frozen);
+            if !hangs {
+                cell[&*victim].daemon.kill_if_running();
+                cell[&*victim].state_disk().remount();
+                cell[&*victim].daemon.start();
+            }
+        }
+        let longest = stalls.iter().copied().fold(0.0, f64::max);
+        report.at_most(&format!("longest stall, a disk {name}"), longest, "s", limit);
+        report.figure("  median", median(stalls), "s");
+    }
+    cell.wait_until_healthy();
+    writers.verify(&cell, report);
 }
 
 pub(crate) fn stalls(report: &mut Report) {

@@ -32,6 +32,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("copies", copies::run),
     ("crowd", speed::crowd),
     ("failover", failover::stalls),
+    ("failover-disks", failover::failed_disks),
     ("failover-load", failover::load),
     ("failover-soak", failover::soak),
     ("hand-over", hand_over::run),

@@ -12,6 +12,8 @@ use crate::report::median;
 
 const ROUNDS: usize = 15;
 const TURN: Duration = Duration::from_millis(500);
+/// Large writes stall at each checkpoint, so a turn must span several.
+const LONG_TURN: Duration = Duration::from_millis(2500);
 /// The servers look for due filesets every two seconds.
 const SETTLING_TIME: Duration = Duration::from_millis(3500);
 const FILE_BYTES: u64 = 512 << 20;
@@ -20,11 +22,11 @@ const SNAPSHOTS: usize = 200;
 
 type Work = fn(&mut Client, &OpenFile, u64) -> Result<(), Status>;
 
-const WORK: [(&str, Work); 4] = [
-    ("4 KiB read", |client, file, at| client.read(file, at, 4096).map(drop)),
-    ("1 MiB read", |client, file, at| client.read(file, at, 1 << 20).map(drop)),
-    ("4 KiB stable write", |client, file, at| client.write(file, at, [2; 4096]).map(drop)),
-    ("1 MiB write", |client, file, at| {
+const WORK: [(&str, Duration, Work); 4] = [
+    ("4 KiB read", TURN, |client, file, at| client.read(file, at, 4096).map(drop)),
+    ("1 MiB read", TURN, |client, file, at| client.read(file, at, 1 << 20).map(drop)),
+    ("4 KiB stable write", TURN, |client, file, at| client.write(file, at, [2; 4096]).map(drop)),
+    ("1 MiB write", LONG_TURN, |client, file, at| {
         client.write_as(StableHow::Unstable, file, at, vec![3; 1 << 20]).map(drop)
     }),
 ];
@@ -51,7 +53,7 @@ fn foreground(report: &mut Report) {
             admin.run(&format!("cell set scrub_every=1s scrub_rate={setting}"));
             thread::sleep(SETTLING_TIME);
             let (started, before) = (Instant::now(), disk_reads(&cell["b"]));
-            let rates = WORK.map(|(_, work)| rate(|at| work(&mut client, &file, at)));
+            let rates = WORK.map(|(_, turn, work)| rate(turn, |at| work(&mut client, &file, at)));
             (rates, (disk_reads(&cell["b"]) - before) / started.elapsed().as_secs_f64())
         };
         let first = (round % 2 == 0).then(|| measure("off"));
@@ -63,8 +65,9 @@ fn foreground(report: &mut Report) {
         scrub_rates.push(with.1 - without.1);
     }
     report.at_least("the scrub reads meanwhile", median(scrub_rates) / 1e6, "MB/s", 1.0);
-    for (index, (name, _)) in WORK.iter().enumerate() {
+    for (index, (name, ..)) in WORK.iter().enumerate() {
         let ratio = median(ratios.iter().map(|it| it[index]));
+        eprintln!("{name}: {:.2?}", Vec::from_iter(ratios.iter().map(|it| it[index])));
         report.at_least(&format!("{name}, with over without"), ratio, "", 0.9);
     }
 }
@@ -86,9 +89,9 @@ fn fill(client: &mut Client, small_files: usize, bytes: u64) -> OpenFile {
 }
 
 /// `work` is given scattered offsets.
-fn rate(mut work: impl FnMut(u64) -> Result<(), Status>) -> f64 {
+fn rate(turn: Duration, mut work: impl FnMut(u64) -> Result<(), Status>) -> f64 {
     let (started, mut count) = (Instant::now(), 0_u32);
-    while started.elapsed() < TURN {
+    while started.elapsed() < turn {
         work((u64::from(count) * (37 << 20)) % FILE_BYTES).expect("a request has failed");
         count += 1;
     }
