@@ -288,7 +288,7 @@ fn a_location_whose_pool_has_filled_rejoins_once_the_fileset_fits_again() {
 #[test]
 fn a_nearly_full_location_keeps_its_old_state_when_the_copy_fails_at_the_donor() {
     let mut cell = Cell::new(3);
-    cell["c"].add_pool("small", Disk::ext4(128));
+    cell["c"].add_pool("small", Disk::ext4(256));
     cell.replicate("home", "a b");
     let (mut a, admin) = (Visitor::at(&cell["a"]), cell["a"].admin());
     admin.run("place home c --pool small");
@@ -297,16 +297,22 @@ fn a_nearly_full_location_keeps_its_old_state_when_the_copy_fails_at_the_donor()
     cell["c"].daemon.terminate();
     a.put("new", ["x".repeat(50_000), "needle".into(), "y".repeat(50_000)].concat());
     a.put("trims the journal", noise(2, 64 << 20));
-    patiently(|| a.client.remove(&a.root, "trims the journal")).unwrap();
-    admin.run("snapshot home@written-out");
     for name in ["a", "b"] {
         wait_until("the journal is trimmed", || {
             in_state(&cell[name], "cat pool/*/journal.*/* | grep -ac needle || true") == "0"
         });
         damage(&cell[name], "pool/*.blocks/*", "needle");
     }
+    // The new copy would fit in place of the old one.
+    for name in ["old", "trims the journal"] {
+        patiently(|| a.client.remove(&a.root, name)).unwrap();
+    }
+    wait_until("they are freed", || admin.json("show home")["used_bytes"].as_u64() < Some(1 << 20));
+    // A pool leaves a sixteenth of its disk alone.
     let pool = cell["c"].pool_disk("small").path().to_owned();
-    run_in(&pool, "fallocate -l $(($(df -B1 --output=avail . | tail -1) - 7 * 2**20)) filler");
+    let fill = "read size free < <(df -B1 --output=size,avail . | tail -1)
+        fallocate -l $((free - size / 16 - 6 * 2**20)) filler";
+    run_in(&pool, fill);
     cell["c"].daemon.start();
     let failure = cell["c"].daemon.wait_for_log("cannot copy fileset");
     assert!(failure.contains("cannot read /new"), "{failure}");
