@@ -6,6 +6,7 @@
 //!
 //! [`InPlaceStore`] serves an existing directory, and [`managed`] keeps filesets in pools. [`acl`]
 //! has the access control lists that both give out, and [`archive`] takes any store to tar and back.
+//! [`name_service`] gives the numbers and names of users and groups.
 //!
 //! This crate knows nothing of the network, of NFS's operations, or of who is asking: permissions,
 //! opens and locks are decided above it.
@@ -20,6 +21,7 @@ mod ids;
 mod inplace;
 pub mod managed;
 mod name;
+pub mod name_service;
 mod skeleton;
 mod store;
 mod subtree;

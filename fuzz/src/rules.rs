@@ -38,7 +38,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let converted = Acl::all_from(&posix, 0o750, true).into_iter();
     let mut lists = Vec::from_iter(converted.map(|acl| acl.to_stored()));
     let named = Acl::decode(&mut &lists[0][..], |_, _| Some(Who::Named(Party::User, 1))).unwrap();
-    lists.extend([named.encode(|_, _| "ann@example".into()), posix]);
+    lists.extend([named.encode(|_, _| Ok::<_, ()>("ann@example".into())).unwrap(), posix]);
     let with_modes =
         |list: &Vec<u8>| [[0x01, 0xa0], [0x41, 0xed]].map(|mode| [&mode, &list[..]].concat());
     lists.iter().flat_map(with_modes).chain(texts.map(Vec::from)).collect()

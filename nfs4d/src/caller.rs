@@ -6,14 +6,13 @@ use std::sync::Arc;
 use fileset::acl::right::{APPEND, DELETE, DELETE_CHILD, WRITE_ACL, WRITE_ATTRIBUTES, WRITE_OWNER};
 pub(crate) use fileset::acl::right::{EXECUTE, READ, WRITE};
 use fileset::acl::{Acl, Party, Verdict, Who, rights_of};
-use fileset::{AttrChanges, Attrs, Body, Kind, NewObject, Protection, SetTime};
+use fileset::{AttrChanges, Attrs, Body, Kind, NewObject, Protection, SetTime, name_service};
 use nfs4_proto::Status;
 use onc_rpc::Credential;
 
 use crate::attrs::Wanted;
 use crate::rules::NOBODY;
-use crate::status::{Result, require};
-use crate::users::Users;
+use crate::status::{OrStatus, Result, require};
 use crate::{IdMaps, Rule};
 
 const SET_UID: u32 = 0o4000;
@@ -51,32 +50,26 @@ pub(crate) fn right_to_add(is_dir: bool) -> u32 {
 }
 
 /// The user and the groups that a credential stands for. `None` is the anonymous user.
-fn identify(
-    credential: &Credential,
-    rule: &Rule,
-    users: &Users,
-) -> Result<Option<(u32, u32, Vec<u32>)>> {
+fn identify(credential: &Credential, rule: &Rule) -> Result<Option<(u32, u32, Vec<u32>)>> {
     Ok(match credential {
         _ if rule.all_squash => None,
         Credential::None => None,
         Credential::Sys(sys) => {
-            let known = if rule.manage_gids { users.account(sys.uid)? } else { None };
+            let known =
+                if rule.manage_gids { name_service::account(sys.uid).or_status()? } else { None };
             Some((sys.uid, sys.gid, known.as_ref().map_or(&sys.groups, |it| &it.groups).clone()))
         }
         Credential::Gss(gss) => {
-            let uid = gss.user.as_ref().map_or(Ok(None), |name| users.id(Party::User, name))?;
-            let account = uid.map_or(Ok(None), |uid| users.account(uid))?;
+            let uid =
+                gss.user.as_ref().map_or(Ok(None), |name| name_service::id(Party::User, name));
+            let account = uid.or_status()?.map_or(Ok(None), name_service::account).or_status()?;
             account.map(|it| (it.uid, it.gid, it.groups.clone()))
         }
     })
 }
 
 impl Caller {
-    pub(crate) fn new(
-        credential: &Credential,
-        (rule, ids): (&Rule, &IdMaps),
-        users: &Users,
-    ) -> Result<Self> {
+    pub(crate) fn new(credential: &Credential, (rule, ids): (&Rule, &IdMaps)) -> Result<Self> {
         let anonymous = |party| if party == Party::User { rule.anon_uid } else { rule.anon_gid };
         let stored = |party, id| {
             // The largest id would mean "unchanged" to chown(2), and leave new files to the daemon.
@@ -85,7 +78,7 @@ impl Caller {
             own.or_else(|| ids.to_stored(party, anonymous(party))).unwrap_or(NOBODY)
         };
         let (uid, gid, mut groups) =
-            identify(credential, rule, users)?.unwrap_or((u32::MAX, u32::MAX, Vec::new()));
+            identify(credential, rule)?.unwrap_or((u32::MAX, u32::MAX, Vec::new()));
         groups.iter_mut().for_each(|gid| *gid = stored(Party::Group, *gid));
         let (uid, gid) = (stored(Party::User, uid), stored(Party::Group, gid));
         Ok(Self { uid, gid, groups, read_only: rule.read_only })
@@ -276,7 +269,7 @@ mod tests {
     fn caller(uid: u32, options: &str) -> Caller {
         let sys = SysCredential { uid, gid: uid, groups: vec![20, 0], machine: Vec::new() };
         let rule = format!("::1({options})").parse().unwrap();
-        Caller::new(&Credential::Sys(sys), (&rule, &IdMaps::default()), &Users::default()).unwrap()
+        Caller::new(&Credential::Sys(sys), (&rule, &IdMaps::default())).unwrap()
     }
 
     fn object(kind: Kind, mode: u32, uid: u32, gid: u32) -> Guarded<'static> {

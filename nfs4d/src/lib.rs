@@ -47,7 +47,6 @@ mod state;
 mod status;
 mod survey;
 mod term;
-mod users;
 mod wire;
 
 pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};

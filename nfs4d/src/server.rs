@@ -21,7 +21,6 @@ use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
 use crate::state::{Grant, State};
 use crate::status::{Result, require};
-use crate::users::Users;
 use crate::{Cell, ClientSummary, Incarnation, compound};
 
 /// After this long a request that a delegation is against gives up its thread, and gets DELAY.
@@ -46,7 +45,8 @@ pub struct Server {
     pub(crate) incarnation: Incarnation,
     pub(crate) crossings: Crossings,
     pub(crate) admission: Admission,
-    pub(crate) users: Users,
+    /// What follows the `@` in the names of owners.
+    pub(crate) id_domain: Option<String>,
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
@@ -80,7 +80,7 @@ impl Server {
             incarnation: settings.incarnation,
             crossings: Crossings::new(),
             admission: Admission::new(),
-            users: Users::new(settings.id_domain.clone()),
+            id_domain: settings.id_domain.clone(),
             replays: ReplayCache::new(),
             retries: Retries::new(),
             open_files: OpenFiles::default(),

@@ -1,5 +1,6 @@
 //! The mapping from other layers' errors to NFS statuses.
 
+use fileset::name_service::Unavailable;
 use fileset::{Error, Name, NameError};
 use nfs4_proto::Status;
 
@@ -12,6 +13,13 @@ pub(crate) trait OrStatus<T> {
 impl<T> OrStatus<T> for fileset::Result<T> {
     fn or_status(self) -> Result<T> {
         self.map_err(of_store_error)
+    }
+}
+
+/// Without a user's groups, an entry that denies one of them would be missed. So the client waits.
+impl<T> OrStatus<T> for std::result::Result<T, Unavailable> {
+    fn or_status(self) -> Result<T> {
+        self.map_err(|_| Status::Delay)
     }
 }
 

@@ -1,6 +1,8 @@
 //! A list as XDR, the same on the wire, on disk and in Linux's `system.nfs4_acl`. On disk every name
 //! is a decimal number.
 
+use std::convert::Infallible;
+
 use bytes::{Buf, BufMut};
 
 use super::{Acl, Entry, Flaw, INHERITANCE, Party, Who, right};
@@ -15,7 +17,8 @@ const SPECIAL: [(Who, &str); 3] =
 
 impl Acl {
     pub fn to_stored(&self) -> Vec<u8> {
-        self.encode(|_, id| id.to_string())
+        let Ok(bytes) = self.encode(|_, id| Ok::<_, Infallible>(id.to_string()));
+        bytes
     }
 
     pub fn from_stored(mut bytes: &[u8]) -> Result<Self, Flaw> {
@@ -33,12 +36,15 @@ impl Acl {
         Ok(acl)
     }
 
-    pub fn encode(&self, mut name_of: impl FnMut(Party, u32) -> String) -> Vec<u8> {
+    pub fn encode<E>(
+        &self,
+        mut name_of: impl FnMut(Party, u32) -> Result<String, E>,
+    ) -> Result<Vec<u8>, E> {
         let mut out = Vec::new();
         out.put_u32(self.0.len() as u32);
         for &Entry { allows, flags, rights, who } in &self.0 {
             let name = match who {
-                Who::Named(party, id) => name_of(party, id),
+                Who::Named(party, id) => name_of(party, id)?,
                 _ => SPECIAL.iter().filter(|it| it.0 == who).map(|it| it.1).collect(),
             };
             let is_group = matches!(who, Who::OwningGroup | Who::Named(Party::Group, _));
@@ -48,7 +54,7 @@ impl Acl {
             out.put_slice(name.as_bytes());
             out.resize(out.len().next_multiple_of(4), 0);
         }
-        out
+        Ok(out)
     }
 
     /// Leaves `input` at what follows the list.
@@ -87,6 +93,6 @@ fn word(input: &mut &[u8]) -> Result<u32, Flaw> {
     input.try_get_u32().map_err(|_| Flaw::Malformed)
 }
 
-fn number(name: &[u8]) -> Option<u32> {
+pub(super) fn number(name: &[u8]) -> Option<u32> {
     str::from_utf8(name).ok()?.parse().ok()
 }

@@ -101,7 +101,7 @@ fn a_name_from_another_server_can_only_take_away() {
         Entry::denying(STAFF, READ),
         Entry::allowing(Who::Everyone, READ | EXECUTE),
     ];
-    let foreign = Acl(entries).encode(|_, _| "somebody@elsewhere".into());
+    let foreign = Acl(entries).encode(|_, _| Ok::<_, ()>("somebody@elsewhere".into())).unwrap();
     assert_eq!(Acl::from_stored(&foreign), Err(Flaw::UnknownName));
     assert_eq!(bits(&Acl::from_foreign(&foreign).unwrap(), &[ANN]), 1);
 }

@@ -20,6 +20,7 @@ mod managed;
 mod membership;
 mod migration;
 mod moved_clients;
+mod name_service;
 mod packaging;
 mod placement;
 mod quorum;

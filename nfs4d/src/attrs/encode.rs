@@ -80,8 +80,8 @@ impl Source<'_> {
             Attr::MountedOnFileid => out.put(&self.mounted_on().0),
             Attr::Mode => out.put(&node.attrs()?.mode),
             Attr::Numlinks => out.put(&self.links()?),
-            Attr::Owner => self.owners().put(Party::User, node.attrs()?.uid, out),
-            Attr::OwnerGroup => self.owners().put(Party::Group, node.attrs()?.gid, out),
+            Attr::Owner => self.owners().put(Party::User, node.attrs()?.uid, out)?,
+            Attr::OwnerGroup => self.owners().put(Party::Group, node.attrs()?.gid, out)?,
             Attr::Acl => out.put_raw(self.acl()?.into()),
             Attr::Rawdev => out.put(&device(node.attrs()?.device)),
             Attr::SpaceUsed => out.put(&node.attrs()?.used_bytes),
@@ -136,7 +136,7 @@ impl Source<'_> {
         let (attrs, owners) = (self.node.attrs()?, self.owners());
         let implied = || Acl::of_mode(attrs.mode, attrs.kind == Kind::Directory).into();
         let acl = acl_of(&**self.node.store()?, attrs)?.unwrap_or_else(implied);
-        Ok(acl.encode(|party, id| owners.text(party, id)))
+        acl.encode(|party, id| owners.text(party, id))
     }
 
     /// Junctions count as subdirectories, or `find` would stop looking for them.

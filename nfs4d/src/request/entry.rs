@@ -43,7 +43,7 @@ impl Request<'_> {
         if !self.negotiating {
             admission.check_flavor((rules, rule), self.call.connection.peer, credential)?;
         }
-        Caller::new(credential, (rule, &rules.ids), &self.server.users)
+        Caller::new(credential, (rule, &rules.ids))
     }
 
     /// The one way into a fileset, so that its rules apply however it is reached.
