@@ -1,6 +1,6 @@
 //! What a fileset's storage must do.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -157,6 +157,24 @@ pub trait Store: Send + Sync {
         Err(Error::ReadOnly)
     }
 
+    /// For a copy of a file that local programs can write. Once this returns, each write is either
+    /// readable or will raise the change value above the one in the attributes that it returns,
+    /// unless [`Abilities::misses_mapped_writes`] is set.
+    fn flush_local_writes(&self, file: ObjectRef) -> Result<Attrs> {
+        self.attrs(file)
+    }
+
+    /// For a copy. The first few ranges among `bytes` whose holes [`Store::allocate`] or its like
+    /// has reserved, in order. They may have data too.
+    fn reservations(&self, file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>> {
+        Ok(Vec::new())
+    }
+
+    /// Fails if the ACL under [`Acl::KEY`] lacks an entry that the object has.
+    fn check_acl_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        Ok(())
+    }
+
     /// Keeps the file usable after this store removes its last name, until a matching
     /// [`Store::release`]. Calls are counted, and do no I/O.
     fn retain(&self, file: ObjectRef) {}
@@ -175,6 +193,8 @@ pub struct Abilities {
     pub clones: bool,
     /// A [`CreateVerifier`] is kept in the access and modification times until they are set.
     pub verifier_in_times: bool,
+    /// A local program can alter a file through `mmap` and leave its change value as it is.
+    pub misses_mapped_writes: bool,
     pub links_max: u32,
     pub file_bytes_max: u64,
 }

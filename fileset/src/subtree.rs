@@ -1,7 +1,7 @@
 //! A directory of a store, as a store of its own.
 
 use std::collections::HashMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use crate::walk::walk;
@@ -94,6 +94,9 @@ impl Store for Subtree {
         fn xattr_keys(object: ObjectRef) -> Result<Vec<Vec<u8>>>;
         fn set_xattr(object: ObjectRef, key: &[u8], value: &[u8], mode: XattrMode) -> Result<ChangeSpan>;
         fn remove_xattr(object: ObjectRef, key: &[u8]) -> Result<ChangeSpan>;
+        fn flush_local_writes(file: ObjectRef) -> Result<Attrs>;
+        fn reservations(file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>>;
+        fn check_acl_can_be_copied(object: ObjectRef) -> Result<()>;
         fn retain(file: ObjectRef);
         fn release(file: ObjectRef);
     }

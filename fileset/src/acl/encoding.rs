@@ -25,17 +25,6 @@ impl Acl {
         Self::decode(&mut bytes, |party, name| Some(Who::Named(party, number(name)?)))
     }
 
-    /// Another server's, which may have names. It grants nobody more than it did there.
-    pub(crate) fn from_foreign(mut bytes: &[u8]) -> Result<Self, Flaw> {
-        let stranger = Who::Named(Party::User, u32::MAX);
-        let who =
-            |party, name: &[u8]| Some(number(name).map_or(stranger, |id| Who::Named(party, id)));
-        let mut acl = Self::decode(&mut bytes, who)?;
-        acl.0.retain(|it| it.who != stranger || !it.allows);
-        acl.0.iter_mut().filter(|it| it.who == stranger).for_each(|it| it.who = Who::Everyone);
-        Ok(acl)
-    }
-
     pub fn encode<E>(
         &self,
         mut name_of: impl FnMut(Party, u32) -> Result<String, E>,

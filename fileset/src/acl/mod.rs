@@ -4,15 +4,19 @@
 //! its list. An object without one is governed by its mode alone.
 
 mod encoding;
+mod foreign;
 mod inherit;
 mod mode;
 mod posix;
 #[cfg(test)]
 mod tests;
+mod to_posix;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use foreign::{Imported, Names};
 pub use mode::rights_of;
+pub(crate) use posix::PosixAcl;
 
 /// What an entry can allow or deny. On a directory the first three are to list it, to add a file and
 /// to add a directory.
@@ -49,7 +53,7 @@ struct Entry {
     who: Who,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Who {
     Owner,
     OwningGroup,
@@ -70,13 +74,16 @@ pub struct Verdict {
     pub denied: u32,
 }
 
-/// Why some bytes are no list that a store can keep.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why some bytes are no list that a store can keep. It displays as what follows "the ACL".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Flaw {
+    #[error("is malformed")]
     Malformed,
+    #[error("has too many entries")]
     TooLong,
-    /// It has an entry for audit or alarm, or a flag or a right that is not defined.
+    #[error("has an entry for audit or alarm, or a flag or a right that is not defined")]
     Unsupported,
+    #[error("has an unknown name")]
     UnknownName,
 }
 
@@ -102,8 +109,12 @@ impl Acl {
     /// The lists that some bytes are in any encoding, and those that come of them. For `fuzz/`.
     #[cfg(any(fuzzing, clippy))]
     pub fn all_from(bytes: &[u8], mode: u32, is_dir: bool) -> Vec<Self> {
-        let posix = Self::from_posix((Some(bytes), is_dir.then_some(bytes)), mode, is_dir);
-        let read = [Self::from_stored(bytes), Self::from_foreign(bytes), posix];
+        let (text, names) = (String::from_utf8_lossy(bytes), &mut Names::default());
+        let posix = PosixAcl::from_xattr(bytes)
+            .or_else(|_| PosixAcl::from_text(&text, |party, name| names.who_is(party, name)))
+            .and_then(|it| Self::from_posix((Some(&it), is_dir.then_some(&it)), mode, is_dir));
+        let foreign = Self::from_foreign(bytes, names).or_else(|_| Self::from_text(&text, names));
+        let read = [Self::from_stored(bytes), foreign, posix];
         let with_heirs = |acl: Self| {
             let changed = acl.after_chmod(acl.mode(), mode, is_dir);
             assert_eq!(changed.mode(), mode & 0o777, "{acl:?}");

@@ -1,7 +1,7 @@
 //! Keeps a list and a mode in step (RFC 8881, 6.3.2 and 6.4.1).
 
 use super::right::*;
-use super::{Acl, Entry, INHERIT_ONLY, Who};
+use super::{Acl, Entry, INHERIT_ONLY, Verdict, Who};
 
 /// All that the bits of a mode stand for.
 const OF_MODE: u32 = READ | WRITE | APPEND | DELETE_CHILD | EXECUTE;
@@ -34,10 +34,24 @@ impl Acl {
         bits(Who::Owner) << 6 | bits(Who::OwningGroup) << 3 | bits(Who::Everyone)
     }
 
-    /// Whether it is of the kind that other servers make up from that mode.
-    pub(crate) fn is_like_mode(&self, mode: u32) -> bool {
-        self.mode() == mode & 0o777
-            && self.0.iter().all(|it| !it.is_named() && it.flags == 0 && it.rights & DELETE == 0)
+    /// Whether it is of the kind that other servers make up from that mode, and so says no more.
+    pub(crate) fn is_like_mode(&self, mode: u32, is_dir: bool) -> bool {
+        let agrees = |(is, shift): (&[Who], u32)| {
+            let (bits, has) = (mode >> shift, |who| who == Who::Everyone || is.contains(&who));
+            let Verdict { allowed, denied } = self.verdict(has);
+            let deletion = if bits & 0o2 == 0 { allowed } else { denied };
+            allowed & rights_of(0o7) == rights_of(bits)
+                && (!is_dir || deletion & DELETE_CHILD == 0)
+                && (has(Who::Owner) || allowed & POWERS == 0)
+        };
+        let callers: [(&[Who], u32); 4] = [
+            (&[Who::Owner, Who::OwningGroup], 6),
+            (&[Who::Owner], 6),
+            (&[Who::OwningGroup], 3),
+            (&[], 0),
+        ];
+        self.0.iter().all(|it| !it.is_named() && it.flags == 0 && it.rights & DELETE == 0)
+            && callers.into_iter().all(agrees)
     }
 
     /// Named users and groups keep no more than the new bits of the group.

@@ -1,3 +1,5 @@
+use proptest::prelude::*;
+
 use super::right::*;
 use super::*;
 
@@ -11,11 +13,12 @@ fn bits(acl: &Acl, caller: &[Who]) -> u32 {
 }
 
 /// The owner, ann, the owning group, staff, the mask and the others, an octal digit each.
-fn posix(digits: u32) -> Vec<u8> {
+fn posix(digits: u32) -> PosixAcl {
     let tags = [(1, 0), (2, 7), (4, 0), (8, 8), (0x10, 0), (0x20, 0)].into_iter().zip((0..6).rev());
     let record =
         |((tag, id), at): ((u8, u8), u32)| [tag, 0, (digits >> (3 * at) & 7) as u8, 0, id, 0, 0, 0];
-    [2, 0, 0, 0].into_iter().chain(tags.flat_map(record)).collect()
+    PosixAcl::from_xattr(&Vec::from_iter([2, 0, 0, 0].into_iter().chain(tags.flat_map(record))))
+        .unwrap()
 }
 
 #[test]
@@ -95,15 +98,18 @@ fn the_flags_say_how_far_an_entry_goes() {
 }
 
 #[test]
-fn a_name_from_another_server_can_only_take_away() {
+fn a_name_from_another_domain_can_only_take_away() {
     let entries = vec![
         Entry::allowing(ANN, WRITE),
         Entry::denying(STAFF, READ),
         Entry::allowing(Who::Everyone, READ | EXECUTE),
     ];
-    let foreign = Acl(entries).encode(|_, _| Ok::<_, ()>("somebody@elsewhere".into())).unwrap();
+    let foreign = Acl(entries).encode(|_, _| Ok::<_, ()>("root@elsewhere".into())).unwrap();
     assert_eq!(Acl::from_stored(&foreign), Err(Flaw::UnknownName));
-    assert_eq!(bits(&Acl::from_foreign(&foreign).unwrap(), &[ANN]), 1);
+    let mut names = Names::default();
+    let acl = Acl::from_foreign(&foreign, &mut names).unwrap();
+    let Imported { acl, unknown_name } = names.finish(acl).unwrap();
+    assert_eq!((bits(&acl, &[ANN]), unknown_name.as_deref()), (1, Some("root@elsewhere")));
 }
 
 #[test]
@@ -129,5 +135,99 @@ fn a_rewritten_list_lets_nobody_past_a_denial() {
         let again = child.after_chmod(child.mode(), child.mode() | 0o100, false);
         assert_eq!(bits(&child, &[Who::OwningGroup, STAFF]), 4, "{child:?}");
         assert_eq!(bits(&again, &[Who::OwningGroup, STAFF]) & 2, 0, "{again:?}");
+    }
+}
+
+#[test]
+fn a_list_that_says_more_than_its_mode_is_not_taken_for_it() {
+    let with = |entry| Acl([vec![entry], Acl::of_mode(0o755, true).0].concat());
+    assert!(with(Entry::allowing(Who::Owner, WRITE_OWNER)).is_like_mode(0o755, true));
+    for entry in [
+        Entry::allowing(Who::OwningGroup, WRITE_ACL),
+        Entry::allowing(Who::OwningGroup, WRITE),
+        Entry::allowing(Who::Everyone, DELETE_CHILD),
+        Entry::denying(Who::Owner, DELETE_CHILD),
+    ] {
+        assert!(!with(entry).is_like_mode(0o755, true), "{entry:?}");
+    }
+}
+
+#[test]
+fn posix_text_may_have_comments_ids_and_escaped_names() {
+    let mut asked = Vec::new();
+    let text = "user:ann:rwx:7\t#effective:r--\nuser::rw-,group::r--\ngroup:lab\\\\all\\040staff:--x\nmask::r--\nother:---\n";
+    let acl = PosixAcl::from_text(text, |party, name| {
+        asked.push(name.to_owned());
+        if party == Party::User { ANN } else { STAFF }
+    });
+    assert_eq!(asked, ["7", "lab\\all staff"]);
+    assert_eq!(acl, Ok(posix(0o674140)));
+}
+
+/// As Linux decides it.
+fn posix_bits(acl: &PosixAcl, caller: &[Who]) -> u32 {
+    let of = |is_class: fn(Who) -> bool| {
+        let own = acl.entries.iter().filter(|it| is_class(it.0) && caller.contains(&it.0));
+        own.map(|it| it.1).reduce(|one, other| one | other)
+    };
+    let named = of(|who| matches!(who, Who::Named(Party::User, _)))
+        .or(of(|who| matches!(who, Who::OwningGroup | Who::Named(Party::Group, _))));
+    match named.filter(|_| !caller.contains(&Who::Owner) && acl.mode() & 0o070 != 0) {
+        Some(bits) => bits & acl.mask.unwrap_or(0o7),
+        None => mode_bits(acl.mode(), caller),
+    }
+}
+
+fn mode_bits(mode: u32, caller: &[Who]) -> u32 {
+    let shift =
+        [(Who::Owner, 6), (Who::OwningGroup, 3)].into_iter().find(|it| caller.contains(&it.0));
+    mode >> shift.map_or(0, |it| it.1) & 0o7
+}
+
+/// The owner has the id 5.
+fn callers() -> impl Iterator<Item = Vec<Who>> {
+    let users = [&[Who::Owner, Who::Named(Party::User, 5)][..], &[ANN], &[]];
+    let groups = [&[Who::OwningGroup, STAFF][..], &[Who::OwningGroup], &[STAFF], &[]];
+    users.into_iter().flat_map(move |user| groups.map(|groups| [user, groups].concat()))
+}
+
+#[test]
+fn a_posix_list_comes_back_granting_the_same() {
+    // Linux ignores a list with an empty mask.
+    for original in (0..0o1000000).step_by(37).map(posix).filter(|it| it.mask != Some(0)) {
+        let mode = original.mode();
+        let acl = Acl::from_posix((Some(&original), Some(&original)), mode, true).unwrap();
+        let (access, default) =
+            (acl.to_posix_access(5, mode, true), acl.to_posix_default().unwrap());
+        assert_eq!(access.mode(), mode);
+        for caller in callers() {
+            let [before, after, passed_on] =
+                [&original, &access, &default].map(|it| posix_bits(it, &caller));
+            assert_eq!((after, passed_on), (before, before), "{original} for {caller:?}");
+        }
+    }
+}
+
+fn any_entry() -> impl Strategy<Value = Entry> {
+    let whos =
+        [Who::Owner, Who::OwningGroup, Who::Everyone, ANN, STAFF, Who::Named(Party::User, 5)];
+    (any::<bool>(), 0..8_u32, 0..whos.len()).prop_map(move |(allows, bits, who)| Entry {
+        allows,
+        ..Entry::allowing(whos[who], rights_of(bits))
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(5000))]
+    #[test]
+    fn neither_the_posix_list_nor_the_least_mode_gives_anybody_more(
+        entries in prop::collection::vec(any_entry(), 0..8),
+    ) {
+        let acl = Acl(entries);
+        let (posix, mode) = (acl.to_posix_access(5, acl.mode(), false), acl.least_mode(5, false));
+        for caller in callers() {
+            let given = posix_bits(&posix, &caller) | mode_bits(mode, &caller);
+            prop_assert_eq!(given & !bits(&acl, &caller), 0, "{} for {:?}", posix, caller);
+        }
     }
 }

@@ -6,6 +6,7 @@ use std::io::Write;
 use super::member::{Content, Extent, Member};
 use super::writer::Writer;
 use super::{ArchiveError, Result, Summary};
+use crate::acl::Acl;
 use crate::walk::walk;
 use crate::{Attrs, Error, Kind, ObjectRef, Region, Store};
 
@@ -52,6 +53,10 @@ impl Dumper<'_> {
     }
 
     fn retained_object(&mut self, path: &[u8], attrs: &Attrs) -> Result<()> {
+        match self.store.check_acl_can_be_copied(attrs.object) {
+            Ok(()) | Err(Error::Stale) => {}
+            Err(error) => return Err(error.into()),
+        }
         let why_left_out = match self.describe(path, attrs) {
             Ok(Some(member)) => return self.write(&member, attrs),
             Ok(None) => "a socket cannot be archived",
@@ -90,6 +95,7 @@ impl Dumper<'_> {
         };
         let xattrs = keys
             .into_iter()
+            .filter(|key| key != Acl::KEY)
             .map(|key| self.store.xattr(attrs.object, &key).map(|value| (key, value)))
             .collect::<crate::Result<_>>()?;
         let Attrs { mode, uid, gid, modified, accessed, .. } = *attrs;
@@ -102,8 +108,18 @@ impl Dumper<'_> {
             modified,
             accessed: Some(accessed),
             xattrs,
-            had_more: false,
+            acl: self.acl(attrs)?,
+            warnings: Vec::new(),
         }))
+    }
+
+    fn acl(&self, attrs: &Attrs) -> crate::Result<Option<Acl>> {
+        match self.store.xattr(attrs.object, Acl::KEY) {
+            Err(Error::NoXattr | Error::Unsupported) => Ok(None),
+            stored => Acl::from_stored(&stored?)
+                .map(Some)
+                .map_err(|flaw| Error::Io(format!("its ACL {flaw}"))),
+        }
     }
 
     fn earlier_name(&mut self, object: ObjectRef) -> Option<Vec<u8>> {

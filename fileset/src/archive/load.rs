@@ -5,6 +5,7 @@ use std::io::Read;
 use super::member::{Content, Extent, Member};
 use super::reader::Reader;
 use super::{ArchiveError, Result, Summary, malformed};
+use crate::acl::Acl;
 use crate::{
     AttrChanges, Attrs, Body, Error, Kind, Name, NewObject, ObjectRef, SetTime, Stability, Store,
     XattrMode,
@@ -121,6 +122,10 @@ impl Loader<'_> {
     fn restyle(&mut self, dir: ObjectRef, member: &Member) -> Result<()> {
         let (mode, uid, gid) = (Some(member.mode), Some(member.uid), Some(member.gid));
         self.store.set_attrs(dir, &AttrChanges { mode, uid, gid, ..AttrChanges::default() })?;
+        // The ACL that it had could give more than the member's mode does.
+        if member.acl.is_none() && self.store.xattr_keys(dir)?.iter().any(|key| key == Acl::KEY) {
+            self.store.remove_xattr(dir, Acl::KEY)?;
+        }
         self.finish(dir, member)
     }
 
@@ -198,13 +203,14 @@ impl Loader<'_> {
     fn finish(&mut self, object: ObjectRef, member: &Member) -> Result<()> {
         self.summary.objects += 1;
         let takes_xattrs = !matches!(member.content, Content::Symlink(_) | Content::HardLink(_));
+        // As an attribute it leaves the mode alone, whose group bits may be a POSIX mask.
+        if let Some(acl) = member.acl.as_ref().filter(|_| takes_xattrs) {
+            self.store.set_xattr(object, Acl::KEY, &acl.to_stored(), XattrMode::Either)?;
+        }
         for (key, value) in member.xattrs.iter().filter(|_| takes_xattrs) {
             self.store.set_xattr(object, key, value, XattrMode::Either)?;
         }
-        if member.had_more {
-            self.summary
-                .warn(&member.path, "its POSIX ACL, or attributes outside `user.`, are left out; if it had an ACL, only its owner has access");
-        }
+        member.warnings.iter().for_each(|warning| self.summary.warn(&member.path, warning));
         match &member.content {
             Content::Directory => self.directory_times.push((object, times(member))),
             Content::File { size_bytes: size @ 1.., extents } => {

@@ -1,6 +1,7 @@
 //! One entry of an archive, whichever dialect it came in.
 
 use super::IO_BYTES;
+use crate::acl::Acl;
 use crate::{Device, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,8 +43,9 @@ pub(super) struct Member {
     pub gid: u32,
     pub modified: Timestamp,
     pub accessed: Option<Timestamp>,
-    /// Of the `user.` namespace, without that prefix, and the ACL.
+    /// Of the `user.` namespace, without that prefix.
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-    /// It had a POSIX ACL or other attributes, which a store cannot keep.
-    pub had_more: bool,
+    pub acl: Option<Acl>,
+    /// What it had in the archive that a store cannot keep.
+    pub warnings: Vec<String>,
 }

@@ -1,9 +1,10 @@
-//! A store as a tar stream, and back, with owners, times, links, holes and extended attributes.
+//! A store as a tar stream, and back, with owners, times, links, holes, extended attributes and ACLs.
 //!
 //! [`dump`] writes POSIX pax. [`load`] reads that, ustar and GNU's format, with each of GNU's four
 //! ways of recording holes. The `tar` crate supplies the header's fields. The stream is read here,
 //! because that crate has no pax holes, and splits a pax value at any newline in it.
 
+mod acls;
 mod dump;
 mod load;
 mod member;

@@ -6,15 +6,6 @@ use super::{Result, malformed};
 use crate::Timestamp;
 
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
-/// What Linux calls the ACL of a file on an NFSv4 mount.
-pub(super) const ACL_NAME: &[u8] = b"system.nfs4_acl";
-/// The ways in which archivers record who may use a member.
-pub(super) const ACL_RECORDS: [&[u8]; 4] = [
-    b"SCHILY.acl.access",
-    b"SCHILY.acl.ace",
-    b"SCHILY.xattr.system.posix_acl_access",
-    b"SCHILY.xattr.system.nfs4_acl",
-];
 pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 
 /// In order. A later record outranks an earlier one with its key.

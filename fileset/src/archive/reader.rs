@@ -4,9 +4,10 @@ use std::io::{self, Read};
 
 use tar::{EntryType, GnuExtSparseHeader, GnuSparseHeader, Header};
 
+use super::acls::{self, Access};
 use super::member::{Content, Extent, Member};
 use super::pax::{self, Records, XATTR_PREFIX};
-use super::{ArchiveError, BLOCK_BYTES, Result, malformed};
+use super::{ArchiveError, BLOCK_BYTES, Result, malformed, shown};
 use crate::acl::Acl;
 use crate::{Device, Timestamp};
 
@@ -144,31 +145,31 @@ impl<'a> Reader<'a> {
                 nanos: 0,
             })
         };
-        let attributes = records.0.iter().filter_map(|(key, value)| {
-            Some((pax::unescape(key.strip_prefix(XATTR_PREFIX)?), value))
+        let content = self.content(header, records, path)?;
+        let Access { mode, acl, warning } =
+            acls::read(records, field(header.mode())? & 0o7777, content == Content::Directory)?;
+        let (mut xattrs, mut left_out) = (Vec::new(), None);
+        for (key, value) in records.0.iter().filter(|(key, _)| !acls::is_acl_record(key)) {
+            let Some(name) = key.strip_prefix(XATTR_PREFIX).map(pax::unescape) else { continue };
+            match name.strip_prefix(b"user.") {
+                Some(key) if key != Acl::KEY => xattrs.push((key.into(), value.clone())),
+                _ => left_out = Some(name),
+            }
+        }
+        let left_out = left_out.map(|name| {
+            format!("its attributes outside `user.`, such as {}, are left out", shown(&name))
         });
-        let keep = |(name, value): (Vec<u8>, &Vec<u8>)| match name.strip_prefix(b"user.") {
-            Some(key) if key != Acl::KEY => Some((key.into(), value.clone())),
-            _ if name != pax::ACL_NAME => None,
-            _ => Acl::from_foreign(value).ok().map(|acl| (Acl::KEY.into(), acl.to_stored())),
-        };
-        let attributes = Vec::from_iter(attributes.map(keep));
-        let has_foreign = attributes.contains(&None);
-        let is_kept = attributes.iter().flatten().any(|(key, _)| key == Acl::KEY);
-        let had_acl = records.0.iter().any(|(key, _)| pax::ACL_RECORDS.contains(&&key[..]));
-        // Its denials are lost, and the group's bits may have been only a mask.
-        let kept_bits = if had_acl && !is_kept { 0o7700 } else { 0o7777 };
         Ok(Member {
             path: path.into(),
-            content: self.content(header, records, path)?,
-            mode: field(header.mode())? & kept_bits,
+            content,
+            mode,
             uid: id("uid", header.uid())?,
             gid: id("gid", header.gid())?,
             modified: time("mtime")?.map_or_else(stamped, Ok)?,
             accessed: time("atime")?,
-            xattrs: attributes.into_iter().flatten().collect(),
-            had_more: has_foreign
-                || records.0.iter().any(|(key, _)| key.starts_with(b"SCHILY.acl.")),
+            xattrs,
+            acl,
+            warnings: warning.into_iter().chain(left_out).collect(),
         })
     }
 

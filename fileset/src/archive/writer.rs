@@ -4,9 +4,9 @@ use std::io::{self, Write};
 
 use tar::{EntryType, Header};
 
-use super::BLOCK_BYTES;
 use super::member::{Content, Extent, Member};
 use super::pax::{self, Records, XATTR_PREFIX};
+use super::{BLOCK_BYTES, acls};
 
 /// What the octal fields of a ustar header can hold.
 const ID_MAX: u32 = 0o7777777;
@@ -77,7 +77,7 @@ struct Description {
 impl Description {
     /// Returns what must come in front of the member's data.
     fn describe(&mut self, member: &Member) -> io::Result<Vec<u8>> {
-        self.header.set_mode(member.mode);
+        self.header.set_mode(acls::write(member, &mut self.records));
         self.header.set_size(0);
         self.header.set_mtime(member.modified.seconds.clamp(0, NUMBER_MAX as i64) as u64);
         self.records.push("mtime", pax::time_text(member.modified));
@@ -92,11 +92,7 @@ impl Description {
         self.header.set_uid(uid);
         self.header.set_gid(gid);
         for (name, value) in &member.xattrs {
-            let name = match &name[..] {
-                crate::acl::Acl::KEY => pax::ACL_NAME.into(),
-                name => [b"user.", &pax::escape(name)[..]].concat(),
-            };
-            self.records.push([XATTR_PREFIX, &name].concat(), value);
+            self.records.push([XATTR_PREFIX, b"user.", &pax::escape(name)].concat(), value);
         }
         self.header.set_entry_type(entry_type(&member.content));
         match &member.content {

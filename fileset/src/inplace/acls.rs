@@ -8,27 +8,58 @@ use super::Export;
 use super::backing::FsType;
 use super::tree::Node;
 use super::xattr::VALUE_BYTES_MAX;
-use crate::acl::Acl;
-use crate::{Error, Kind, Result};
+use crate::acl::{Acl, Flaw, Imported, Names, PosixAcl};
+use crate::{Error, Kind, ObjectRef, Result};
 
 impl Export {
     pub(super) fn acl_of(&self, node: &Node) -> Result<Option<Acl>> {
-        let unusable =
-            |flaw| Error::Io(format!("cannot use the ACL of inode {}: {flaw:?}", node.id().0));
-        if self.backing.fs_type == FsType::NFS
-            && let Some(value) = attribute(node, "system.nfs4_acl")?
-        {
-            return Ok(Some(Acl::from_foreign(&value).map_err(unusable)?)
-                .filter(|it| !it.is_like_mode(node.attrs.mode)));
+        if let Some(Imported { acl, unknown_name }) = self.nfs4_acl_of(node)? {
+            let is_implied =
+                unknown_name.is_none() && acl.is_like_mode(node.attrs.mode, node.is_dir());
+            return Ok((!is_implied).then_some(acl));
         }
-        match (attribute(node, "system.posix_acl_access")?, default_of(node)?) {
+        let parse = |value: Option<Vec<u8>>| {
+            value
+                .map(|it| PosixAcl::from_xattr(&it).map_err(|flaw| unusable(node, flaw)))
+                .transpose()
+        };
+        match (parse(attribute(node, "system.posix_acl_access")?)?, parse(default_of(node)?)?) {
             (None, None) => Ok(None),
             (access, default) => {
-                let both = (access.as_deref(), default.as_deref());
-                Acl::from_posix(both, node.attrs.mode, node.is_dir()).map(Some).map_err(unusable)
+                let both = (access.as_ref(), default.as_ref());
+                let acl = Acl::from_posix(both, node.attrs.mode, node.is_dir());
+                acl.map(Some).map_err(|flaw| unusable(node, flaw))
             }
         }
     }
+
+    /// An ACL with an unknown name can be enforced safely, but a copy would lose that entry for good.
+    pub(super) fn check_acl_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        if self.backing.fs_type != FsType::NFS {
+            return Ok(());
+        }
+        match self.nfs4_acl_of(&self.resolve(object)?)?.and_then(|it| it.unknown_name) {
+            Some(name) => Err(Error::Io(format!(
+                "its ACL names {name:?}, which this server does not know; add that to its name \
+                 service, set the Domain in its /etc/idmapd.conf, or remove the entry"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    fn nfs4_acl_of(&self, node: &Node) -> Result<Option<Imported>> {
+        if self.backing.fs_type != FsType::NFS {
+            return Ok(None);
+        }
+        let Some(value) = attribute(node, "system.nfs4_acl")? else { return Ok(None) };
+        let mut names = Names::default();
+        let acl = Acl::from_foreign(&value, &mut names).map_err(|flaw| unusable(node, flaw))?;
+        names.finish(acl).map(Some).map_err(|_| Error::Busy)
+    }
+}
+
+fn unusable(node: &Node, flaw: Flaw) -> Error {
+    Error::Io(format!("the ACL of inode {} {flaw}", node.id().0))
 }
 
 /// What the kernel gives to new objects in a directory.

@@ -26,11 +26,13 @@ impl FsType {
     const FUSE: Self = Self(0x6573_5546);
     const GFS2: Self = Self(0x0116_1970);
     const GPFS: Self = Self(0x4750_4653);
+    const HUGETLBFS: Self = Self(0x9584_58f6);
     const JFS: Self = Self(0x3153_464a);
     const LUSTRE: Self = Self(0x0bd0_0bd0);
     const NILFS: Self = Self(0x3434);
     const OCFS2: Self = Self(0x7461_636f);
     pub(super) const OVERLAY: Self = Self(0x794c_7630);
+    const RAMFS: Self = Self(0x8584_58f6);
     pub(super) const TMPFS: Self = Self(0x0102_1994);
     pub(super) const XFS: Self = Self(0x5846_5342);
     pub(super) const NFS: Self = Self(0x6969);
@@ -46,6 +48,12 @@ impl FsType {
         let local = [Self::BCACHEFS, Self::JFS, Self::NILFS];
         let shared = [Self::CEPH, Self::GFS2, Self::GPFS, Self::LUSTRE, Self::NFS, Self::OCFS2];
         self.has_our_clock() || local.contains(&self) || shared.contains(&self)
+    }
+
+    /// Whether a store through a mapping may never move the change time. Pages that are only in
+    /// memory are never written back, and an overlay does not show what its upper layer is.
+    pub(super) fn misses_mapped_writes(self) -> bool {
+        [Self::HUGETLBFS, Self::OVERLAY, Self::RAMFS, Self::TMPFS].contains(&self)
     }
 
     /// Whether it is known to take change times from this machine's clock.
@@ -92,6 +100,7 @@ impl Backing {
             clones: ![FsType::EXT, FsType::F2FS, FsType::FUSE, FsType::TMPFS]
                 .contains(&self.fs_type),
             verifier_in_times: true,
+            misses_mapped_writes: self.fs_type.misses_mapped_writes(),
             links_max: match self.fs_type {
                 FsType::EXT => 65_000,
                 FsType::BTRFS => 65_535,

@@ -13,6 +13,7 @@ mod backing;
 mod ceded;
 mod change;
 mod chores;
+mod copying;
 mod create;
 mod data;
 mod descriptors;

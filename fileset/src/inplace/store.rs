@@ -1,6 +1,6 @@
 //! The [`Store`] calls, each handed to the module that does its work.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::os::fd::AsFd;
 
 use super::{InPlaceStore, backing};
@@ -143,6 +143,18 @@ impl Store for InPlaceStore {
 
     fn remove_xattr(&self, object: ObjectRef, key: &[u8]) -> Result<ChangeSpan> {
         self.export.remove_xattr(object, key)
+    }
+
+    fn flush_local_writes(&self, file: ObjectRef) -> Result<Attrs> {
+        self.export.flush_local_writes(file)
+    }
+
+    fn reservations(&self, file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>> {
+        self.export.reservations(file, bytes)
+    }
+
+    fn check_acl_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        self.export.check_acl_can_be_copied(object)
     }
 
     fn retain(&self, file: ObjectRef) {

@@ -1,7 +1,8 @@
-//! The system calls that rustix lacks. This is the crate's only unsafe code.
+//! The system calls that rustix lacks.
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use rustix::io::{Errno, Result};
@@ -71,6 +72,65 @@ pub(super) fn clone_range(
     // SAFETY: FICLONERANGE only reads one `file_clone_range`, which outlives the call.
     let result = unsafe { libc::ioctl(target.as_raw_fd(), libc::FICLONERANGE, &raw const request) };
     check(result.into()).map(drop)
+}
+
+/// Writes the file's dirty pages and waits for them. Unlike a sync, it costs nothing if there are none.
+pub(super) fn write_back(file: BorrowedFd<'_>) -> Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: the call takes plain numbers. A length of 0 stands for the whole file.
+    check(unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) }.into()).map(drop)
+}
+
+/// `struct fiemap`, with room for some extents.
+#[repr(C)]
+#[derive(Default)]
+struct ExtentMap {
+    start: u64,
+    length: u64,
+    flags: u32,
+    count: u32,
+    room: u32,
+    reserved: u32,
+    extents: [Extent; 32],
+}
+
+/// `struct fiemap_extent`.
+#[repr(C)]
+#[derive(Default)]
+struct Extent {
+    start: u64,
+    physical: u64,
+    length: u64,
+    reserved: [u64; 2],
+    flags: u32,
+    more_reserved: [u32; 3],
+}
+
+/// The first few ranges among `bytes` that have room on the disk and were never written there.
+pub(super) fn unwritten_extents(
+    file: BorrowedFd<'_>,
+    mut bytes: Range<u64>,
+) -> Result<Vec<Range<u64>>> {
+    const FS_IOC_FIEMAP: ioctl::Opcode = ioctl::opcode::read_write::<[u64; 4]>(b'f', 11);
+    const FIEMAP_EXTENT_UNWRITTEN: u32 = 0x800;
+    loop {
+        let (start, length) = (bytes.start, bytes.end - bytes.start);
+        let mut map = ExtentMap { start, length, ..ExtentMap::default() };
+        map.room = map.extents.len() as u32;
+        // SAFETY: the request fills in one `fiemap`, and no more extents than `room` says.
+        unsafe { ioctl::ioctl(file, ioctl::Updater::<FS_IOC_FIEMAP, ExtentMap>::new(&mut map)) }?;
+        let extents = &map.extents[..map.count.min(map.room) as usize];
+        let within = |it: &Extent| it.start.max(start)..(it.start + it.length).min(bytes.end);
+        let unwritten = extents.iter().filter(|it| it.flags & FIEMAP_EXTENT_UNWRITTEN != 0);
+        let found = Vec::from_iter(unwritten.map(within).filter(|it| !it.is_empty()));
+        let next = extents.last().map_or(bytes.end, |last| within(last).end);
+        if !found.is_empty() || map.count < map.room || !(start + 1..bytes.end).contains(&next) {
+            return Ok(found);
+        }
+        bytes.start = next;
+    }
 }
 
 /// The UUID of the XFS file system that `fd` is on.

@@ -125,3 +125,63 @@ fn a_load_stops_when_a_promote_would_hide_the_rest_of_it() {
          refused 'junctions have changed' admin load data < <(slowly)",
     );
 }
+
+/// Files with POSIX ACLs that allow and deny, in `tree`, and `access DIR` to list who may do what.
+const WITH_ACLS: &str = r#"
+    access() (
+        cd $1
+        for who in 5:5 7:7 7:7:20 8:8 8:8:20 8:8:30 8:8:20,30 1:1; do
+            as $who bash -c 'for path in "${@:2}"; do for right in r w x; do
+                ! /usr/bin/test -$right $path || echo $1 $right $path; done; done' - $who \
+                masked linked denied shut named team team/plain team/made defaults
+        done | sort
+    )
+    acls() { (cd $1; find . | sort | xargs getfacl -n); }
+    mkdir tree; cd tree; mkdir team defaults; touch masked denied shut named team/plain
+    chown -R 5:20 .; ln masked linked
+    setfacl -m u:7:rw,g::-,o::- masked; setfacl -m u:7:-,g:30:- denied; setfacl -m g::-,u:7:-,m::r shut
+    setfacl -m u:daemon:rwx,g:daemon:r named; chmod g+s team
+    setfacl -m g:30:rwx,d:g:30:rwx,d:u:7:-,d:o::- team; mkdir team/made; setfacl -m d:u:8:rx defaults
+    cd ..
+"#;
+
+#[test]
+fn posix_acls_come_back_from_load_and_dump_and_no_unpacking_gives_more_access() {
+    let (cell, scratch) = (integration::Cell::new(3), Scratch::new());
+    cell.replicate("f1", "a b c");
+    let body = r#"
+        admin promote plain --dir $PWD/tree; acls tree >expected; access tree >allowed
+        same "$(grep -E '^7:7 . (masked|denied)' allowed | xargs)" '7:7 r masked 7:7 w masked'
+        unpack() { rm -rf out; mkdir out; admin dump $1 | "${@:2}" --numeric-owner -xp -C out -f -; }
+        check() {
+            unpack $1 tar --acls --xattrs 2>said; same "$(<said)" ''; acls out | diff expected - >&2
+            unpack $1 tar; same "$(access out | comm -13 allowed -)" ''
+        }
+        check plain
+        count=0
+        for pack in 'tar --acls -C tree -c .' 'tar --xattrs -C tree -c .' 'bsdtar -C tree -cf - .' 'admin dump plain'; do
+            name=f$((++count)); ((count == 1)) || admin create $name; $pack | admin load $name 2>said; same "$(<said)" ''
+            check $name
+        done
+
+        mkdir -p bare/team; tar -C bare -c team | admin load f1 --yes
+        unpack f1 tar --acls; same "$(getfacl -s out/team)" ''"#;
+    script(&cell["a"].daemon, &scratch, &format!("{WITH_ACLS}{body}"));
+}
+
+#[test]
+fn an_acl_that_cannot_be_kept_whole_is_named_and_gives_nobody_more() {
+    let (daemon, scratch) = (Daemon::on_loopback().start(), Scratch::new());
+    script(
+        &daemon,
+        &scratch,
+        r#"admin create data; touch unknown broken nfs4; mkdir out; chmod 666 unknown broken
+         with() { tar --format=pax --pax-option="SCHILY.acl.$2:=$(printf '%s\n' "${@:3}")" -c $1 | admin load data --yes 2>&1; }
+         [[ $(with unknown access user::rw- user:no-such-user:r-- group::rw- mask::rw- other::rw-) == *'names "no-such-user"'* ]]
+         [[ $(with broken access user::rw- user:7:---) == *'only its owner has access'* ]]
+         same "$(with nfs4 ace user:ann:r::deny:7 group:daemon:wp::allow owner@:rwp::allow everyone@:r::allow)" ''
+         admin dump data | tar --acls -xp -C out; cd out
+         same "$(stat -c %a broken)" 600; refused denied as 8 tee unknown </dev/null; as 8 cat unknown
+         same "$(getfacl -cn nfs4 | xargs)" 'user::rw- user:7:--- group::r-- group:1:rw- mask::rw- other::r--'"#,
+    );
+}

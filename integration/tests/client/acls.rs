@@ -2,7 +2,7 @@
 
 use integration::{Kernel, Scratch, Version};
 
-use crate::rig::{Rig, Setup, Store, allowing};
+use crate::rig::{Rig, Setup, Store, allowing, run_in};
 
 #[test]
 fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
@@ -26,6 +26,12 @@ fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
 
     let archive = rig.dir.join("data.tar");
     std::fs::write(&archive, rig.daemon.admin().attempt("dump data").stdout).unwrap();
+    for (dir, flags) in [("with", "--acls --xattrs"), ("without", "")] {
+        let dir = rig.dir.join(dir);
+        std::fs::create_dir(&dir).unwrap();
+        run_in(&dir, &format!("tar {flags} --numeric-owner -xpf ../data.tar"));
+        run_in(&dir, if flags.is_empty() { "refused denied as 7:7:20 cat open" } else { holds });
+    }
     for command in [
         "snapshot data@then",
         "fork data@then fork --at /fork",

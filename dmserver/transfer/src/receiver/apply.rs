@@ -209,7 +209,7 @@ fn holds(head: &Image, step: &Step) -> (ObjectRef, fileset::Result<bool>) {
         Step::Hole { file, offset, length } => {
             (file, holds_hole(head, file, offset..offset + length))
         }
-        // The fingerprint proves it. Only a managed source has reservations to send.
+        // It may cover data, and changes no byte. From a managed source the fingerprint proves it.
         Step::Reserve { file, .. } => (file, Ok(true)),
         Step::Data { object, .. } | Step::Seal { object, .. } => (object, Ok(true)),
     }

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use bytes::Bytes;
 use fileset::Region;
 
+use super::Worker;
 use super::objects::Subject;
 use super::queue::Task;
 use super::signatures::{self, OldVersion};
 use super::verdict::Extent;
-use super::{Origin, Worker};
 use crate::channel::{ask, exactly};
 use crate::delta::Index;
 use crate::error::Result;
@@ -22,8 +22,6 @@ use crate::span::{self, BLOCK_BYTES, Span};
 pub(super) const DELTA_BYTES_MIN: u64 = 2048;
 /// What one worker reads before it sends.
 const GROUP_BYTES: u64 = 3 << 19;
-/// How many reserved ranges are looked up at once.
-const RESERVATIONS_MAX: usize = 1024;
 
 /// A file that is being sent, perhaps by several workers.
 pub(super) struct File {
@@ -38,6 +36,8 @@ pub(super) struct File {
     spans: usize,
     spans_left: AtomicUsize,
     is_gone: AtomicBool,
+    /// Some of its data was not at the target.
+    has_differed: AtomicBool,
 }
 
 pub(super) struct FileSpan {
@@ -48,12 +48,16 @@ pub(super) struct FileSpan {
 impl Worker<'_> {
     pub(super) fn plan_file(
         &mut self,
-        subject: Subject,
+        mut subject: Subject,
         answer: Answer,
         extent: Extent,
         all_spans: &mut Vec<FileSpan>,
     ) -> Result {
         let (size_bytes, is_whole) = (subject.record.attrs.size_bytes, extent == Extent::Whole);
+        if is_whole && !self.round.flush_local_writes(&mut subject)? {
+            self.round.abandon(&subject);
+            return Ok(());
+        }
         let ranges = match self.round.plan.notes.get(&subject.object()) {
             _ if is_whole => Vec::from_iter(Some(0..size_bytes)),
             note => note.map(|note| note.bytes_within(size_bytes)).unwrap_or_default(),
@@ -66,7 +70,7 @@ impl Worker<'_> {
             }
         }
         if spans.is_empty() {
-            return self.end_file(&subject, &ranges);
+            return self.end_file(&subject, &ranges, false);
         }
         let old = answer
             .basis
@@ -82,6 +86,7 @@ impl Worker<'_> {
             spans: count,
             spans_left,
             is_gone,
+            has_differed: false.into(),
         });
         all_spans.extend(spans.into_iter().map(|bytes| FileSpan { file: file.clone(), bytes }));
         Ok(())
@@ -147,29 +152,33 @@ impl Worker<'_> {
     fn end_spans(&mut self, file: &File, count: usize) -> Result {
         match file.spans_left.fetch_sub(count, SeqCst) == count {
             true if file.is_gone.load(SeqCst) => self.round.abandon(&file.subject),
-            true => self.end_file(&file.subject, &file.ranges)?,
+            true => self.end_file(&file.subject, &file.ranges, file.has_differed.load(SeqCst))?,
             false => {}
         }
         Ok(())
     }
 
     /// Sends the reservations last, since sending a hole clears them, and seals the file.
-    fn end_file(&mut self, subject: &Subject, ranges: &[Range<u64>]) -> Result {
-        if let Origin::Snapshot(image) = self.round.origin {
-            let file = subject.object();
-            for mut rest in ranges.iter().cloned() {
-                loop {
-                    let reserved = image.reserved(file.id, rest.clone(), RESERVATIONS_MAX)?;
-                    let next = reserved.get(RESERVATIONS_MAX - 1).map(|last| last.end);
-                    reserved
-                        .into_iter()
-                        .try_for_each(|bytes| self.outbox.push(Op::Reserve { file, bytes }))?;
-                    let Some(next) = next else { break };
-                    rest.start = next;
+    fn end_file(&mut self, subject: &Subject, ranges: &[Range<u64>], has_differed: bool) -> Result {
+        ranges.iter().try_for_each(|bytes| self.send_reservations(subject, bytes.clone()))?;
+        let change = self.round.seal_for_file(subject, has_differed);
+        self.outbox.push(Op::Seal { object: subject.object(), change })
+    }
+
+    fn send_reservations(&mut self, subject: &Subject, mut rest: Range<u64>) -> Result {
+        let file = subject.object();
+        while !rest.is_empty() {
+            let reserved = self.round.read(subject, |it| it.reservations(file, rest.clone()))?;
+            let reserved = reserved.unwrap_or_default();
+            rest.start = reserved.last().map_or(rest.end, |last| last.end);
+            for Range { start, end } in reserved {
+                for start in (start..end).step_by(SPAN_BYTES_MAX as usize) {
+                    let bytes = start..end.min(start + SPAN_BYTES_MAX);
+                    self.outbox.push(Op::Reserve { file, bytes })?;
                 }
             }
         }
-        self.seal(subject)
+        Ok(())
     }
 
     fn read_differing<'s>(&self, spans: &'s [FileSpan]) -> Result<Vec<(&'s File, Span)>> {
@@ -180,7 +189,12 @@ impl Worker<'_> {
             match self.round.read(&file.subject, |it| Span::read(it, object, bytes.clone()))? {
                 None => file.is_gone.store(true, SeqCst),
                 Some(span) if held.is_some_and(|held| held == span.digest()) => {}
-                Some(span) => differing.push((&**file, span)),
+                Some(span) => {
+                    // Without a digest, the target has either no data or a reservation there.
+                    let differs = held.is_some() || !file.compares && !span.runs.is_empty();
+                    file.has_differed.fetch_or(differs, SeqCst);
+                    differing.push((&**file, span));
+                }
             }
         }
         Ok(differing)

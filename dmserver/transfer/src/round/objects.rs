@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use fileset::managed::Record;
-use fileset::{Error as StoreError, Kind, ObjectRef, Store};
+use fileset::{Change, Error as StoreError, Kind, ObjectRef, Store};
 
 use super::files::{DELTA_BYTES_MIN, FileSpan};
 use super::verdict::{self, Extent};
@@ -20,6 +20,8 @@ pub(super) struct Subject {
     pub place: Option<Place>,
     pub walks: bool,
     pub ripe_at: Option<Instant>,
+    /// The change value that the target has for it, once that has been asked.
+    pub held: Option<Change>,
     is_member: bool,
 }
 
@@ -47,6 +49,23 @@ impl Round<'_> {
         }
     }
 
+    /// Precedes the reading of a whole file, so that no local write can be missing from a copy that
+    /// is sealed with the file's change value. Returns false if the file is gone.
+    pub(super) fn flush_local_writes(&self, file: &mut Subject) -> Result<bool> {
+        if matches!(self.origin, Origin::Snapshot(_)) {
+            return Ok(true);
+        }
+        let object = file.object();
+        let Some(now) = self.read(file, |store| store.flush_local_writes(object))? else {
+            return Ok(false);
+        };
+        // A long write that was under way has made it grow, under the same change value.
+        if now.size_bytes != file.record.attrs.size_bytes {
+            file.ripe_at.get_or_insert_with(Instant::now);
+        }
+        Ok(true)
+    }
+
     fn subject(&self, item: Item) -> Result<Option<Subject>> {
         let note = self.plan.notes.get(&item.object);
         let Some(record) = self.record(&item)? else { return Ok(None) };
@@ -55,6 +74,7 @@ impl Round<'_> {
             place: item.found.map(|found| found.0).or_else(|| note?.place.clone()),
             walks: item.walks || is_missed,
             ripe_at: verdict::ripe_at(record.attrs.changed),
+            held: None,
             is_member: item.is_member,
             record,
         }))
@@ -120,11 +140,12 @@ impl Worker<'_> {
 
     fn send(
         &mut self,
-        subject: Subject,
+        mut subject: Subject,
         answer: Answer,
         extent: Extent,
         spans: &mut Vec<FileSpan>,
     ) -> Result {
+        subject.held = answer.held.map(|held| held.change);
         if extent != Extent::Nothing {
             self.round.findings.lock().has_sent = true;
             self.outbox.push(Op::Open { record: subject.record.clone() })?;
@@ -149,6 +170,7 @@ impl Worker<'_> {
 
     fn send_xattrs(&mut self, subject: &Subject, is_held: bool) -> Result {
         let object = subject.object();
+        self.round.read(subject, |store| store.check_acl_can_be_copied(object))?;
         let keys = self.round.read(subject, |store| match store.xattr_keys(object) {
             Err(StoreError::Unsupported) => Ok(Vec::new()),
             keys => keys,

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use fileset::managed::UNSEALED;
-use fileset::{Attrs, Change, Timestamp};
+use fileset::{Attrs, Change, Kind, Timestamp};
 
 use super::objects::Subject;
 use super::{Origin, Round, Trust};
@@ -13,6 +13,9 @@ use crate::protocol::Held;
 /// A second write this soon after a first may leave the change time as it is.
 const FINE_GRAIN: Duration = Duration::from_millis(20);
 const COARSE_GRAIN: Duration = Duration::from_secs(2);
+/// How far a copy's change value is raised above its source's at most. A real change time that is
+/// so close belongs to an object that was too young to be sealed.
+const RAISE_MAX_NANOS: u64 = 1_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Extent {
@@ -42,6 +45,7 @@ impl Round<'_> {
         }
         match (trust, note) {
             (Trust::Nothing, _) | (_, Some(Note { is_whole: true, .. })) => Extent::Whole,
+            _ if self.plan.walks_everything && self.may_change_unseen(attrs) => Extent::Whole,
             (Trust::Notes, Some(_)) => Extent::Noted,
             _ if held.change != attrs.change => match trust {
                 Trust::Notes if self.is_pending(attrs) => Extent::Nothing,
@@ -63,8 +67,23 @@ impl Round<'_> {
         let is_hidden = note.filter(|note| !note.is_new).is_some_and(|note| {
             note.is_written_directly || note.before.is_some_and(|it| provisional(it) > held)
         });
-        let is_held = held == attrs.change || held == provisional(attrs.change);
+        let is_held = held == attrs.change
+            || held == provisional(attrs.change)
+            || self.stands_for(held, attrs);
         is_hidden || !is_held && !ledger.explains(attrs.object, attrs.change)
+    }
+
+    /// Then only its bytes tell whether the target has it, so each pass compares them.
+    fn may_change_unseen(&self, attrs: &Attrs) -> bool {
+        attrs.kind == Kind::File
+            && matches!(self.origin, Origin::Live { .. })
+            && self.tree.store.abilities().misses_mapped_writes
+    }
+
+    /// Whether `held` is the change value of a file that may change unseen, or was raised from it.
+    fn stands_for(&self, held: Change, attrs: &Attrs) -> bool {
+        held.0.checked_sub(attrs.change.0).is_some_and(|raise| raise < RAISE_MAX_NANOS)
+            && self.may_change_unseen(attrs)
     }
 
     /// An example with a name is worth more than one without.
@@ -78,6 +97,19 @@ impl Round<'_> {
     fn is_pending(&self, attrs: &Attrs) -> bool {
         let Origin::Live { ledger, is_frozen, .. } = self.origin else { return false };
         !is_frozen && ledger.is_pending(attrs.object)
+    }
+
+    /// As [`Round::seal_for`]. If the data has changed and the source's change value has not, the
+    /// copy's is raised, so that clients drop what they have cached.
+    pub(super) fn seal_for_file(&self, file: &Subject, has_differed: bool) -> Change {
+        let (attrs, change) = (&file.record.attrs, self.seal_for(file));
+        match file.held.filter(|held| change == attrs.change && self.stands_for(*held, attrs)) {
+            Some(held) if has_differed => {
+                self.report_direct_write(file);
+                Change(held.0.saturating_add(1))
+            }
+            held => held.unwrap_or(change),
+        }
     }
 
     /// Must be asked after the contents have been read.

@@ -116,6 +116,9 @@ impl Store for Tapped {
         fn seek(file: ObjectRef, offset: u64, region: Region) -> Result<Option<u64>>;
         fn xattr(object: ObjectRef, key: &[u8]) -> Result<Vec<u8>>;
         fn xattr_keys(object: ObjectRef) -> Result<Vec<Vec<u8>>>;
+        fn flush_local_writes(file: ObjectRef) -> Result<Attrs>;
+        fn reservations(file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>>;
+        fn check_acl_can_be_copied(object: ObjectRef) -> Result<()>;
     }
 
     fn create(&self, dir: ObjectRef, name: &Name, new: &NewObject) -> Result<Created> {
@@ -177,7 +180,8 @@ impl Store for Tapped {
     }
 
     fn allocate(&self, file: ObjectRef, offset: u64, length: u64) -> Result<()> {
-        self.change((file, Mark::Attrs), 0, || self.inner.allocate(file, offset, length))
+        let mark = Mark::Bytes(range(offset, length));
+        self.change((file, mark), 0, || self.inner.allocate(file, offset, length))
     }
 
     fn deallocate(&self, file: ObjectRef, offset: u64, length: u64) -> Result<()> {

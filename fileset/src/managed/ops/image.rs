@@ -199,6 +199,11 @@ impl Store for Image {
         self.call(|call| call.seek(file, offset, region))
     }
 
+    fn reservations(&self, file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>> {
+        const RANGES_MAX: usize = 1024;
+        self.reserved(file.id, bytes, RANGES_MAX)
+    }
+
     fn xattr(&self, object: ObjectRef, key: &[u8]) -> Result<Vec<u8>> {
         self.call(|call| call.xattr(object, key))
     }

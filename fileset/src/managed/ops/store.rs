@@ -85,6 +85,7 @@ impl<A: Access> Store for ManagedStore<A> {
             xattrs: true,
             acls: true,
             clones: writable,
+            misses_mapped_writes: false,
             verifier_in_times: false,
             links_max: LINKS_MAX,
             file_bytes_max: FILE_BYTES_MAX,
