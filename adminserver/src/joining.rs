@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use celldb::{Change, Declaration, Endpoints, Rule, Server};
+use celldb::{Change, Declaration, Endpoints, JobId, Rule, Server};
 use dmserver::{AwaitServed, CellKeys, Membership, Roster};
 use fileset::FilesetId;
 use names::Label;
 use peer::{CallError, Link, Message, Refusal, Secret, Token};
 use serde::{Deserialize, Serialize};
 
+use crate::decide::Proposal;
 use crate::raft::create_database;
 use crate::voters::wanted_count;
 use crate::{AdminServer, Cell, Failure, decide, now};
@@ -61,7 +62,6 @@ impl Cell {
             !self.member.database().servers.contains_key(&self.member.id),
             declaration.endpoints.clone(),
         );
-        self.warn_of_new_rules(&declaration.allow);
         self.declare(declaration)?;
         if is_new { self.settle_in(&endpoints) } else { Ok(()) }
     }
@@ -80,43 +80,63 @@ impl Cell {
         }
     }
 
-    /// The flag reads as if it were this server's alone.
-    fn warn_of_new_rules(&self, given: &[Rule]) {
-        let database = self.member.database();
-        let own = database.servers.get(&self.member.id);
-        let is_alone = own.is_some() && database.members().count() == 1;
-        let is_news = own.is_none_or(|own| own.declared_allow != given);
-        if is_alone || !is_news || given.is_empty() || database.cell.allow == given {
-            return;
-        }
-        tracing::warn!(
-            "--allow replaces the rules of the whole cell {}, and so shuts out every client that it does not name; \
-             `glamour-admin cell set allow=RULE ...` sets them again",
-            self.member.cell.name
-        );
-    }
-
     /// Tells the cell of this server's flags, if they are news. Without a quorum it goes on trying
     /// in the background, so that what the server served before is served at once.
     fn declare(self: &Arc<Self>, declaration: Declaration) -> Result<(), Failure> {
-        let proposal = self.own_proposal(Change::Declare(declaration.into()));
-        if !decide::would_change(&self.member.database(), proposal.clone(), now()) {
+        let (database, allow) = (self.member.database(), declaration.allow.clone());
+        let proposal = self.own_proposal(Change::Declare(declaration.clone().into()));
+        if !decide::would_change(&database, proposal.clone(), now()) {
+            self.report_flag(&allow, None);
             return Ok(());
         }
-        match self.submit(proposal.clone()) {
+        match self.submit_flags(&proposal, &allow) {
             Err(Refusal::Unavailable(cause)) => {
                 tracing::warn!("the changed flags are not yet in force: {cause}")
             }
-            result => return Ok(result.map(|_| _ = self.spread_to_peers())?),
+            result => return Ok(result.map(|()| _ = self.spread_to_peers())?),
         }
+        let delayed = Declaration { rules_at_start: Some(database.cell.allow), ..declaration };
+        let proposal = Proposal { change: Change::Declare(delayed.into()), ..proposal };
         let cell = self.clone();
-        let persist = move || match std::iter::repeat_with(|| cell.submit(proposal.clone()))
+        let persist = move || match std::iter::repeat_with(|| cell.submit_flags(&proposal, &allow))
             .find(|r| !matches!(r, Err(Refusal::Unavailable(_))))
         {
             Some(Err(cause)) => tracing::error!("the cell refused this server's flags: {cause}"),
             _ => tracing::info!("the changed flags are now in force"),
         };
         Ok(thread::Builder::new().name("declare".into()).spawn(persist).map(drop)?)
+    }
+
+    fn submit_flags(&self, proposal: &Proposal, allow: &[Rule]) -> Result<(), Refusal> {
+        let before = self.member.database();
+        let job = self.submit(proposal.clone())?;
+        let rules = self.member.database().cell.allow;
+        let is_new_flag =
+            before.servers.get(&self.member.id).is_some_and(|own| own.declared_allow != allow);
+        let has_set_rules = is_new_flag && rules == allow && rules != before.cell.allow;
+        self.report_flag(allow, has_set_rules.then_some((proposal.by.as_str(), job)));
+        Ok(())
+    }
+
+    /// Says what `--allow` has done, since it reads as if it were for this server alone.
+    fn report_flag(&self, allow: &[Rule], applied_by: Option<(&str, JobId)>) {
+        let (database, cell) = (self.member.database(), &self.member.cell.name);
+        if let Some((by, job)) = applied_by {
+            let flags = String::from_iter(allow.iter().map(|rule| format!(" --allow {rule}")));
+            let flags = if allow.is_empty() { " without --allow" } else { &flags };
+            self.audit(by, &format!("glamourd{flags}"), Some(job), None);
+            if database.members().count() > 1 {
+                tracing::warn!(
+                    "--allow replaces the rules of the whole cell {cell}, and so shuts out every client that it does not name; \
+                     `glamour-admin cell set allow=RULE ...` sets them again"
+                );
+            }
+        } else if !allow.is_empty() && database.cell.allow != allow {
+            tracing::warn!(
+                "--allow is not in force, because the rules of the cell {cell} were set after it; \
+                 `glamour-admin cell list` shows them, and `glamour-admin cell set allow=RULE ...` changes them"
+            );
+        }
     }
 
     /// Waits for the database and, if this server is to have one, its vote.
@@ -199,7 +219,8 @@ impl AdminServer {
     }
 
     /// Joins the token's cell, unless this server is in it. Call it before [`AdminServer::resume_cells`].
-    pub fn join(&self, token: &Token) -> Result<(), Failure> {
+    /// `allow` is the `--allow` flags, if they are for that cell.
+    pub fn join(&self, token: &Token, allow: &[Rule]) -> Result<(), Failure> {
         let (state, id) = (&self.node.state, FilesetId(token.anchor.cell()));
         let membership = match Membership::load(state, id)? {
             Some(known) if known.cell.is_some() && !was_removed(&known, token) => {
@@ -215,7 +236,8 @@ impl AdminServer {
         };
         self.check_cell_name(&token.cell)
             .map_err(|cause| format!("cannot join: {cause}; give another --state"))?;
-        let join = Join { secret: token.secret, server: self.own_record(&membership)? };
+        let server = Server { declared_allow: allow.into(), ..self.own_record(&membership)? };
+        let join = Join { secret: token.secret, server };
         let welcome = first_answer(token, |address| Link::anonymous(address, token.anchor), &join);
         let Welcome { cell, roster } = welcome.map_err(|cause| format!("cannot join: {cause}"))?;
         create_database(&state.cell_database(id))?;

@@ -109,6 +109,7 @@ impl Flags {
             server: member.id,
             endpoints,
             allow: self.allow,
+            rules_at_start: None,
             exports,
             referrals: self.referrals,
         })

@@ -330,6 +330,9 @@ pub struct JobView {
     pub held: bool,
     #[serde(default)]
     pub cancellable: bool,
+    /// The servers that hold up a change of who is admitted, and go by the old rules meanwhile.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub not_in_force_on: Vec<String>,
     /// Why the policy has started it.
     #[serde(default)]
     pub reason: Option<String>,

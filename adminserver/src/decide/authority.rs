@@ -105,6 +105,7 @@ impl Plan<'_> {
             refuse!("there is no administrator {name}; `glamour-admin admin list` shows them");
         }
         self.db.delete(Key::Admin(name.clone()));
+        self.enforce_everywhere();
         Ok(())
     }
 }

@@ -34,10 +34,22 @@ impl Plan<'_> {
         })
     }
 
-    /// A server that drops `--allow` takes the rules away only if it is the whole cell.
+    /// A changed `--allow` sets the cell's rules, unless a command has come after it.
+    fn flag_sets_rules(&self, server: &Server, flags: &Declaration) -> bool {
+        let cell = &self.db.cell;
+        let is_overtaken = flags.rules_at_start.as_ref().is_some_and(|old| *old != cell.allow);
+        if flags.allow == server.declared_allow || is_overtaken {
+            false
+        } else if flags.allow.is_empty() {
+            // Dropping the flag takes away only what it gave, and only if the server is the whole cell.
+            self.db.members().count() == 1 && cell.allow == server.declared_allow
+        } else {
+            !cell.superseded_flags.contains(&flags.allow)
+        }
+    }
+
     fn declare_server(&mut self, server: Server, flags: &Declaration) -> Result<()> {
-        let sets_rules = !flags.allow.is_empty() || self.db.members().count() == 1;
-        if flags.allow != server.declared_allow && sets_rules {
+        if self.flag_sets_rules(&server, flags) {
             self.db.put(Record::Cell(CellSettings {
                 allow: flags.allow.clone(),
                 ..self.db.cell.clone()

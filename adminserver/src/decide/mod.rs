@@ -25,6 +25,8 @@ mod settings;
 mod tests;
 mod values;
 
+use std::collections::BTreeSet;
+
 use celldb::{
     Action, Change, Draft, Fileset, Job, JobId, Location, Outcome, Server, ServerId, Standing,
     Step, UnixTime,
@@ -154,6 +156,16 @@ impl Plan<'_> {
             }
             Some((_, outcome)) => Ok(outcome.clone()),
         }
+    }
+
+    /// The job ends only when each of these servers has applied its writes.
+    fn enforce_on(&mut self, servers: BTreeSet<ServerId>) {
+        let steps = servers.into_iter().map(|server| Step { server, action: Action::Enforce });
+        self.afterwards.extend(steps);
+    }
+
+    fn enforce_everywhere(&mut self) {
+        self.enforce_on(self.db.members().map(|server| server.id).collect());
     }
 
     fn server(&self, name: &Label) -> Result<Server> {

@@ -72,14 +72,18 @@ impl Plan<'_> {
                 refuse!("this token has expired; {NEW_TOKEN}")
             }
             _ if is_retry => return Ok(()),
-            _ => self.check_newcomer(server)?,
+            _ => self.check_newcomer(server).and(self.check_flag(&server.declared_allow))?,
         }
         self.db.put(Record::Invitation(Invitation {
             used_by: Some(server.name.clone()),
             ..invitation
         }));
         let new = Server::new(server.id, server.name.clone(), server.key, server.endpoints.clone());
-        self.db.put(Record::Server(Server { machine: server.machine, ..new }));
+        self.db.put(Record::Server(Server {
+            machine: server.machine,
+            declared_allow: server.declared_allow.clone(),
+            ..new
+        }));
         let is_former_self = |old: &&Server| {
             old.standing == Standing::Removed
                 && old.machine.is_some()
@@ -124,6 +128,18 @@ impl Plan<'_> {
             refuse!("this server's key has been in the cell before; empty its state directory");
         }
         self.check_address(server.id, &server.endpoints.peer)
+    }
+
+    /// A newcomer's `--allow` may be older than the cell's rules, so it must not replace them. To
+    /// ignore it would serve that server's exports to clients that the flag does not name.
+    fn check_flag(&self, allow: &[Rule]) -> Result<()> {
+        if !allow.is_empty() && allow != self.db.cell.allow {
+            refuse!(
+                "--allow differs from the cell's rules, which `glamour-admin cell list` shows; \
+                 leave the flag out, or first change them with `glamour-admin cell set allow=RULE`"
+            );
+        }
+        Ok(())
     }
 
     pub(super) fn check_address(&self, id: ServerId, address: &peer::Address) -> Result<()> {

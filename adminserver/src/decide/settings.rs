@@ -10,6 +10,7 @@ use super::{Plan, Result, refuse};
 
 /// Linux reads no more.
 const REFERRALS_MAX: u8 = 10;
+const SUPERSEDED_FLAGS_MAX: usize = 32;
 
 impl Plan<'_> {
     pub(super) fn set_fileset(&mut self, name: &Label, settings: &[Setting]) -> Result<()> {
@@ -18,7 +19,12 @@ impl Plan<'_> {
             settings.iter().any(|it| matches!(it.key.as_str(), "quota" | "placement"));
         let mut fileset =
             if is_for_storage { self.fileset(name)? } else { self.fileset_even_if_busy(name)? };
-
+        let id = fileset.id;
+        let is_for_access =
+            settings.iter().any(|it| matches!(it.key.as_str(), "allow" | "uid_map" | "gid_map"));
+        if is_for_access {
+            self.check_access_may_change(&fileset)?;
+        }
         for setting @ Setting { key, value } in settings {
             match key.as_str() {
                 "allow" | "uid_map" | "gid_map"
@@ -32,6 +38,9 @@ impl Plan<'_> {
                     fileset.allow = rules(settings)?;
                     let source = fileset.source().filter(|id| self.db.filesets.contains_key(id));
                     fileset.allow_from = source.filter(|_| fileset.allow.is_empty());
+                    if self.db.chain(&fileset, |it| it.allow_from).skip(1).any(|it| it.id == id) {
+                        refuse!("the source of {name} inherits from {name}; give it rules first");
+                    }
                 }
                 "uid_map" => self.own_ids(&mut fileset).users = parse(setting, value)?,
                 "gid_map" => self.own_ids(&mut fileset).groups = parse(setting, value)?,
@@ -73,8 +82,21 @@ impl Plan<'_> {
                 |at: &Location| Step { server: at.server, action: Action::Configure(fileset.id) };
             self.afterwards.extend(fileset.offered().map(configure));
         }
+        if is_for_access {
+            self.enforce_on(self.db.servers_that_enforce(&fileset));
+        }
         self.db.put(Record::Fileset(fileset));
         Ok(())
+    }
+
+    fn check_access_may_change(&self, fileset: &Fileset) -> Result<()> {
+        // Until the store has been divided, it cannot tell a promoted directory's files from its parent's.
+        let divides =
+            |step: &Step| matches!(step.action, Action::Split { child, .. } if child == fileset.id);
+        self.check_no_job(divides, fileset.name.as_str())?;
+        // A replica has only its source's files, but a promoted directory has its own.
+        let mut promoted = self.db.inheritors_of(fileset.id).filter(|it| it.replica.is_none());
+        promoted.try_for_each(|inheritor| self.check_fileset_authority(inheritor))
     }
 
     /// The fileset stops inheriting its id maps, and starts from a copy of them.
@@ -135,8 +157,21 @@ impl Plan<'_> {
                 ),
             }
         }
+        if settings.iter().any(|it| it.key == "allow") {
+            self.supersede_flags(&mut cell.superseded_flags);
+            self.enforce_everywhere();
+        }
         self.db.put(Record::Cell(cell));
         Ok(())
+    }
+
+    /// A flag that one server has now may reach another only at its next start, long after this command.
+    fn supersede_flags(&self, superseded: &mut Vec<Vec<Rule>>) {
+        for flag in self.db.members().map(|it| &it.declared_allow).filter(|it| !it.is_empty()) {
+            superseded.retain(|known| known != flag);
+            superseded.push(flag.clone());
+        }
+        superseded.drain(..superseded.len().saturating_sub(SUPERSEDED_FLAGS_MAX));
     }
 }
 

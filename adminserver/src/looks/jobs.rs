@@ -52,9 +52,23 @@ impl Look<'_> {
             traffic: traffic(job, activity.as_ref()),
             total_bytes: activity.as_ref().and_then(|activity| activity.total_bytes),
             held: activity.is_some_and(|activity| activity.is_held),
+            not_in_force_on: self.not_in_force_on(job),
             reason: job.reason.clone(),
             cancellable: job.verdict.is_none() || job.is_joining(),
         }
+    }
+
+    /// Steps report in order, so a later server counts only if it does not answer.
+    fn not_in_force_on(&self, job: &Job) -> Vec<String> {
+        let lacks_it = |&(index, step): &(usize, &Step)| {
+            step.action == celldb::Action::Enforce
+                && (index == 0 || self.cell.member.health(step.server).is_silent())
+        };
+        let steps = job.pending.iter().enumerate().filter(lacks_it);
+        let mut names =
+            Vec::from_iter(steps.map(|(_, step)| self.database.server_name(step.server)));
+        names.sort();
+        names
     }
 
     fn activity(&self, job: JobId, step: &Step) -> Option<Activity> {

@@ -195,6 +195,9 @@ pub struct Declaration {
     pub server: ServerId,
     pub endpoints: Endpoints,
     pub allow: Vec<Rule>,
+    /// The cell's rules when the server started, if it has had to wait for a quorum since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rules_at_start: Option<Vec<Rule>>,
     pub exports: Vec<Export>,
     pub referrals: Vec<Referral>,
 }

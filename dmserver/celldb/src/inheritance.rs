@@ -1,8 +1,10 @@
 //! Which fileset's rules and id maps apply to a replica or a promoted directory.
 
+use std::collections::BTreeSet;
+
 use fileset::FilesetId;
 
-use crate::{Database, Fileset, IdMaps, Rule};
+use crate::{Database, Fileset, IdMaps, Rule, ServerId, Target};
 
 impl Fileset {
     /// The fileset that it is a replica of, or was promoted out of.
@@ -43,5 +45,30 @@ impl Database {
             let ids = self.chain(fileset, |it| it.ids_from).skip(1);
             rules.chain(ids).any(|source| source.id == id)
         })
+    }
+
+    /// The servers that apply a fileset's rules: those that hold it, a fileset that inherits from
+    /// it, one whose snapshots may have its files, one that is mounted below any of these, or a
+    /// replica of any of them.
+    pub fn servers_that_enforce(&self, fileset: &Fileset) -> BTreeSet<ServerId> {
+        let mut affected = BTreeSet::from_iter(self.inheritors_of(fileset.id).map(|it| it.id));
+        affected.insert(fileset.id);
+        let mut waiting = Vec::from_iter(affected.iter().copied());
+        while let Some(id) = waiting.pop() {
+            for junction in self.junctions_in(Some(id)) {
+                if let Target::Fileset(inner) = junction.target
+                    && affected.insert(inner)
+                {
+                    waiting.push(inner);
+                }
+            }
+        }
+        affected.extend(self.chain(fileset, |it| it.promoted_from).map(|it| it.id));
+        let is_affected = |it: &&Fileset| {
+            affected.contains(&it.id)
+                || it.replica.as_ref().is_some_and(|replica| affected.contains(&replica.of))
+        };
+        let filesets = self.filesets.values().filter(is_affected);
+        filesets.flat_map(|it| it.locations.iter().chain(&it.leaving)).map(|at| at.server).collect()
     }
 }

@@ -233,6 +233,8 @@ pub enum Action {
     },
     /// Waits until the server answers at a service address that has been given to it.
     AwaitAddress(IpAddr),
+    /// Waits until the server admits only those whom the job's writes allow.
+    Enforce,
     /// Takes the server out of Raft. The leader does this, since the server may be gone.
     Leave,
 }
@@ -304,6 +306,7 @@ impl fmt::Display for Action {
             Self::Drain { .. } => write!(f, "move everything off"),
             Self::CheckAddress { address, .. } => write!(f, "see whether it can hold {address}"),
             Self::AwaitAddress(address) => write!(f, "take up {address}"),
+            Self::Enforce => write!(f, "put the change into force"),
             Self::Leave => write!(f, "stop voting"),
         }
     }

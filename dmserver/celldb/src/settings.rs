@@ -8,6 +8,9 @@ use crate::{Nursery, Policy, Redirect, Rule, UnixTime};
 pub struct CellSettings {
     /// Empty for loopback only.
     pub allow: Vec<Rule>,
+    /// The `--allow` flags that servers had when a command set the rules, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub superseded_flags: Vec<Vec<Rule>>,
     /// The most locations that one referral lists.
     pub referrals: u8,
     /// Grows whenever a fileset, or a junction outside any fileset, comes or goes.
@@ -44,6 +47,7 @@ impl Default for CellSettings {
     fn default() -> Self {
         Self {
             allow: Vec::new(),
+            superseded_flags: Vec::new(),
             referrals: 5,
             layout_changed: UnixTime::default(),
             redirect: Redirect::default(),

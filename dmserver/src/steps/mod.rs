@@ -180,6 +180,8 @@ impl Worker {
             }
             Action::Split { parent, root, child } => self.split(*parent, *root, *child),
             Action::Merge { child, place, force } => self.merge(*child, place, *force),
+            // No step starts before the server serves the database that asks for it.
+            Action::Enforce => Ok(()),
             Action::Leave => Err("only the leader takes a server out of Raft".into()),
         }
         .map(|()| Outcome::Done)

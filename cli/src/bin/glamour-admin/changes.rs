@@ -17,6 +17,8 @@ use crate::shared::printable;
 
 /// Where there is no bar to watch, a job that takes longer than this says what it is waiting for.
 const QUIET_TIME: Duration = Duration::from_secs(3);
+/// How long a command waits for one server to put new rules into force.
+const ENFORCEMENT_TIME: Duration = Duration::from_secs(8);
 
 impl Session {
     /// Returns once the job is recorded.
@@ -63,6 +65,7 @@ impl Session {
                 .progress_chars("=> "),
         );
         bar.set_prefix(id.to_string());
+        let mut last_step = (submitted.steps_done, started);
         loop {
             let lost = |cause| {
                 format!("{cause}. Job {id} goes on; `glamour-admin job show {id}` says how it ends")
@@ -77,6 +80,18 @@ impl Session {
                 bar.finish_and_clear();
                 return Ok(job);
             };
+            if job.steps_done != last_step.0 {
+                last_step = (job.steps_done, Instant::now());
+            }
+            if !job.not_in_force_on.is_empty() && last_step.1.elapsed() > ENFORCEMENT_TIME {
+                bar.finish_and_clear();
+                return Err(format!(
+                    "the change is recorded, but is not in force on {}, where the old rules may still admit clients. \
+                     Job {id} ends when it is; `glamour-admin job show {id}` says so",
+                    job.not_in_force_on.join(", ")
+                )
+                .into());
+            }
             if bar.is_hidden() && started.elapsed() > QUIET_TIME && told.as_ref() != Some(&doing) {
                 match job.cancellable {
                     true => {

@@ -49,7 +49,10 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
     let (nfs_listeners, peer_listeners, endpoints) = bind(flags, &node)?;
     let outlets = Outlets::bind(flags, &node.state)?;
     let admin = Arc::new(AdminServer::new(node.clone(), endpoints.clone(), runtime.clone()));
-    flags.join.iter().try_for_each(|token| admin.join(token))?;
+    for token in &flags.join {
+        let allow = if are_for_cell_of(token, flags, &node)? { &flags.allow[..] } else { &[] };
+        admin.join(token, allow)?;
+    }
     admin.resume_cells()?;
     let cell = choose_cell(flags, &node, &admin)?;
     warn_of_other_cell(flags, &cell);
@@ -141,6 +144,15 @@ fn check_cell_name(flags: &Flags, node: &Node) -> Result<(), Failure> {
             Err(StateError::Renamed { flag: "--cell", given, known, path }.into())
         }
     }
+}
+
+/// Whether [`choose_cell`] will choose the token's cell, once this server has joined it.
+fn are_for_cell_of(token: &peer::Token, flags: &Flags, node: &Node) -> Result<bool, Failure> {
+    let first = node.memberships()?.first().map(|(cell, _)| cell.id);
+    Ok(match &flags.cell {
+        Some(name) => *name == token.cell,
+        None => node.identity().flags_cell.or(first).is_none_or(|id| id.0 == token.anchor.cell()),
+    })
 }
 
 /// The one that `--cell` names, or else the one that the flags were for last time: exports must
