@@ -93,12 +93,19 @@ struct run {
     original call;
 };
 
-enum question_kind { RUN = 1, WHOLE = 2, RENEW = 3, PROBE = 4 };
+/* The directories from a fileset's root down to one that has a junction. */
+struct mount_path { unsigned hyper within; name dirs<>; };
+
+typedef opaque stored_acl<>;
+struct permissions { unsigned int mode; unsigned int uid; unsigned int gid; stored_acl *acl; };
+
+enum question_kind { RUN = 1, WHOLE = 2, RENEW = 3, PROBE = 4, INSPECT = 5 };
 union question_body switch (question_kind kind) {
     case RUN: run run;
     case WHOLE: original whole;
     case RENEW: introduction clients<>;
     case PROBE: unsigned hyper fileset;
+    case INSPECT: mount_path path;
 };
 
 struct question {
@@ -123,7 +130,7 @@ enum standing { HAS_NOTHING = 0, HAS_STATE = 1, MUST_RECLAIM = 2 };
 
 enum answer_kind {
     RAN = 1, REPLIED = 2, RENEWED = 3, RESTARTED = 4, UNREADABLE = 5, RECLAIM_FIRST = 6,
-    SERVED = 7, UNSERVED = 8
+    SERVED = 7, UNSERVED = 8, INSPECTED = 9, NO_SUCH_PATH = 10
 };
 union answer_body switch (answer_kind kind) {
     case RAN: ran ran;
@@ -135,6 +142,9 @@ union answer_body switch (answer_kind kind) {
     case RECLAIM_FIRST: void;
     case SERVED: void;
     case UNSERVED: void;
+    /* The root first. */
+    case INSPECTED: permissions directories<>;
+    case NO_SUCH_PATH: void;
 };
 
 struct answer { unsigned int incarnation; answer_body body; };

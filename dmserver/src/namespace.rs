@@ -81,6 +81,16 @@ impl Namespace {
         self.tree.read().get(&id).is_some_and(|entry| entry.fileset.store.is_some())
     }
 
+    /// The filesets here whose roots depend on the permissions of directories above them.
+    pub(crate) fn held_with_mount_paths(&self) -> Vec<FilesetId> {
+        let tree = self.tree.read().clone();
+        let filesets = tree.values().map(|entry| &entry.fileset);
+        filesets
+            .filter(|it| it.store.is_some() && it.mount_paths.is_some())
+            .map(|it| it.id)
+            .collect()
+    }
+
     /// The fileset itself, or the one that it is a snapshot of.
     pub(crate) fn whole_of(&self, id: FilesetId, database: &Database) -> Option<FilesetId> {
         match &self.tree.read().get(&id)?.whereabouts {

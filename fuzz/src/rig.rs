@@ -91,6 +91,8 @@ impl Rig {
             generation: Default::default(),
             key: KEY,
             rules: Rules::new(vec![HOST.parse().unwrap()]).into(),
+            object_rules: None,
+            mount_paths: None,
             store,
             arbiter: None,
             junctions: Default::default(),

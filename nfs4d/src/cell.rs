@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fileset::{FilesetGeneration, FilesetId, HandleKey, Name, ObjectRef, Store};
 
-use crate::{Arbiter, Gate, Junctions, MountPoint, Rules, Served};
+use crate::{Arbiter, Gate, Junctions, MountPaths, MountPoint, ObjectRules, Rules, Served};
 
 /// Answers "where is this fileset?". Every request asks again, so a new answer applies at once.
 pub trait Cell: Send + Sync + 'static {
@@ -46,6 +46,10 @@ pub struct Fileset {
     pub generation: FilesetGeneration,
     pub key: HandleKey,
     pub rules: Arc<Rules>,
+    /// Set if some of the objects that its handles name may have other rules.
+    pub object_rules: Option<Arc<dyn ObjectRules>>,
+    /// `None` if every caller whom its rules admit may use its root.
+    pub mount_paths: Option<Arc<MountPaths>>,
     /// `None` if it is not on this server.
     pub store: Option<Arc<dyn Store>>,
     /// Set if other servers change it too.

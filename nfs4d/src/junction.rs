@@ -11,12 +11,12 @@ use fileset::{Change, Cookie, FilesetId, Name, ObjectId, ObjectRef};
 
 use crate::Nursery;
 
-/// The junctions inside one fileset.
+/// The junctions inside one fileset. Clones share them.
 #[derive(Clone, Default)]
 pub struct Junctions {
     revision: u64,
     /// The directories that have a junction in them or below them.
-    dirs: HashMap<ObjectRef, Overlay>,
+    dirs: Arc<HashMap<ObjectRef, Overlay>>,
 }
 
 /// Chooses a fileset for a name that is not listed.
@@ -47,28 +47,32 @@ pub struct MountPoint {
 impl Junctions {
     /// `revision` must grow whenever the fileset's junctions change.
     pub fn new(revision: u64) -> Self {
-        Self { revision, dirs: HashMap::new() }
+        Self { revision, dirs: Arc::default() }
+    }
+
+    fn overlay(&mut self, dir: ObjectRef) -> &mut Overlay {
+        Arc::make_mut(&mut self.dirs).entry(dir).or_default()
     }
 
     /// `path` is the junction's directory, after those above it that clients must not move.
     pub fn insert(&mut self, path: &[ObjectRef], name: Name, target: FilesetId) {
         let Some((&dir, above)) = path.split_last() else { return };
-        above.iter().for_each(|&dir| _ = self.dirs.entry(dir).or_default());
-        self.dirs.entry(dir).or_default().named.insert(name.cookie(), Junction { name, target });
+        above.iter().for_each(|&dir| _ = self.overlay(dir));
+        self.overlay(dir).named.insert(name.cookie(), Junction { name, target });
     }
 
     /// Makes other names in `dir` lead to filesets too, unlisted.
     pub fn insert_fallback(&mut self, dir: ObjectRef, fallback: Fallback) {
-        self.dirs.entry(dir).or_default().fallback = Some(fallback);
+        self.overlay(dir).fallback = Some(fallback);
     }
 
     /// Referrals lead through `dir`, so a server must not answer there with one to itself.
     pub fn make_direct(&mut self, dir: ObjectRef) {
-        self.dirs.entry(dir).or_default().is_direct = true;
+        self.overlay(dir).is_direct = true;
     }
 
     pub fn insert_nursery(&mut self, dir: ObjectRef, nursery: Arc<dyn Nursery>) {
-        self.dirs.entry(dir).or_default().nursery = Some(nursery);
+        self.overlay(dir).nursery = Some(nursery);
     }
 
     pub(crate) fn nursery(&self, dir: ObjectRef) -> Option<&dyn Nursery> {

@@ -29,6 +29,7 @@ mod id_map;
 mod journal;
 mod junction;
 mod limits;
+mod mount_paths;
 mod node;
 mod nursery;
 mod open_files;
@@ -50,6 +51,7 @@ mod term;
 mod users;
 mod wire;
 
+pub use alias::ObjectRules;
 pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};
 pub use cell::{
     Cell, Copies, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered,
@@ -61,6 +63,7 @@ pub use id_map::{IdMap, IdMapError, IdMaps};
 pub use journal::JournalError;
 pub use junction::{Fallback, Junctions, MountPoint};
 pub use limits::HostLimits;
+pub use mount_paths::{MountPath, MountPaths};
 pub use nursery::{Nursery, Stillbirth};
 pub use rules::{Rule, RuleError, Rules};
 pub use served::Served;

@@ -37,6 +37,8 @@ pub(crate) struct Node {
     pub left_within: Option<ObjectSpace>,
     /// In place of the fileset's, for a request that has a term or a ticket.
     pub bound_store: Option<Arc<dyn Store>>,
+    /// Every permission check fails with this, because the caller could not have walked here.
+    pub refusal: Option<Status>,
     attrs: OnceCell<Attrs>,
 }
 
@@ -51,6 +53,7 @@ impl Node {
             is_referral: false,
             left_within: None,
             bound_store: None,
+            refusal: None,
             attrs: OnceCell::new(),
         }
     }
@@ -59,6 +62,7 @@ impl Node {
     pub(crate) fn with_object(&self, object: ObjectRef) -> Self {
         Self {
             bound_store: self.bound_store.clone(),
+            refusal: self.refusal.filter(|_| object == self.object),
             ..Self::new(self.fileset.clone(), object, self.caller.clone())
         }
     }
@@ -111,6 +115,7 @@ impl Node {
 
     /// The ACL is left out for root, whom none binds.
     pub(crate) fn guarded(&self) -> Result<Guarded<'_>> {
+        self.refusal.map_or(Ok(()), Err)?;
         let attrs = self.attrs()?;
         let acl = if self.caller.is_root() { None } else { acl_of(&**self.store()?, attrs)? };
         Ok(Guarded { attrs, acl })

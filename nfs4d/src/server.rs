@@ -16,6 +16,7 @@ use crate::courier::BackChannels;
 use crate::crossings::Crossings;
 use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
+use crate::mount_paths::PathCache;
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
@@ -46,6 +47,7 @@ pub struct Server {
     pub(crate) incarnation: Incarnation,
     pub(crate) crossings: Crossings,
     pub(crate) admission: Admission,
+    pub(crate) paths: PathCache,
     pub(crate) users: Users,
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
@@ -80,6 +82,7 @@ impl Server {
             incarnation: settings.incarnation,
             crossings: Crossings::new(),
             admission: Admission::new(),
+            paths: PathCache::new(),
             users: Users::new(settings.id_domain.clone()),
             replays: ReplayCache::new(),
             retries: Retries::new(),

@@ -11,7 +11,7 @@ use fileset::FilesetId;
 use names::{CellPath, Label};
 
 use super::copies::check_sole;
-use super::inheritance::bypass;
+use super::inheritance::{bypass, interpose};
 use super::junctions::touch_layout;
 use super::{Plan, Result, refuse};
 
@@ -55,7 +55,9 @@ impl Plan<'_> {
             Place { within: Some(child.id), path: CellPath::default() },
             Target::Fileset(child.id),
         );
+        let id = child.id;
         self.add_fileset(child);
+        interpose(&mut self.db, &place, id);
         move_junctions(&mut self.db, &place, &inside);
         touch_layout(&mut self.db, place.within, self.now);
         self.db.put(Record::Junction(Junction {

@@ -121,6 +121,14 @@ impl Plan<'_> {
             };
             refuse!("{name} has a junction inside it; first run `glamour-admin {remedy}`");
         }
+        let is_restricted = |(it, _): &(&Fileset, _)| self.db.restricting_source_of(it).is_some();
+        if let Some((replica, _)) = self.db.replicas_of(fileset.id).find(is_restricted) {
+            refuse!(
+                "the replica {0} admits only those who may search the directories above {name}, and would be open to others without it; \
+                 first destroy {0}, or give it rules of its own with `glamour-admin set {0} allow=RULE`",
+                replica.name
+            );
+        }
         if fileset.pool().is_some() && fileset.replica.is_none() && !force {
             let server = self.probed_manager(&fileset, "destroy").map_err(|halt| {
                 halt.reworded(|reason| {

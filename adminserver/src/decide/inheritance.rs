@@ -1,7 +1,24 @@
 //! Keeps the links from replicas and promoted directories to their sources right.
 
-use celldb::{Backing, CellSettings, Database, Draft, Fileset, Record, Write};
+use celldb::{Backing, CellSettings, Database, Draft, Fileset, Place, Record, Target, Write};
 use fileset::FilesetId;
+
+/// The directory at `place` becomes the fileset `id`. Those that were promoted earlier from below it
+/// count from now on as promoted out of that fileset.
+pub(super) fn interpose(db: &mut Draft, place: &Place, id: FilesetId) {
+    let below = db.junctions_under(place).filter_map(|junction| match junction.target {
+        Target::Fileset(inner) => db.filesets.get(&inner),
+        Target::External(_) => None,
+    });
+    for mut inner in Vec::from_iter(below.filter(|it| it.promoted_from == place.within).cloned()) {
+        for link in [&mut inner.promoted_from, &mut inner.allow_from, &mut inner.ids_from] {
+            if *link == place.within {
+                *link = Some(id);
+            }
+        }
+        db.put(Record::Fileset(inner));
+    }
+}
 
 /// Redirects what refers to a fileset that is about to be removed, so that every other fileset
 /// goes on admitting the same clients. `merged_into` has taken its files, if any has.
@@ -76,4 +93,57 @@ fn former_parent(db: &Database, fileset: &Fileset) -> Option<FilesetId> {
             && db.chain(parent, |it| it.promoted_from).all(|it| it.id != fileset.id)
     };
     candidates.find(is_possible).map(|parent| parent.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use celldb::{Junction, Location, ServerId, UnixTime, default_pool};
+
+    use super::*;
+
+    /// As the last release stored a managed directory that was promoted out of lineage 1.
+    fn add(database: &mut Database, id: u64, within: Option<u64>, allow: &str) {
+        let location = Location::new(ServerId(1), Backing::Managed { pool: default_pool() });
+        let name = format!("f{id}").parse().unwrap();
+        let mut fileset = Fileset::new(FilesetId(id), name, location, UnixTime(0));
+        fileset.allow = allow.split_whitespace().map(|rule| rule.parse().unwrap()).collect();
+        fileset.managed.lineage = (id != 1).then_some(FilesetId(1));
+        let place = Place { within: within.map(FilesetId), path: (&fileset.name).into() };
+        let target = Target::Fileset(fileset.id);
+        let junction = Junction { place, target, declared_by: None, covers_subtree: false };
+        database.apply(Write::Put(Record::Fileset(fileset)));
+        database.apply(Write::Put(Record::Junction(junction)));
+    }
+
+    #[test]
+    fn the_upgrade_links_only_equal_copies_and_changes_nobodys_rules() {
+        let mut old = Database::default();
+        add(&mut old, 1, None, "::1");
+        add(&mut old, 2, Some(1), "::1");
+        add(&mut old, 3, Some(2), "::1");
+        add(&mut old, 4, Some(2), "::2");
+        add(&mut old, 5, Some(1), "");
+        add(&mut old, 6, None, "::1");
+        let mut new = old.clone();
+        upgrade(&old).into_iter().for_each(|write| new.apply(write));
+        let links = new.filesets.values().map(|it| {
+            assert_eq!(new.allow_of(it), old.filesets[&it.id].allow);
+            [it.promoted_from, it.allow_from].map(|link| link.map_or(0, |id| id.0))
+        });
+        assert_eq!(Vec::from_iter(links), [[0, 0], [1, 1], [2, 2], [2, 0], [1, 0], [1, 1]]);
+    }
+
+    #[test]
+    fn a_demote_into_a_fileset_that_inherits_from_the_demoted_one_makes_no_cycle() {
+        let mut database = Database::default();
+        add(&mut database, 1, None, "::1");
+        add(&mut database, 2, Some(1), "::1");
+        add(&mut database, 3, Some(2), "::1");
+        upgrade(&database).into_iter().for_each(|write| database.apply(write));
+        let mut db = Draft::new(database);
+        bypass(&mut db, FilesetId(1), Some(FilesetId(3)));
+        let second = &db.filesets[&FilesetId(2)];
+        assert_eq!((second.promoted_from, second.allow_from), (None, None));
+        assert_eq!(db.allow_of(&db.filesets[&FilesetId(3)]), ["::1".parse().unwrap()]);
+    }
 }

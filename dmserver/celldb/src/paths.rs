@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use fileset::{FilesetId, Name};
 use names::CellPath;
 
-use crate::{Database, Junction, Place, Target};
+use crate::{Database, Fileset, Junction, Place, Target};
 
 /// A fileset that is mounted twice inside one that is mounted twice has four paths, and so on.
 const PATHS_MAX: usize = 256;
@@ -118,6 +118,25 @@ impl Database {
 
     pub fn paths_of(&self, id: FilesetId) -> Option<Vec<CellPath>> {
         self.paths_to(&Place { within: Some(id), path: CellPath::default() })
+    }
+
+    /// The junctions of a fileset, if a caller may lack the right to search the way to each of
+    /// them. Empty if it is mounted nowhere, or where everyone may search.
+    pub fn restricted_mounts_of(&self, id: FilesetId) -> Vec<&Place> {
+        let is_restricted = |place: &&Place| {
+            let mut above =
+                self.cell.nurseries.iter().filter(|it| place.path.starts_with(&it.path));
+            place.within.is_some() || above.any(|it| it.creation.mode & 0o111 != 0o111)
+        };
+        let places = Vec::from_iter(self.mounts_of(id));
+        if places.iter().all(is_restricted) { places } else { Vec::new() }
+    }
+
+    /// The source of a replica that admits only those who can walk to that source.
+    pub fn restricting_source_of(&self, fileset: &Fileset) -> Option<FilesetId> {
+        let source = fileset.replica.as_ref()?.of;
+        let is_inherited = fileset.allow_from == Some(source);
+        (is_inherited && !self.restricted_mounts_of(source).is_empty()).then_some(source)
     }
 
     /// Whether `inner` is `outer` or is mounted anywhere below it.

@@ -54,6 +54,10 @@ impl Node {
             nfs.relay_leases();
             nfs.relay_interval()
         })?;
+        self.repeat("mount-paths", |node| {
+            node.await_nfs().refresh_mount_paths(node.namespace.held_with_mount_paths());
+            RECHECK
+        })?;
         self.repeat("accounts", |node| {
             node.post_accounts();
             crate::load::POSTING_INTERVAL

@@ -1,12 +1,15 @@
 //! One cell's part of the tree: its own directories, filesets, snapshots, junctions and `.filesets`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use celldb::{Database, Junction, Redirect, Target, filesets_dir, snapshots_dir};
+use celldb::{Backing, Database, Junction, Redirect, Target, filesets_dir, snapshots_dir};
 use fileset::{FilesetId, Name, ObjectRef, ObjectSpace, Skeleton, Store};
-use nfs4d::{Copies, Fileset, Junctions, MountPoint, Reach, Rules};
+use nfs4d::{
+    Copies, Fileset, Junctions, MountPath, MountPaths, MountPoint, ObjectRules, Reach, Rules,
+};
 
+use super::lineage::{Lineage, Objects, RulesInLineage};
 use super::{CellView, Entry, Tree, Whereabouts, bare_fileset, timestamp};
 use crate::nursery::Nursery;
 use crate::unavailable::Unavailable;
@@ -33,20 +36,28 @@ pub(super) struct CellBuilder<'a> {
     skeleton: Skeleton,
     filesets: HashMap<FilesetId, (Fileset, Whereabouts)>,
     kin: HashMap<FilesetId, Arc<[FilesetId]>>,
+    /// The lineages whose members differ in their rules.
+    mixed: HashMap<FilesetId, Arc<Lineage>>,
+    /// The filesets that others were promoted out of.
+    parents: HashSet<FilesetId>,
 }
 
 impl<'a> CellBuilder<'a> {
     pub(super) fn new(cell: &'a CellView<'a>) -> Self {
         let (id, settings) = (cell.member.cell.id, &cell.database.cell);
         let skeleton = Skeleton::new(ObjectSpace(id.0), timestamp(settings.layout_changed));
-        Self {
+        let mut builder = Self {
             cell,
             id,
             rules: Arc::new(celldb::rules(&settings.allow)),
             skeleton,
             filesets: HashMap::new(),
             kin: parted_lineages(cell.database),
-        }
+            mixed: HashMap::new(),
+            parents: cell.database.filesets.values().filter_map(|it| it.promoted_from).collect(),
+        };
+        builder.mixed = Lineage::all_mixed(cell, |record| builder.rules_of(record));
+        builder
     }
 
     pub(super) fn finish(mut self, at: MountPoint, tree: &mut Tree) {
@@ -56,16 +67,11 @@ impl<'a> CellBuilder<'a> {
         database.filesets.values().for_each(|record| self.add_fileset(record));
         database.junctions.values().for_each(|junction| self.add_junction(junction));
         database.cell.nurseries.iter().for_each(|nursery| self.add_nursery(nursery));
-        let by_name = [self.skeleton.add_unlisted(self.skeleton.root(), &filesets_dir())];
-        database
-            .filesets
-            .values()
-            .for_each(|record| self.mount(record.id, self.id, &by_name, record.name.to_name()));
+        self.add_filesets_dir();
         // A host that only one fileset admits must be able to walk to it.
         let rules = Rules::union(self.filesets.values().map(|(fileset, _)| &*fileset.rules));
         let (own, _) = self.filesets.get_mut(&self.id).expect("added above");
         own.rules = Arc::new(rules);
-        own.junctions.make_direct(by_name[0]);
         own.store = Some(Arc::new(self.skeleton));
         for (id, (fileset, whereabouts)) in self.filesets {
             tree.insert(
@@ -77,6 +83,25 @@ impl<'a> CellBuilder<'a> {
                 },
             );
         }
+    }
+
+    /// A fileset that some callers cannot walk to is not listed there, since its name may be private too.
+    fn add_filesets_dir(&mut self) {
+        let dir = self.skeleton.add_unlisted(self.skeleton.root(), &filesets_dir());
+        let mut unlisted = HashMap::new();
+        for record in self.cell.database.filesets.values() {
+            let name = record.name.to_name();
+            let (fileset, _) = self.filesets.get_mut(&record.id).expect("added before");
+            if fileset.mount_paths.is_some() {
+                unlisted.insert(name.clone(), record.id);
+                fileset.mounted_at.get_or_insert(MountPoint { fileset: self.id, dir, name });
+            } else {
+                self.mount(record.id, self.id, &[dir], name);
+            }
+        }
+        let (own, _) = self.filesets.get_mut(&self.id).expect("added first");
+        own.junctions.make_direct(dir);
+        own.junctions.insert_fallback(dir, Arc::new(move |name| unlisted.get(name).copied()));
     }
 
     fn add(&mut self, id: FilesetId, whereabouts: Whereabouts) -> &mut Fileset {
@@ -96,11 +121,18 @@ impl<'a> CellBuilder<'a> {
         let held = self.cell.holdings.held(record.id).filter(|_| !is_forwarded);
         let group = held.and_then(|held| held.group.clone());
         let kin = self.kin.get(&record.lineage()).cloned().unwrap_or_default();
+        let mount_paths = self.mount_paths(record);
+        // A delegation through an old handle would outlast a change to its file's rules.
+        let may_name_others =
+            self.mixed.contains_key(&record.lineage()) && self.parents.contains(&record.id);
         let fileset = self.add_part(record, record.id, &[], &rules, store.clone());
+        fileset.mount_paths = mount_paths;
         (fileset.kin, fileset.arbiter) = (kin, group.map(|(group, _)| group as _));
         // Others write to a directory in place, and at other locations. A release cannot wait for a client.
-        fileset.may_delegate =
-            record.pool().is_some() && fileset.copies == Copies::None && !record.paused;
+        fileset.may_delegate = record.pool().is_some()
+            && fileset.copies == Copies::None
+            && !record.paused
+            && !may_name_others;
         (fileset.generation, fileset.junctions) =
             (record.generation, Junctions::new(record.layout_changed.0));
         if record.pool().is_some() && record.replica.is_none() {
@@ -137,6 +169,48 @@ impl<'a> CellBuilder<'a> {
         let celldb::IdMaps { users, groups } = ids.clone();
         let ids = nfs4d::IdMaps { users: users.0, groups: groups.0 };
         Arc::new(celldb::rules(allow).for_fileset(ids, !own.is_empty()))
+    }
+
+    fn mount_paths(&self, record: &celldb::Fileset) -> Option<Arc<MountPaths>> {
+        let database = self.cell.database;
+        let path = |place: &celldb::Place| MountPath {
+            within: place.within.unwrap_or(self.id),
+            dirs: place.path.names().split_last().map_or(Vec::new(), |(_, dirs)| dirs.to_vec()),
+        };
+        let any_of = Vec::from_iter(database.restricted_mounts_of(record.id).into_iter().map(path));
+        let source = database.restricting_source_of(record);
+        (!any_of.is_empty() || source.is_some()).then(|| Arc::new(MountPaths { any_of, source }))
+    }
+
+    /// For the fileset itself, or for its snapshot `id`.
+    fn object_rules(
+        &self,
+        (record, id): (&celldb::Fileset, FilesetId),
+        own: &Arc<Rules>,
+        store: Option<&Arc<dyn Store>>,
+    ) -> Option<Arc<dyn ObjectRules>> {
+        let source = match &record.replica {
+            Some(replica) => self.cell.database.filesets.get(&replica.of)?,
+            None => record,
+        };
+        let lineage = self.mixed.get(&source.lineage())?.clone();
+        let objects = match source.id == id {
+            true => self.objects_of(record),
+            false => Objects::Copy { source: source.id, store: store?.clone() },
+        };
+        Some(Arc::new(RulesInLineage { lineage, own: own.clone(), objects }))
+    }
+
+    fn objects_of(&self, record: &celldb::Fileset) -> Objects {
+        let holdings = self.cell.holdings;
+        let whole = match holdings.held(record.id).map(|held| &held.backing) {
+            Some(Backing::Subtree { of, .. }) => *of,
+            _ => record.id,
+        };
+        match holdings.held(whole).filter(|held| held.usable_store().is_ok()) {
+            Some(held) => held.in_place.clone().map_or(Objects::Managed(whole), Objects::InPlace),
+            None => Objects::Unavailable,
+        }
     }
 
     fn reach(&self, record: &celldb::Fileset, is_part: bool) -> Reach {
@@ -177,10 +251,11 @@ impl<'a> CellBuilder<'a> {
             self.reach(record, id != record.id),
             may_be_in_use.then(|| self.cell.node.gate(record)),
         );
+        let object_rules = self.object_rules((record, id), rules, store.as_ref());
         let part = self
             .add(id, Whereabouts::On { path: [&[record.name.to_name()], path].concat(), servers });
         part.has_moved = record.moved_by.is_some() || record.replica.is_some();
-        part.copies = copies;
+        (part.copies, part.object_rules) = (copies, object_rules);
         (part.rules, part.store, part.reach, part.gate) = (rules.clone(), store, reach, gate);
         part
     }

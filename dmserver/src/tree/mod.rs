@@ -2,6 +2,7 @@
 //! below `/CELL` in `cell`.
 
 mod cell;
+mod lineage;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -103,6 +104,8 @@ fn bare_fileset(id: FilesetId, member: &Member, rules: Arc<Rules>) -> Fileset {
         generation: FilesetGeneration::default(),
         key: HandleKey(member.cell.handle_key),
         rules,
+        object_rules: None,
+        mount_paths: None,
         store: None,
         arbiter: None,
         junctions: Junctions::default(),

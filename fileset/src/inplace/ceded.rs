@@ -39,41 +39,40 @@ impl InPlaceStore {
     pub fn cede(&self, roots: &[ObjectRef]) {
         *self.export.ceded.0.write() = roots.iter().copied().collect();
     }
+
+    /// The directories from the root down to the object, and then the object if it has a name.
+    pub fn ancestors(&self, object: ObjectRef) -> Result<Vec<ObjectRef>> {
+        self.export.find_with_ancestors(object).map(|(_, ancestors)| ancestors)
+    }
 }
 
 impl Export {
     pub(super) fn find_unless_ceded(&self, object: ObjectRef) -> Result<Node> {
+        let (node, ancestors) = self.find_with_ancestors(object)?;
+        if self.ceded.has_any(&ancestors) { Err(Error::Stale) } else { Ok(node) }
+    }
+
+    fn find_with_ancestors(&self, object: ObjectRef) -> Result<(Node, Vec<ObjectRef>)> {
         for _ in 0..ATTEMPTS_MAX {
             let node = self.find(object)?;
             let _no_renames = self.renames.read();
-            match self.is_ceded(object)? {
-                Some(true) => return Err(Error::Stale),
-                Some(false) => return Ok(node),
-                None => {}
+            if let Some(lineage) = self.lineage(object)? {
+                return Ok((node, lineage));
+            } else if let Some(former) = self.retained.former_lineage(object) {
+                return Ok((node, self.ancestors_of_orphan(former)?));
             }
         }
         Err(Error::Busy)
     }
 
-    /// `None` if the object is not where the hints say.
-    fn is_ceded(&self, object: ObjectRef) -> Result<Option<bool>> {
-        if let Some(lineage) = self.lineage(object)? {
-            return Ok(Some(self.ceded.has_any(&lineage)));
-        }
-        let former = self.retained.former_lineage(object);
-        former.map(|former| self.was_in_ceded(&former)).transpose()
-    }
-
     /// An orphan goes with the nearest of its former directories that is left, wherever that is now.
-    fn was_in_ceded(&self, former: &[ObjectRef]) -> Result<bool> {
-        for &dir in former.iter().rev() {
-            if self.ceded.has_any(&[dir]) {
-                return Ok(true);
-            } else if let Some(lineage) = self.lineage(dir)? {
-                return Ok(self.ceded.has_any(&lineage));
+    fn ancestors_of_orphan(&self, former: Vec<ObjectRef>) -> Result<Vec<ObjectRef>> {
+        for (index, &dir) in former.iter().enumerate().rev() {
+            if let Some(lineage) = self.lineage(dir)? {
+                return Ok([&lineage, &former[index + 1..]].concat());
             }
         }
-        Ok(false)
+        Ok(former)
     }
 
     /// The objects from the root down to this one, if it is where the hints say. Each is opened,

@@ -25,6 +25,7 @@ mod placement;
 mod quorum;
 mod replicas;
 mod replication;
+mod rules;
 mod several_cells;
 mod shared_pools;
 mod tls;

@@ -1,6 +1,6 @@
 //! A directory becomes a fileset, and a directory again, while it is mounted and in use.
 
-use integration::wait_until;
+use integration::{Cell, Version, wait_until};
 
 use crate::rig::{Rig, Setup, opener};
 
@@ -98,4 +98,47 @@ fn a_reader_that_walks_in_never_finds_the_name_missing(setup: Setup) {
     rig.client.run("touch /run/enough");
     assert_eq!(reader.answer().unwrap(), "True");
     rig.client.run("rm /run/enough");
+}
+
+#[test]
+fn a_promoted_directory_stays_private_on_a_client_that_its_owner_shares() {
+    let cell = Cell::new(2);
+    let (admin, guest) = (cell["a"].admin(), cell.network.guest());
+    admin.run("create home --on a --at /home");
+    guest.mount(Version::V4_2, &cell["a"].source("/example"), "/mnt");
+    guest.run(
+        "cd /mnt/home; mkdir -p ann/near ann/far; echo private | tee ann/near/f >ann/far/f
+         chown -R 1000 ann; chmod 700 ann; cd /; umount -R /mnt",
+    );
+    for line in
+        ["promote near --path /home/ann/near", "promote far --path /home/ann/far", "migrate far b"]
+    {
+        admin.run(line);
+    }
+    guest.mount(Version::V4_2, &cell["a"].source("/example"), "/mnt");
+    // The second refusal comes when the kernel has the name cached, and looks nothing up.
+    guest.run(
+        "cd /mnt; for name in near far; do
+             refused 'Permission denied' as 1001 cat .filesets/$name/f
+             same $(as 1000 cat home/ann/$name/f) private
+             same $(as 1000 cat .filesets/$name/f) private
+             refused 'Permission denied' as 1001 cat .filesets/$name/f
+             refused 'Permission denied' as 1001 ls .filesets/$name/
+         done",
+    );
+}
+
+on_both_stores!(a_working_directory_from_before_a_promote_obeys_the_new_filesets_rules);
+
+fn a_working_directory_from_before_a_promote_obeys_the_new_filesets_rules(setup: Setup) {
+    let rig = Rig::new(setup);
+    rig.on_client("mkdir -p hr/pay; touch hr/pay/old");
+    let mut inside = rig.client.python();
+    inside.run("os.chdir('/mnt/hr/pay')");
+    rig.admin("promote hr --path /data/hr");
+    rig.admin("set hr allow=203.0.113.1");
+    assert_eq!(inside.errno("os.mkdir('new')"), "EACCES");
+    assert_eq!(inside.errno("os.remove('old')"), "EACCES");
+    rig.admin("set hr allow=");
+    inside.run("os.mkdir('later')");
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use fileset::FilesetId;
 use nfs4_proto::Status;
 
+use crate::mount_paths::{self, Directories, MountPath};
 use crate::status::Result;
 use crate::wire::{self, Answer, AnswerBody, Question, QuestionBody};
 use crate::{Holder, Incarnation, Server, Undelivered};
@@ -48,6 +49,22 @@ impl Server {
         let asking =
             Asking { about, holder, expected: None, timeout: PROBE_TIMEOUT, may_update: false };
         matches!(self.ask(&asking, QuestionBody::Probe(about.0)), Ok(AnswerBody::Served))
+    }
+
+    /// As [`Server::read_directories`], at the holder.
+    pub(crate) fn ask_for_directories(
+        &self,
+        holder: Holder,
+        path: &MountPath,
+    ) -> Result<Directories> {
+        let about = path.within;
+        let asking =
+            Asking { about, holder, expected: None, timeout: PROBE_TIMEOUT, may_update: false };
+        match self.ask(&asking, QuestionBody::Inspect(path.into()))? {
+            AnswerBody::Inspected(packed) => mount_paths::unpack(packed),
+            AnswerBody::NoSuchPath => Err(Status::Noent),
+            _ => Err(Status::Delay),
+        }
     }
 
     pub(crate) fn heard_from(&self, holder: Holder, run: Incarnation) {

@@ -8,6 +8,7 @@ use xdr_codec::{Decoder, Encoder};
 
 use super::place::{call_of, node_at, place_of};
 use super::{Attempt, Lead, attempt};
+use crate::mount_paths::{self, MountPath};
 use crate::ops::catalog;
 use crate::ops::mentions::rename_client;
 use crate::reply::Reply;
@@ -41,9 +42,19 @@ impl Server {
                 let is_served = scope(FilesetId(id)) && self.is_served_here(FilesetId(id));
                 Some(if is_served { AnswerBody::Served } else { AnswerBody::Unserved })
             }
+            Some(Question { body: QuestionBody::Inspect(path), .. }) => self.inspect(path, scope),
             None => None,
         };
         wire::seal(&Answer { incarnation, body: body.unwrap_or(AnswerBody::Unreadable) })
+    }
+
+    fn inspect(&self, path: wire::MountPath, scope: Scope) -> Option<AnswerBody> {
+        let path = MountPath::try_from(path).ok().filter(|path| scope(path.within))?;
+        Some(match self.read_directories(&path) {
+            Ok(directories) => AnswerBody::Inspected(mount_paths::pack(&directories)),
+            Err(Status::Noent | Status::Notdir) => AnswerBody::NoSuchPath,
+            Err(_) => AnswerBody::Unserved,
+        })
     }
 
     fn renew_all(&self, clients: &[wire::Introduction]) -> AnswerBody {

@@ -43,7 +43,10 @@ pub(crate) fn attempt(request: &mut Request, op: Op, next: Option<&Op>) -> Attem
     };
     match request.current.as_ref().filter(needs_holder) {
         Some(node) => Attempt::Elsewhere(op, Lead::Holder(node.fileset.clone())),
-        None => Attempt::Done(ops::execute_before(request, op, next)),
+        None => {
+            request.guard_roots(op.discriminant());
+            Attempt::Done(ops::execute_before(request, op, next))
+        }
     }
 }
 

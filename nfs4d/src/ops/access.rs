@@ -3,7 +3,7 @@
 use fileset::Kind;
 use nfs4_proto::{
     ACCESS_DELETE, ACCESS_EXECUTE, ACCESS_EXTEND, ACCESS_LOOKUP, ACCESS_MODIFY, ACCESS_READ,
-    ACCESS_XATTR_LIST, ACCESS_XATTR_READ, ACCESS_XATTR_WRITE, AccessOk,
+    ACCESS_XATTR_LIST, ACCESS_XATTR_READ, ACCESS_XATTR_WRITE, AccessOk, Status,
 };
 
 use crate::caller::{EXECUTE, READ, WRITE};
@@ -26,6 +26,10 @@ const OF_XATTRS: Rights =
 
 pub(super) fn access(request: &Request, wanted: u32) -> Result<AccessOk> {
     let node = request.current()?;
+    if node.refusal == Some(Status::Access) {
+        let supported = OF_DIRECTORY.iter().fold(0, |all, (right, _)| all | right) & wanted;
+        return Ok(AccessOk { supported, access: 0 });
+    }
     let attrs = &node.guarded()?;
     let rights = if attrs.kind == Kind::Directory { OF_DIRECTORY } else { OF_OTHERS };
     let xattr_rights = if request.minor_version >= 2 { OF_XATTRS } else { &[] };

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use fileset::SealedHandle;
 use nfs4_proto::Status;
 
-use crate::alias;
 use crate::request::Request;
 use crate::status::{Result, require};
 
@@ -16,10 +15,9 @@ pub(super) fn put(request: &mut Request, bytes: &[u8]) -> Result<()> {
     // STALE, not BADHANDLE: a genuine handle from before the keys were lost looks the same, and
     // clients recover from that by looking the path up again.
     let handle = sealed.open(&fileset.key).ok_or(Status::Stale)?;
-    let node = request.enter_handle(fileset, handle)?;
-    request.check_place(&node.fileset)?;
-    let has_kin = !node.fileset.kin.is_empty();
-    request.current = Some(if has_kin { alias::resolve(request, node)? } else { node });
+    let node = request.enter_handle(fileset.clone(), handle)?;
+    request.check_place(&fileset)?;
+    request.current = Some(node);
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! LOOKUP and LOOKUPP, and SECINFO and SECINFO_NO_NAME, which walk the same way without arriving.
 
 use bytes::Bytes;
+use fileset::Kind;
 use nfs4_proto::{GssInfo, Secinfo, SecinfoStyle, Status};
 
 use crate::caller::EXECUTE;
@@ -42,6 +43,9 @@ fn child(request: &Request, name: &[u8]) -> Result<Node> {
     let name = status::name(name)?;
     match dir.find(&name)? {
         Found::Nothing => Err(Status::Noent),
+        Found::Object(attrs) if attrs.kind == Kind::Directory => {
+            request.step(dir.with_attrs(attrs))
+        }
         Found::Object(attrs) => Ok(dir.with_attrs(attrs)),
         Found::Junction(target) => request.cross(dir, &name, target),
     }
@@ -52,7 +56,7 @@ fn parent(request: &Request) -> Result<Node> {
     dir.directory()?;
     dir.check(EXECUTE)?;
     if let Some(parent) = dir.store()?.parent(dir.object).or_status()? {
-        return Ok(dir.with_object(parent));
+        return request.step(dir.with_object(parent));
     }
     let mount = dir.fileset.mounted_at.as_ref().ok_or(Status::Noent)?;
     request.enter(request.fileset(mount.fileset)?, mount.dir)

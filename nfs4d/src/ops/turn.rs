@@ -69,7 +69,8 @@ impl InTurn {
 
 fn replayed(request: &mut Request, replay: Replay) -> Result<OpResult> {
     if let Some(handle) = replay.handle {
-        request.current = Some(request.enter_handle(request.fileset(handle.fileset)?, handle)?);
+        let fileset = request.fileset(handle.fileset)?;
+        request.current = Some(request.enter_handle(fileset, handle)?);
     }
     Ok(replay.result)
 }

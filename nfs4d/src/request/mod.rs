@@ -155,7 +155,12 @@ impl<'a> Request<'a> {
     /// For an operation that needs it beside the current one, on the same server.
     pub(crate) fn saved(&self) -> Result<&Node> {
         let saved = self.saved.as_ref().ok_or(Status::Nofilehandle)?;
-        require(!saved.is_remote() && saved.left_within.is_none(), Status::Xdev).map(|()| saved)
+        // Handles from before a promote have one `fsid` on both sides of the boundary.
+        let is_across = self.current.as_ref().is_some_and(|current| {
+            current.fileset.id == saved.fileset.id && current.fileset.rules != saved.fileset.rules
+        });
+        let is_here = !saved.is_remote() && saved.left_within.is_none();
+        require(is_here && !is_across, Status::Xdev).map(|()| saved)
     }
 
     /// The client whose session this is; `None` on 4.0.

@@ -80,6 +80,8 @@ fn assert_opens(archive: &Path) {
     let (home, lone) = (admin.json("show home"), admin.json("show lone"));
     assert_eq!((&home["quota_bytes"], &home["view"]["witness"]), (&(1 << 30).into(), &"c".into()));
     assert_eq!((&lone["pinned"], &lone["uid_map"]), (&true.into(), &"1000:5000".into()));
+    assert_eq!(admin.json("show copy")["allow_from"], "home");
+    assert!(admin.json("show trial")["allow_from"].is_null());
     assert_eq!(admin.json("policy show")["window"], "22:00-06:00");
     for (list, text) in [
         ("admin", "ann"),
