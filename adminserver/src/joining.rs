@@ -113,7 +113,10 @@ impl Cell {
         let rules = self.member.database().cell.allow;
         let is_new_flag =
             before.servers.get(&self.member.id).is_some_and(|own| own.declared_allow != allow);
-        let has_set_rules = is_new_flag && rules == allow && rules != before.cell.allow;
+        // The flags that a cell is founded with replace nothing.
+        let is_founding = before.jobs.values().all(|it| matches!(it.change, Change::Found { .. }));
+        let has_set_rules =
+            is_new_flag && !is_founding && rules == allow && rules != before.cell.allow;
         self.report_flag(allow, has_set_rules.then_some((proposal.by.as_str(), job)));
         Ok(())
     }

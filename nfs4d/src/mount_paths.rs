@@ -21,12 +21,12 @@ use crate::node::{ABSENT_ROOT, Node};
 use crate::ops::catalog;
 use crate::request::Request;
 use crate::status::{self, OrStatus, Result, require};
-use crate::{Fileset, Server, wire};
+use crate::{Copies, Fileset, Reach, Server, wire};
 
 /// How long another server's answer admits callers before it is asked again.
 const ANSWER_LIFETIME: Duration = Duration::from_secs(1);
-/// How old the last answer can be when the server that gave it goes down.
-const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
+/// Bounds the age of the last answer when the server that gave it goes down.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 const ANSWERS_MAX: usize = 1 << 16;
 /// Of filesets that are mounted in one another.
 const NESTING_MAX: usize = 256;
@@ -58,7 +58,7 @@ struct Answer {
     not_before: Instant,
 }
 
-/// The last answer for each path, which stands in while the fileset that has it is unavailable.
+/// The last answer for each path, which stands in while its server or disk is down.
 pub(crate) struct PathCache(Mutex<LruCache<MountPath, Answer>>);
 
 impl PathCache {
@@ -83,7 +83,7 @@ impl Server {
         }
     }
 
-    /// As they were at most `max_age` ago, unless their fileset is unavailable.
+    /// As they were at most `max_age` ago, unless their fileset's only server or disk has failed.
     fn directories(&self, path: &MountPath, max_age: Duration) -> Result<Directories> {
         let (last, asked) = (self.paths.0.lock().get(path).cloned(), Instant::now());
         let is_usable = |it: &&Answer| asked < it.given + max_age || asked < it.not_before;
@@ -94,8 +94,15 @@ impl Server {
             Some(holder) => self.ask_for_directories(holder, path),
             None => self.read_directories(path),
         };
+        let fails_over = || {
+            let copies = self.cell.fileset(path.within).map(|it| it.copies);
+            matches!(copies, Some(Copies::Writable | Copies::Behind))
+        };
         let answer = match (result, last) {
             (Ok(directories), _) => Answer { directories, given: asked, not_before: asked },
+            // An answer that will soon be there is worth waiting for.
+            (Err(Status::Delay), _) => return Err(Status::Delay),
+            (Err(Status::Io), _) if fails_over() => return Err(Status::Delay),
             (Err(_), Some(last)) => Answer { not_before: asked + 5 * asked.elapsed(), ..last },
             (Err(Status::Noent | Status::Notdir), None) => return Err(Status::Access),
             (Err(_), None) => return Err(Status::Delay),
@@ -110,7 +117,7 @@ impl Server {
     /// From this server's own store. NOENT if the path does not exist.
     pub(crate) fn read_directories(&self, path: &MountPath) -> Result<Directories> {
         let fileset = self.cell.fileset(path.within).ok_or(Status::Delay)?;
-        let is_nowhere = fileset.reach == crate::Reach::Fixed;
+        let is_nowhere = fileset.reach == Reach::Fixed;
         let missing = if is_nowhere { Status::Noent } else { Status::Delay };
         let store = fileset.store.as_deref().ok_or(missing)?;
         let mut chain = vec![store.attrs(store.root()).or_status()?];

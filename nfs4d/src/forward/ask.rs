@@ -51,7 +51,7 @@ impl Server {
         matches!(self.ask(&asking, QuestionBody::Probe(about.0)), Ok(AnswerBody::Served))
     }
 
-    /// As [`Server::read_directories`], at the holder.
+    /// As [`Server::read_directories`], at the holder. IO if that gives no answer.
     pub(crate) fn ask_for_directories(
         &self,
         holder: Holder,
@@ -60,7 +60,7 @@ impl Server {
         let about = path.within;
         let asking =
             Asking { about, holder, expected: None, timeout: PROBE_TIMEOUT, may_update: false };
-        match self.ask(&asking, QuestionBody::Inspect(path.into()))? {
+        match self.ask(&asking, QuestionBody::Inspect(path.into())).map_err(|_| Status::Io)? {
             AnswerBody::Inspected(packed) => mount_paths::unpack(packed),
             AnswerBody::NoSuchPath => Err(Status::Noent),
             _ => Err(Status::Delay),

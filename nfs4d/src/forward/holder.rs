@@ -53,7 +53,8 @@ impl Server {
         Some(match self.read_directories(&path) {
             Ok(directories) => AnswerBody::Inspected(mount_paths::pack(&directories)),
             Err(Status::Noent | Status::Notdir) => AnswerBody::NoSuchPath,
-            Err(_) => AnswerBody::Unserved,
+            Err(Status::Delay) => AnswerBody::Unserved,
+            Err(_) => AnswerBody::Unreadable,
         })
     }
 

@@ -284,7 +284,7 @@ fn a_promoted_directory_is_as_private_as_its_path(kind: Kind) {
         read_path(&mut bob, "mirror/f").is_err() && bob.lookup(&work, "f").is_err()
     });
 
-    // The servers go by what they last knew of the directories above.
+    // Another location of `x` answers, or else the servers go by what they last knew of it.
     cell["a"].daemon.kill();
     assert_private(&cell, &["b", "c"]);
 }

@@ -16,7 +16,11 @@ use crate::put;
 use crate::replication::patiently;
 
 const SEEDS: u64 = if cfg!(feature = "full") { 10 } else { 1 };
-const STEPS: usize = 60;
+/// Each round has every kind of step, in a random order.
+const STEPS_PER_ROUND: u8 = 20;
+const ROUNDS: usize = 2;
+/// A run goes on until every command has succeeded once.
+const ROUNDS_MAX: usize = 8;
 const DIRS_MAX: usize = 9;
 const COPIES_MAX: usize = 4;
 const SERVERS: [&str; 3] = ["a", "b", "c"];
@@ -207,12 +211,27 @@ impl Run {
         }
     }
 
-    fn step(&mut self, may_replicate: bool) {
+    fn demote_one(&mut self) {
+        let mut promoted = self.model.filesets().split_off(1);
+        self.rng.shuffle(&mut promoted);
+        for fileset in promoted {
+            let name = fileset_name(fileset);
+            if self.rng.bool() && self.command(&format!("set {name} allow=")) {
+                self.model.dirs[fileset].rules = Some(None);
+            }
+            if self.command(&format!("demote {name}")) {
+                self.model.dirs[fileset].rules = None;
+                return;
+            }
+        }
+    }
+
+    fn step(&mut self, choice: u8, may_replicate: bool) {
         let dir = self.rng.usize(1..self.model.dirs.len());
         let fileset = self.rng.choice(self.model.filesets()).unwrap();
         let (name, server) = (fileset_name(fileset), self.rng.choice(SERVERS).unwrap());
         let copy = self.model.copies.len();
-        match self.rng.u8(..20) {
+        match choice {
             0 if self.model.dirs.len() < DIRS_MAX => self.add_dir(dir),
             1 | 2 => self.toggle_mode(dir),
             3..=5 => {
@@ -225,12 +244,8 @@ impl Run {
                     self.model.dirs[dir].rules = Some(None);
                 }
             }
-            9 | 10 if fileset != 0 => {
-                if self.command(&format!("demote {name}")) {
-                    self.model.dirs[fileset].rules = None;
-                }
-            }
-            11 if copy < COPIES_MAX => {
+            9 | 10 => self.demote_one(),
+            11 if copy < COPIES_MAX || !self.done.contains("replica") => {
                 if self.command(&format!("replica {name} r{copy} --on {server} --at /r{copy}")) {
                     let replica = Some((format!("r{copy}"), None));
                     self.model.copies.push(self.model.copy_of(
@@ -309,7 +324,9 @@ impl Run {
 on_every_kind!(whoever_the_model_shuts_out_is_refused_by_every_path_and_handle);
 
 fn whoever_the_model_shuts_out_is_refused_by_every_path_and_handle(kind: Kind) {
-    let mut done = BTreeSet::new();
+    let wanted = ["promote", "demote", "set", "rename", "replica", "migrate"];
+    let wanted = wanted.into_iter().chain((kind == Kind::ThreeCopies).then_some("place"));
+    let mut missing = Vec::from_iter(wanted);
     for seed in (0..SEEDS).map(|count| 3 * count + kind as u64) {
         eprintln!("seed {seed}");
         let mut run = Run::new(kind, seed);
@@ -317,15 +334,20 @@ fn whoever_the_model_shuts_out_is_refused_by_every_path_and_handle(kind: Kind) {
             let parent = run.rng.usize(count.saturating_sub(3)..count);
             run.add_dir(parent);
         }
-        for step in 0..STEPS {
-            run.check();
-            // A fileset with several locations cannot be divided, so the boundaries come first.
-            run.step(kind == Kind::ThreeCopies && step > STEPS / 4);
+        for round in 0..ROUNDS_MAX {
+            let mut choices = Vec::from_iter(0..STEPS_PER_ROUND);
+            run.rng.shuffle(&mut choices);
+            for choice in choices {
+                run.check();
+                // A fileset with several locations cannot be divided, so the boundaries come first.
+                run.step(choice, kind == Kind::ThreeCopies && round > 0);
+            }
+            missing.retain(|&command| !run.done.contains(command));
+            if round + 1 >= ROUNDS && missing.is_empty() {
+                break;
+            }
         }
         run.check();
-        done.append(&mut run.done);
     }
-    let wanted = ["promote", "demote", "set", "rename", "replica", "migrate"];
-    let wanted = wanted.into_iter().chain((kind == Kind::ThreeCopies).then_some("place"));
-    wanted.for_each(|it| assert!(done.contains(it), "no {it} has succeeded"));
+    assert!(missing.is_empty(), "these never succeeded: {missing:?}");
 }
