@@ -16,6 +16,7 @@ use crate::courier::BackChannels;
 use crate::crossings::Crossings;
 use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
+use crate::mount_paths::PathCache;
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
@@ -47,6 +48,7 @@ pub struct Server {
     pub(crate) admission: Admission,
     /// What follows the `@` in the names of owners.
     pub(crate) id_domain: Option<String>,
+    pub(crate) paths: PathCache,
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
@@ -81,6 +83,7 @@ impl Server {
             crossings: Crossings::new(),
             admission: Admission::new(),
             id_domain: settings.id_domain.clone(),
+            paths: PathCache::new(),
             replays: ReplayCache::new(),
             retries: Retries::new(),
             open_files: OpenFiles::default(),

@@ -28,6 +28,7 @@ mod protection;
 mod quorum;
 mod replicas;
 mod replication;
+mod rules;
 mod several_cells;
 mod shared_pools;
 mod tls;
