@@ -49,4 +49,7 @@ pub enum Error {
     Busy,
     #[error("{0}")]
     Io(String),
+    /// Nothing was changed, because a name does not lead to what was [`Expected`](crate::Expected).
+    #[error("the name has been given to another object")]
+    NameChanged,
 }

@@ -14,6 +14,7 @@ pub mod acl;
 pub mod archive;
 mod attrs;
 mod error;
+mod expected;
 mod handle;
 mod hot_spot;
 mod ids;
@@ -27,6 +28,7 @@ mod walk;
 
 pub use attrs::{AttrChanges, Attrs, Device, Kind, SetTime, Timestamp};
 pub use error::{Error, Result};
+pub use expected::Expected;
 pub use handle::{Handle, HandleKey, SealedHandle};
 pub use hot_spot::hot_spot;
 pub use ids::{

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::acl::Acl;
 use crate::{
-    AttrChanges, Attrs, Change, Cookie, Device, Error, Name, ObjectRef, ObjectSpace, Result,
-    SetTime,
+    AttrChanges, Attrs, Change, Cookie, Device, Error, Expected, Name, ObjectRef, ObjectSpace,
+    Result, SetTime,
 };
 
 /// One fileset's objects.
@@ -90,6 +90,28 @@ pub trait Store: Send + Sync {
         Err(Error::ReadOnly)
     }
 
+    /// As [`Store::remove`], for a caller that has checked the entry and has kept this server's
+    /// other calls off the name since. A store that other servers change too must check `expected`
+    /// in one step with the removal.
+    fn remove_checked(
+        &self,
+        dir: ObjectRef,
+        name: &Name,
+        expected: Expected,
+    ) -> Result<ChangeSpan> {
+        self.remove(dir, name)
+    }
+
+    /// As [`Store::remove_checked`], for the source and the target of a [`Store::rename`].
+    fn rename_checked(
+        &self,
+        from: (ObjectRef, &Name),
+        to: (ObjectRef, &Name),
+        expected: [Expected; 2],
+    ) -> Result<(ChangeSpan, ChangeSpan)> {
+        self.rename(from, to)
+    }
+
     /// The result has exactly the mode given, even if the owner changes in the same call. The
     /// object's ACL follows its mode.
     fn set_attrs(&self, object: ObjectRef, changes: &AttrChanges) -> Result<()> {
@@ -158,7 +180,7 @@ pub trait Store: Send + Sync {
     }
 
     /// Keeps the file usable after this store removes its last name, until a matching
-    /// [`Store::release`]. Calls are counted, and do no I/O.
+    /// [`Store::release`]. Calls are counted, and do no I/O. A removal that has begun may miss it.
     fn retain(&self, file: ObjectRef) {}
 
     fn release(&self, file: ObjectRef) {}

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use crate::walk::walk;
 use crate::{
-    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Kind, Name,
-    NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
+    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Expected, Kind,
+    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
     WriteVerifier, Written, XattrMode,
 };
 
@@ -83,6 +83,8 @@ impl Store for Subtree {
         fn link(object: ObjectRef, dir: ObjectRef, name: &Name) -> Result<ChangeSpan>;
         fn remove(dir: ObjectRef, name: &Name) -> Result<ChangeSpan>;
         fn rename(from: (ObjectRef, &Name), to: (ObjectRef, &Name)) -> Result<(ChangeSpan, ChangeSpan)>;
+        fn remove_checked(dir: ObjectRef, name: &Name, expected: Expected) -> Result<ChangeSpan>;
+        fn rename_checked(from: (ObjectRef, &Name), to: (ObjectRef, &Name), expected: [Expected; 2]) -> Result<(ChangeSpan, ChangeSpan)>;
         fn set_attrs(object: ObjectRef, changes: &AttrChanges) -> Result<()>;
         fn write(file: ObjectRef, offset: u64, data: &[u8], stability: Stability) -> Result<Written>;
         fn commit(file: ObjectRef) -> Result<WriteVerifier>;

@@ -166,6 +166,15 @@ impl Caller {
         require(dir.mode & STICKY == 0 || self.owns(dir) || self.owns(entry), Status::Perm)
     }
 
+    /// The entries of `dir` for which [`Caller::check_unlink`] passes whoever owns them, if any.
+    pub(crate) fn may_unlink_all(&self, dir: &Guarded) -> Option<fileset::Expected> {
+        let may_delete = self.may_delete_in(dir) && (dir.mode & STICKY == 0 || self.owns(dir));
+        may_delete.then(|| match self.may(dir, DELETE_CHILD) {
+            true => fileset::Expected::NoDirectory,
+            false => fileset::Expected::NoDirectoryOrAcl,
+        })
+    }
+
     /// As xattr(7) has it for the `user.` namespace.
     pub(crate) fn check_set_xattr(&self, attrs: &Guarded) -> Result<()> {
         let sticky_dir = attrs.kind == Kind::Directory && attrs.mode & STICKY != 0;

@@ -42,6 +42,7 @@ pub(crate) fn run(
         && steps.iter().flatten().any(|op| !catalog::is_idempotent(op.discriminant()));
     let mut request = Request::new(server, call, header.minor_version, scope);
     request.term = term;
+    request.uses_found_file = ops::uses_found_file(steps.iter().flatten());
     request.take_survey(Survey::of(steps.iter().flatten()));
     let challenge = request.vouch(steps.front().and_then(|step| step.as_ref().ok()));
     let compound = Compound::new(request, &header);

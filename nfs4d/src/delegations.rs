@@ -14,7 +14,7 @@ use xdr_codec::Decoder;
 use crate::node::Node;
 use crate::request::Request;
 use crate::server::RECALL_PATIENCE;
-use crate::state::{ASKED_OF_HOLDER, ClientId, Intrusion};
+use crate::state::{ASKED_OF_HOLDER, ClientId, Grant, Intrusion};
 use crate::status::Result;
 use crate::{Fileset, Rules, Server};
 
@@ -76,6 +76,15 @@ impl Request<'_> {
         })?;
         self.intrusions.borrow_mut().push(file);
         Ok(attempts > 1)
+    }
+
+    /// As [`Request::make_way`], but returns false in place of waiting.
+    pub(crate) fn try_make_way(&self, node: &Node, intrusion: Intrusion) -> Result<bool> {
+        let (file, what) = (node.file_key()?, (self.shown_client(), intrusion));
+        let grant = self.server.with_state(|state, now| state.begin_intrusion(file, what, now))?;
+        let is_clear = grant == Grant::Decided(());
+        self.intrusions.borrow_mut().extend(is_clear.then_some(file));
+        Ok(is_clear)
     }
 
     /// For one who asks for the file's size or times. If the holder of a write delegation has changes

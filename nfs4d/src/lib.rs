@@ -29,6 +29,7 @@ mod id_map;
 mod journal;
 mod junction;
 mod limits;
+mod name_locks;
 mod node;
 mod nursery;
 mod open_files;

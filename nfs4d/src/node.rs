@@ -13,12 +13,16 @@ use nfs4_proto::{ChangeInfo, Filehandle, Stateid, Status};
 use crate::Fileset;
 use crate::acls::acl_of;
 use crate::caller::{Caller, EXECUTE, Guarded};
+use crate::open_files::Retained;
 use crate::state::FileKey;
 use crate::status::{OrStatus, Result, require};
 
 /// Stands for the root of a fileset that is not here.
 pub(crate) const ABSENT_ROOT: ObjectRef =
     ObjectRef { id: ObjectId(0), generation: ObjectGeneration(0) };
+
+/// How often an entry may vanish under one request before the client is told to try later.
+const LOOKUPS_MAX: usize = 8;
 
 /// An object, as reached by a caller whom its fileset's rules have admitted.
 #[derive(Clone)]
@@ -37,6 +41,8 @@ pub(crate) struct Node {
     pub left_within: Option<ObjectSpace>,
     /// In place of the fileset's, for a request that has a term or a ticket.
     pub bound_store: Option<Arc<dyn Store>>,
+    /// Set if the file is to outlive its names for as long as the COMPOUND has this node.
+    pub retained: Option<Arc<Retained>>,
     attrs: OnceCell<Attrs>,
 }
 
@@ -51,6 +57,7 @@ impl Node {
             is_referral: false,
             left_within: None,
             bound_store: None,
+            retained: None,
             attrs: OnceCell::new(),
         }
     }
@@ -162,6 +169,22 @@ impl Node {
             Err(Status::Noent) => Ok(Found::Nothing),
             Err(status) => Err(status),
         }
+    }
+
+    /// Gives `inspect` what `name` is in this directory. If that object is gone before `inspect` is
+    /// done with it, the name is looked up again.
+    pub(crate) fn with_entry<T>(
+        &self,
+        name: &Name,
+        inspect: impl Fn(Found) -> Result<T>,
+    ) -> Result<T> {
+        for _ in 0..LOOKUPS_MAX {
+            match inspect(self.find(name)?) {
+                Err(Status::Stale) => {}
+                result => return result,
+            }
+        }
+        Err(Status::Delay)
     }
 
     /// The change attribute.

@@ -16,6 +16,7 @@ use crate::courier::BackChannels;
 use crate::crossings::Crossings;
 use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
+use crate::name_locks::NameLocks;
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
@@ -50,6 +51,7 @@ pub struct Server {
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
+    pub(crate) name_locks: NameLocks,
     pub(crate) hearings: Hearings,
     pub(crate) this: Weak<Self>,
     pub(crate) back_channels: BackChannels,
@@ -84,6 +86,7 @@ impl Server {
             replays: ReplayCache::new(),
             retries: Retries::new(),
             open_files: OpenFiles::default(),
+            name_locks: NameLocks::default(),
             hearings: Hearings::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),

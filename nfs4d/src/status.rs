@@ -36,7 +36,7 @@ fn of_store_error(error: Error) -> Status {
         Error::Unsupported => Status::Notsupp,
         Error::NoXattr => Status::Noxattr,
         Error::XattrTooLarge => Status::Xattr2big,
-        Error::Busy => Status::Delay,
+        Error::Busy | Error::NameChanged => Status::Delay,
         Error::Io(cause) => {
             tracing::error!("storage failed: {cause}");
             Status::Io

@@ -4,9 +4,9 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use fileset::{
-    AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, FilesetId, Kind,
-    Name, NewObject, ObjectRef, ReadData, Region, Result, Stability, Store, WriteVerifier, Written,
-    XattrMode,
+    AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Expected, FilesetId,
+    Kind, Name, NewObject, ObjectRef, ReadData, Region, Result, Stability, Store, WriteVerifier,
+    Written, XattrMode,
 };
 use nfs4d::{Ruling, Term};
 use replication::{Intent, Key, ObjectId};
@@ -62,8 +62,8 @@ pub(super) enum Look {
 pub(super) enum Change {
     Create(ObjectRef, Name, NewObject),
     Link(ObjectRef, ObjectRef, Name),
-    Remove(ObjectRef, Name),
-    Rename((ObjectRef, Name), (ObjectRef, Name)),
+    Remove(ObjectRef, Name, Expected),
+    Rename((ObjectRef, Name), (ObjectRef, Name), [Expected; 2]),
     SetAttrs(ObjectRef, AttrChanges),
     Write(ObjectRef, u64, Bytes, Stability),
     Allocate(ObjectRef, u64, u64),
@@ -205,8 +205,8 @@ impl Change {
         let mut keys = Vec::new();
         let objects = match self {
             Self::Link(object, dir, _) => vec![Some(*object), Some(*dir)],
-            Self::Remove(dir, name) => vec![Some(*dir), object(named(*dir, name))],
-            Self::Rename((from, old), (to, new)) => {
+            Self::Remove(dir, name, _) => vec![Some(*dir), object(named(*dir, name))],
+            Self::Rename((from, old), (to, new), _) => {
                 let moved = named(*from, old);
                 let moves_dir =
                     from != to && moved.as_ref().is_some_and(|it| it.kind == Kind::Directory);
@@ -254,12 +254,20 @@ impl Change {
         !matches!(self, Self::Write(.., Stability::Unstable) | Self::Copy(_))
     }
 
+    /// Nothing else changes the objects of its keys meanwhile.
     pub(super) fn run(&self, store: &dyn Store) -> Result<Reply> {
         Ok(match self {
             Self::Create(dir, name, new) => store.create(*dir, name, new)?.into(),
             Self::Link(object, dir, name) => store.link(*object, *dir, name)?.into(),
-            Self::Remove(dir, name) => store.remove(*dir, name)?.into(),
-            Self::Rename((from, old), (to, new)) => store.rename((*from, old), (*to, new))?.into(),
+            Self::Remove(dir, name, expected) => {
+                expected.check(store, *dir, name)?;
+                store.remove(*dir, name)?.into()
+            }
+            Self::Rename((from, old), (to, new), [source, target]) => {
+                source.check(store, *from, old)?;
+                target.check(store, *to, new)?;
+                store.rename((*from, old), (*to, new))?.into()
+            }
             Self::SetAttrs(object, changes) => store.set_attrs(*object, changes)?.into(),
             Self::Write(file, offset, data, stability) => {
                 store.write(*file, *offset, data, *stability)?.into()
@@ -291,9 +299,9 @@ impl Change {
                 let attrs = store.attrs(born.ok_or(Error::Exists)?)?;
                 Created { attrs, dir: span(dir)?, retried: false }.into()
             }
-            Self::Rename((from, _), (to, _)) => (span(from)?, span(to)?).into(),
+            Self::Rename((from, _), (to, _), _) => (span(from)?, span(to)?).into(),
             Self::Link(_, object, _)
-            | Self::Remove(object, _)
+            | Self::Remove(object, ..)
             | Self::SetXattr(object, ..)
             | Self::RemoveXattr(object, _) => span(object)?.into(),
             Self::Write(_, _, ref data, _) => written(data.len() as u64),

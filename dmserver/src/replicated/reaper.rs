@@ -1,9 +1,10 @@
 //! Deletes files that have no name, once no location has them open. The view's first member does it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use fileset::{ObjectId, ObjectRef};
+use fileset::{ObjectId, ObjectRef, Store};
 use parking_lot::Mutex;
 use replication::Epoch;
 
@@ -112,7 +113,13 @@ impl Group {
         // The updates that took their names are visible from here on.
         drop(self.order.lock());
         let node = self.hub.node();
-        if node.nfs().is_some_and(|nfs| !nfs.awaits_reclaims()) {
+        let is_known = node.nfs().is_some_and(|nfs| {
+            // An OPEN that has found or made one of them before that may have yet to retain it.
+            let have_opens_ended =
+                |copy: Arc<dyn Store>| nfs.wait_for_name_locks(copy.space(), PATIENCE / 2);
+            !nfs.awaits_reclaims() && self.own_copy().is_none_or(have_opens_ended)
+        });
+        if is_known {
             files.retain(|&file| node.storage.is_retained(self.id, file));
         }
         files

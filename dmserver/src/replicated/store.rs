@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use fileset::{
-    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, FilesetId,
-    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
-    WriteVerifier, Written, XattrMode,
+    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Expected,
+    FilesetId, Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store,
+    Usage, WriteVerifier, Written, XattrMode,
 };
 
 use super::Group;
@@ -132,7 +132,7 @@ impl Store for Replicated {
     }
 
     fn remove(&self, dir: ObjectRef, name: &Name) -> Result<ChangeSpan> {
-        self.change(Change::Remove(dir, name.clone()))
+        self.remove_checked(dir, name, Expected::Anything)
     }
 
     fn rename(
@@ -140,7 +140,25 @@ impl Store for Replicated {
         from: (ObjectRef, &Name),
         to: (ObjectRef, &Name),
     ) -> Result<(ChangeSpan, ChangeSpan)> {
-        self.change(Change::Rename((from.0, from.1.clone()), (to.0, to.1.clone())))
+        self.rename_checked(from, to, [Expected::Anything; 2])
+    }
+
+    fn remove_checked(
+        &self,
+        dir: ObjectRef,
+        name: &Name,
+        expected: Expected,
+    ) -> Result<ChangeSpan> {
+        self.change(Change::Remove(dir, name.clone(), expected))
+    }
+
+    fn rename_checked(
+        &self,
+        from: (ObjectRef, &Name),
+        to: (ObjectRef, &Name),
+        expected: [Expected; 2],
+    ) -> Result<(ChangeSpan, ChangeSpan)> {
+        self.change(Change::Rename((from.0, from.1.clone()), (to.0, to.1.clone()), expected))
     }
 
     fn set_attrs(&self, object: ObjectRef, changes: &AttrChanges) -> Result<()> {

@@ -95,6 +95,7 @@ impl Server {
 
     fn run(&self, run: &Run, call: &Call, mut ops: Vec<Op>, scope: Scope) -> Ran {
         let mut request = Request::new(self, call, run.minor_version, Some(scope));
+        request.uses_found_file = crate::ops::uses_found_file(ops.iter());
         let mut reply = Reply::default();
         let limit_bytes = reply.len() + run.room_bytes as usize;
         let (mut current, mut saved) = (run.current.clone(), run.saved.clone());

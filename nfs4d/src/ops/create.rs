@@ -1,11 +1,12 @@
 //! CREATE, which makes everything but regular files, and LINK.
 
-use fileset::{Body, Device, Kind, Name};
+use fileset::{Body, Device, Error, Kind, Name};
 use nfs4_proto::{Attr, AttrSet, ChangeInfo, CreateArgs, CreateOk, CreateType, Status};
 
 use crate::attrs;
 use crate::caller::right_to_add;
 use crate::limits;
+use crate::name_locks::LockMode;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
@@ -24,6 +25,7 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
         (Some(nursery), _) => request.make_fileset((dir, nursery), &name, &wanted)?,
         (None, Some(node)) => (node, unknown_change(dir)?),
         (None, None) => {
+            let _locked = request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive)?;
             check_new_name(dir, &name, body == Body::Directory)?;
             let new = dir.caller.new_object(dir_attrs, body, &wanted)?;
             let created = dir.store()?.create(dir.object, &name, &new).or_status()?;
@@ -48,7 +50,12 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     }
     check_new_name(dir, &name, false)?;
     request.make_way(source, Intrusion::Alteration)?;
-    let span = dir.store()?.link(source.object, dir.object, &name).or_status()?;
+    let _locked = request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive)?;
+    let span = match dir.store()?.link(source.object, dir.object, &name) {
+        // The source has lost its last name. On STALE, Linux looks its path up again.
+        Err(Error::NotFound) => Err(Status::Stale),
+        linked => linked.or_status(),
+    }?;
     request.note_outcome(None);
     dir.change_info(span)
 }

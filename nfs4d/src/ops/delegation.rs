@@ -101,7 +101,9 @@ fn is_unchanged(request: &Request, args: &OpenArgs, file: &Node) -> Result<bool>
     let then = file.attrs()?;
     let is_acl_same =
         now.change == then.change || crate::acls::acl_of(&**file.store()?, &now)?.is_none();
+    // A file without a name ends with its last open, and a delegation would outlast that.
     Ok(is_acl_same
+        && now.links > 0
         && (now.object, now.mode, now.uid, now.gid) == (then.object, then.mode, then.uid, then.gid))
 }
 

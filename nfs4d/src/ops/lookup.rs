@@ -1,9 +1,11 @@
 //! LOOKUP and LOOKUPP, and SECINFO and SECINFO_NO_NAME, which walk the same way without arriving.
 
 use bytes::Bytes;
-use nfs4_proto::{GssInfo, Secinfo, SecinfoStyle, Status};
+use fileset::Kind;
+use nfs4_proto::{Attr, AttrSet, GssInfo, Op, Secinfo, SecinfoStyle, Status};
 
 use crate::caller::EXECUTE;
+use crate::name_locks::LockMode;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::rules::Flavor;
@@ -15,6 +17,15 @@ const KERBEROS_OID: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x12, 0x01, 0x02, 0x
 pub(super) fn lookup(request: &mut Request, name: &[u8]) -> Result<()> {
     request.current = Some(child(request, name)?);
     Ok(())
+}
+
+/// Whether a LOOKUP is followed by an operation that needs more of a file than the LOOKUP has read.
+pub(crate) fn uses_found_file<'a>(ops: impl Iterator<Item = &'a Op>) -> bool {
+    ops.skip_while(|op| !matches!(op, Op::Lookup(_))).any(|op| match op {
+        Op::Lookup(_) | Op::Getfh | Op::Renew(_) => false,
+        Op::Getattr(mask) => AttrSet::from_words(mask).contains(Attr::Acl),
+        _ => true,
+    })
 }
 
 pub(super) fn lookup_parent(request: &mut Request) -> Result<()> {
@@ -40,10 +51,19 @@ fn child(request: &Request, name: &[u8]) -> Result<Node> {
     let dir = request.current()?;
     dir.directory()?;
     let name = status::name(name)?;
+    let lock = || request.server.name_locks.lock_name((dir, &name), LockMode::Shared);
+    let locked = request.uses_found_file.then(lock).transpose()?;
     match dir.find(&name)? {
         Found::Nothing => Err(Status::Noent),
+        Found::Object(attrs) if locked.is_some() && attrs.kind == Kind::File => {
+            request.retain(dir.with_attrs(attrs))
+        }
         Found::Object(attrs) => Ok(dir.with_attrs(attrs)),
-        Found::Junction(target) => request.cross(dir, &name, target),
+        Found::Junction(target) => {
+            // Crossing may wait for a fileset that is being handed over.
+            drop(locked);
+            request.cross(dir, &name, target)
+        }
     }
 }
 

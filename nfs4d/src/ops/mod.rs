@@ -23,8 +23,9 @@ mod turn;
 mod write;
 mod xattr;
 
-use nfs4_proto::{Op, OpResult, Status};
+use nfs4_proto::{Op, OpResult, Opcode, Status};
 
+pub(crate) use lookup::uses_found_file;
 pub(crate) use session::sequence;
 
 use crate::request::Request;
@@ -38,7 +39,10 @@ pub(crate) fn execute(request: &mut Request, op: Op) -> Result<OpResult> {
     }
     let result = dispatch(request, op);
     if !catalog::is_idempotent(opcode) {
-        request.current.iter_mut().chain(&mut request.saved).for_each(|node| node.forget_attrs());
+        // A new object's attributes are up to date, and it may be gone before a GETATTR follows.
+        let is_new = opcode == Opcode::Create && result.is_ok();
+        let current = request.current.iter_mut().filter(|_| !is_new);
+        current.chain(&mut request.saved).for_each(|node| node.forget_attrs());
     }
     result
 }

@@ -16,10 +16,11 @@ use super::{delegation, io, setattr};
 use crate::Want;
 use crate::attrs::{self, Wanted};
 use crate::caller::{READ, WRITE};
+use crate::name_locks::LockMode;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
-use crate::state::{ClientId, Intrusion, OpenRequest, Share};
+use crate::state::{ClientId, Intrusion, OpenRequest, Retainer, Share};
 use crate::status::{self, OrStatus, Result, require};
 
 /// How often a name may appear or vanish under one OPEN before the client is told to try later.
@@ -86,8 +87,7 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
                     AttrChanges { size_bytes: Some(0), ..AttrChanges::default() },
                 )?;
             }
-            let store = node.store()?;
-            let retain = || server.open_files.retain(node.fileset.id, store, node.object);
+            let retain = || Box::new(node.retained.clone()) as Retainer;
             server.grant(|state, now| state.open(opener, file, retain, now))
         },
     )?;
@@ -128,7 +128,7 @@ pub(super) fn share(request: &Request, access: u32, deny: u32) -> Result<Share> 
     Share::new(if request.minor_version == 0 { access } else { access & !WISHES }, deny)
 }
 
-/// The file that an OPEN names.
+/// The file that an OPEN names. [`find_target`] retains it.
 struct Target {
     node: Node,
     change: ChangeInfo,
@@ -148,28 +148,36 @@ fn find_target(request: &Request, args: &OpenArgs) -> Result<Target> {
     let current = request.current()?;
     let has_sessions = request.minor_version > 0;
     let by_handle =
-        || Target::existing(current.clone(), ChangeInfo { atomic: false, before: 0, after: 0 });
+        |node| Target::existing(node, ChangeInfo { atomic: false, before: 0, after: 0 });
     match (&args.claim, &args.create) {
         (OpenClaim::Name(name), how) => {
             current.directory()?;
             let name = status::name(name)?;
             match how {
-                None => existing(current, current.find(&name)?),
+                None => find_existing(request, &name),
                 Some(how) => create_once(request, &name, &Creation::new(request, how)?),
             }
         }
-        (OpenClaim::Previous(_), _) => Ok(by_handle()),
+        // The stores keep files without names for as long as they may be reclaimed.
+        (OpenClaim::Previous(_), _) => request.retain(current.clone()).map(by_handle),
         (OpenClaim::Handle, None) | (OpenClaim::DelegateCurrentHandle(_), _) if has_sessions => {
-            Ok(by_handle())
+            request.retain_by_handle(current.clone()).map(by_handle)
         }
         (OpenClaim::DelegateCurrent(claim), _) => {
-            existing(current, current.find(&status::name(&claim.name)?)?)
+            find_existing(request, &status::name(&claim.name)?)
         }
         (OpenClaim::DelegatePrevious(_) | OpenClaim::DelegatePreviousHandle, _) => {
             Err(Status::Notsupp)
         }
         (OpenClaim::Handle | OpenClaim::DelegateCurrentHandle(_), _) => Err(Status::Inval),
     }
+}
+
+fn find_existing(request: &Request, name: &Name) -> Result<Target> {
+    let dir = request.current()?;
+    let _locked = request.server.name_locks.lock_name((dir, name), LockMode::Shared)?;
+    let target = existing(dir, dir.find(name)?)?;
+    Ok(Target { node: request.retain(target.node)?, ..target })
 }
 
 fn existing(dir: &Node, found: Found) -> Result<Target> {
@@ -214,14 +222,16 @@ impl Creation {
 fn create_once(request: &Request, name: &Name, creation: &Creation) -> Result<Target> {
     let dir = request.current()?;
     if let Some(node) = request.earlier_creation(dir)? {
+        let node = request.retain_by_handle(node)?;
         let (attrs_set, is_new) = (creation.wanted.set, dir.caller.owns(node.attrs()?));
         return Ok(Target { attrs_set, is_new, ..Target::existing(node, unknown_change(dir)?) });
     }
+    let _locked = request.server.name_locks.lock_name((dir, name), LockMode::Exclusive)?;
     let target = create(dir, name, creation)?;
     if target.is_new {
         request.note_outcome(Some(target.node.object));
     }
-    Ok(target)
+    Ok(Target { node: request.retain(target.node)?, ..target })
 }
 
 fn create(dir: &Node, name: &Name, creation: &Creation) -> Result<Target> {

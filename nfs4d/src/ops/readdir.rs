@@ -8,7 +8,7 @@ use nfs4_proto::{Attr, AttrSet, DirEntry, Fattr, ReaddirArgs, ReaddirOk, Status}
 
 use crate::caller::{EXECUTE, READ};
 use crate::junction::Junction;
-use crate::node::Node;
+use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::status::{OrStatus, Result, require};
 use crate::{attrs, forward};
@@ -76,8 +76,19 @@ impl Page<'_> {
 
     fn add_entry(&mut self, entry: Entry) -> ControlFlow<()> {
         let node = entry.attrs.or_status().map(|attrs| self.dir.with_attrs(attrs));
-        let attrs = node.and_then(|node| self.attrs_of(&node));
-        self.add(entry.cookie, &entry.name, attrs)
+        let attrs = match node.and_then(|node| self.attrs_of(&node)) {
+            // It was removed or replaced before its ACL could be read.
+            Err(Status::Stale) => self.present_attrs(&entry.name).transpose(),
+            attrs => Some(attrs),
+        };
+        attrs.map_or(ControlFlow::Continue(()), |attrs| self.add(entry.cookie, &entry.name, attrs))
+    }
+
+    fn present_attrs(&self, name: &Name) -> Result<Option<Fattr>> {
+        self.dir.with_entry(name, |found| match found {
+            Found::Object(attrs) => self.attrs_of(&self.dir.with_attrs(attrs)).map(Some),
+            Found::Nothing | Found::Junction(_) => Ok(None),
+        })
     }
 
     fn add_junction(&mut self, cookie: Cookie, junction: &Junction) -> ControlFlow<()> {

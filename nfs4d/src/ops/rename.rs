@@ -1,16 +1,27 @@
 //! REMOVE and RENAME: the operations that take names away.
 
-use fileset::{Attrs, Kind, Name, ObjectRef};
+use fileset::{Attrs, Error, Expected, Kind, Name};
 use nfs4_proto::{ChangeInfo, RenameArgs, RenameOk, Status};
 
 use crate::caller::{WRITE, right_to_add};
+use crate::name_locks::LockMode;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
 use crate::state::Intrusion;
 use crate::status::{self, OrStatus, Result, require};
 
-const ATTEMPTS: usize = 3;
+/// How often the names may change under one request before the client is told to try later.
+const ATTEMPTS: usize = 8;
+
+/// What the checks have found.
+struct Checked<E> {
+    moved: Option<Attrs>,
+    /// Loses a name, and gets no other.
+    unlinked: Option<Attrs>,
+    /// For each name, what the checks hold for.
+    expected: E,
+}
 
 pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     let dir = request.current()?;
@@ -20,12 +31,14 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     if request.earlier_outcome(dir)?.is_some() {
         return unknown_change(dir);
     }
-    make_way((request, dir), || {
-        let entry = removable(dir, &name)?.ok_or(Status::Noent)?;
-        check_no_junctions(dir, &entry)?;
-        Ok([Some((entry.object, Intrusion::Unlinking)), None])
+    let check = || {
+        let (entry, expected) = removable(dir, &name, false)?;
+        check_no_junctions(dir, entry.as_ref().ok_or(Status::Noent)?)?;
+        Ok(Checked { moved: None, unlinked: entry, expected })
+    };
+    let span = check_and_change(request, [(dir, &name); 2], check, |expected| {
+        store.remove_checked(dir.object, &name, expected)
     })?;
-    let span = store.remove(dir.object, &name).or_status()?;
     request.note_outcome(None);
     dir.change_info(span)
 }
@@ -40,73 +53,96 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     if request.earlier_outcome(to_dir)?.is_some() {
         return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
     }
-    make_way((request, to_dir), || {
-        let (moved, replaced) = check_rename((from_dir, &from), (to_dir, &to))?;
-        Ok([Some((moved, Intrusion::Alteration)), replaced.map(|it| (it, Intrusion::Unlinking))])
+    let names = [(to_dir, &to), (from_dir, &from)];
+    let check = || check_rename((from_dir, &from), (to_dir, &to));
+    let (source, target) = check_and_change(request, names, check, |expected| {
+        match store.rename_checked((from_dir.object, &from), (to_dir.object, &to), expected) {
+            // One is a directory and the other is not (RFC 8881, 18.26.3).
+            Err(Error::IsDirectory | Error::NotDirectory) => Err(Error::Exists),
+            result => result,
+        }
     })?;
-    let (source, target) =
-        store.rename((from_dir.object, &from), (to_dir.object, &to)).or_status()?;
     request.note_outcome(None);
     Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
 }
 
-/// Returns what would be moved, and what replaced.
+/// Runs `check`, recalls the delegations of what it has found, and runs `change`, all for one
+/// state of the names. The first name is the one that may be unlinked.
+fn check_and_change<E, T>(
+    request: &Request,
+    names @ [(dir, _), _]: [(&Node, &Name); 2],
+    check: impl Fn() -> Result<Checked<E>>,
+    change: impl Fn(E) -> fileset::Result<T>,
+) -> Result<T> {
+    let locks = &request.server.name_locks;
+    'attempts: for _ in 0..ATTEMPTS {
+        let locked_names = locks.lock_both(names)?;
+        let Checked { moved, unlinked, expected } = check()?;
+        let [moved, unlinked] = [moved, unlinked].map(|it| it.map(|it| dir.with_attrs(it)));
+        let affected = [(&moved, Intrusion::Alteration), (&unlinked, Intrusion::Unlinking)];
+        for (node, intrusion) in affected {
+            if let Some(node) = node
+                && !request.try_make_way(node, intrusion)?
+            {
+                drop(locked_names);
+                request.make_way(node, intrusion)?;
+                // The names may be other files' by now.
+                continue 'attempts;
+            }
+        }
+        let _locked_file =
+            unlinked.map(|node| locks.lock_file(&node, LockMode::Exclusive)).transpose()?;
+        match change(expected) {
+            Err(Error::NameChanged) => {}
+            result => return result.or_status(),
+        }
+    }
+    Err(Status::Delay)
+}
+
+/// The store compares the kinds of the two entries, since only it sees both at one moment.
 fn check_rename(
     (from_dir, from): (&Node, &Name),
     (to_dir, to): (&Node, &Name),
-) -> Result<(ObjectRef, Option<ObjectRef>)> {
-    let moved = removable(from_dir, from)?.ok_or(Status::Noent)?;
+) -> Result<Checked<[Expected; 2]>> {
+    let (moved, source) = removable(from_dir, from, from_dir.object != to_dir.object)?;
+    let moved = moved.ok_or(Status::Noent)?;
     to_dir.check(right_to_add(moved.kind == Kind::Directory))?;
-    let replaced = removable(to_dir, to)?.filter(|replaced| replaced.object != moved.object);
-    if let Some(replaced) = &replaced {
-        require(
-            (moved.kind == Kind::Directory) == (replaced.kind == Kind::Directory),
-            Status::Exist,
-        )?;
+    let (replaced, target) = removable(to_dir, to, false)?;
+    let replaced = replaced.filter(|replaced| replaced.object != moved.object);
+    if let Some(replaced) = replaced.as_ref().filter(|_| moved.kind == Kind::Directory) {
         check_no_junctions(to_dir, replaced)?;
     }
     // That would rename the junctions below it.
     require(!from_dir.fileset.junctions.lie_under(moved.object), Status::Access)?;
-    // Its `..` will change.
-    if moved.kind == Kind::Directory && from_dir.object != to_dir.object {
-        from_dir.with_attrs(moved.clone()).check(WRITE)?;
-    }
-    Ok((moved.object, replaced.map(|it| it.object)))
+    Ok(Checked { moved: Some(moved), unlinked: replaced, expected: [source, target] })
 }
 
-/// The entry, if there is one; an error if the caller may not take its name away.
-fn removable(dir: &Node, name: &Name) -> Result<Option<Attrs>> {
-    match dir.find(name)? {
-        Found::Nothing => Ok(None),
-        // Only the cell's administrators do that.
-        Found::Junction(_) => Err(Status::Access),
-        Found::Object(entry) => {
-            let node = dir.with_attrs(entry.clone());
-            // Another has just removed it.
-            let guarded = node
-                .guarded()
-                .map_err(|it| if it == Status::Stale { Status::Noent } else { it })?;
-            dir.caller.check_unlink(&dir.guarded()?, &guarded).map(|()| Some(entry))
+/// The entry, if there is one, and what else the caller could take the name from without another
+/// check. An error if the caller may not take it from this entry.
+fn removable(dir: &Node, name: &Name, gets_new_parent: bool) -> Result<(Option<Attrs>, Expected)> {
+    dir.with_entry(name, |found| {
+        let guarded_dir = dir.guarded()?;
+        let any = dir.caller.may_unlink_all(&guarded_dir);
+        let entry = match found {
+            Found::Nothing => return Ok((None, any.unwrap_or(Expected::Nothing))),
+            // Only the cell's administrators do that.
+            Found::Junction(_) => return Err(Status::Access),
+            Found::Object(entry) => entry,
+        };
+        let node = dir.with_attrs(entry.clone());
+        let guarded = node.guarded()?;
+        dir.caller.check_unlink(&guarded_dir, &guarded)?;
+        let is_dir = entry.kind == Kind::Directory;
+        // Its `..` will change.
+        if is_dir && gets_new_parent {
+            dir.caller.check(&guarded, WRITE)?;
         }
-    }
-}
-
-/// Has `check` find the objects of `dir`'s fileset that are in question, and recalls their delegations.
-/// After a wait it checks again, since the names may be other files' by then.
-fn make_way(
-    (request, dir): (&Request, &Node),
-    check: impl Fn() -> Result<[Option<(ObjectRef, Intrusion)>; 2]>,
-) -> Result<()> {
-    for _ in 0..ATTEMPTS {
-        let mut has_waited = false;
-        for (object, intrusion) in check()?.into_iter().flatten() {
-            has_waited |= request.make_way(&dir.with_object(object), intrusion)?;
-        }
-        if !has_waited {
-            return Ok(());
-        }
-    }
-    Err(Status::Delay)
+        let any =
+            any.filter(|&it| !is_dir && (it == Expected::NoDirectory || guarded.acl.is_none()));
+        let expected = any.unwrap_or(Expected::Object(entry.object));
+        Ok((Some(entry), expected))
+    })
 }
 
 /// The store does not know of them, and would think the directory empty.

@@ -55,6 +55,8 @@ pub(crate) struct Request<'a> {
     /// This operation or the next asks which flavours to use, so the one in use must not be refused
     /// (RFC 8881, 2.6.3.1.1.5).
     pub negotiating: bool,
+    /// A file that LOOKUP finds must stay for the operations that follow, even if it loses its name.
+    pub uses_found_file: bool,
     /// How much more the reply may hold.
     pub room_bytes: usize,
     /// The status for passing that.
@@ -108,6 +110,7 @@ impl<'a> Request<'a> {
             is_bereft: false,
             is_last: false,
             negotiating: false,
+            uses_found_file: false,
             room_bytes: 0,
             too_big: Status::RepTooBig,
             survey: Survey::default(),
