@@ -5,6 +5,7 @@
 //! - A [`Network`] joins hosts and guests, all in network namespaces of their own.
 //! - A [`Guest`] is a stock Debian kernel under QEMU: the real NFS client.
 //! - [`wire`] is a client of our own, for what a kernel cannot be made to send.
+//! - [`history`] checks that concurrent requests have a serial order, as in a [`NameRace`].
 //! - A [`Browser`] is headless Chromium, and [`Host::get`] a plain HTTP client.
 //! - [`Scratch`] and [`Disk`] are places to keep files.
 //!
@@ -24,9 +25,11 @@ mod fault;
 mod ganesha;
 mod guest;
 mod health;
+pub mod history;
 mod http;
 mod janitor;
 mod kdc;
+mod name_race;
 mod namespace;
 mod network;
 mod process;
@@ -49,6 +52,7 @@ pub use ganesha::Ganesha;
 pub use guest::{Guest, Job, Kernel, Outcome, Python, Version, quote};
 pub use http::Response;
 pub use kdc::Kdc;
+pub use name_race::{NameRace, Racer};
 pub use network::{Host, Network, Port};
 pub use process::{Process, output_of};
 pub use rustix::process::Signal;

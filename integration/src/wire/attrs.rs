@@ -99,6 +99,7 @@ fn take_value(attr: Attr, input: &mut Decoder) -> Result<Bytes, Error> {
         A::FsLayoutTypes | A::LayoutTypes => take::<Vec<u32>>(input),
         A::Type => take::<FileType>(input),
         A::RdattrError => take::<Status>(input),
+        A::Acl => take::<Vec<Ace>>(input),
         A::Fsid => take::<Fsid>(input),
         A::Rawdev => take::<Device>(input),
         A::FsLocations => take::<FsLocations>(input),

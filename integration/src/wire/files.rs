@@ -78,6 +78,12 @@ impl Client {
         self.open_as(owners, dir, OpenClaim::Name(bytes(name)), how)
     }
 
+    /// Needs 4.1.
+    pub fn open_handle(&mut self, file: &Filehandle, how: Open) -> Result<OpenFile, Status> {
+        let owners = [unique_name("open owner"), unique_name("lock owner")];
+        self.open_as(owners, file, OpenClaim::Handle, how)
+    }
+
     /// Claims `file` again from a server that has restarted. Its locks are reclaimed separately.
     pub fn reclaim(&mut self, file: &OpenFile) -> Result<OpenFile, Status> {
         let owners = [file.owner.name.clone(), file.lock_owner.name.clone()];

@@ -23,6 +23,7 @@ mod moved_clients;
 mod packaging;
 mod placement;
 mod quorum;
+mod races;
 mod replicas;
 mod replication;
 mod several_cells;

@@ -85,6 +85,7 @@ mod replicas;
 mod replication;
 mod restart;
 mod rig;
+mod saving;
 mod space;
 mod v4_2;
 mod workloads;

@@ -2,7 +2,7 @@
 
 use integration::{Guest, Job, package_file, quote};
 
-/// `workloads/records.py` or `rivals.py`, in one of its roles.
+/// `workloads/records.py`, `rivals.py` or `savers.py`, in one of its roles.
 pub(crate) struct Records<'guest>(Job<'guest>);
 
 impl<'guest> Records<'guest> {

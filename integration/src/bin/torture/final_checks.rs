@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use integration::NameRace;
 use integration::wire::Attrs;
 use nfs4_proto::{Attr, FileType};
 use serde_json::{Value, json};
@@ -39,7 +40,7 @@ const RECORDS: [(&str, &[&str]); 6] = [
 /// By path, each object's attributes and contents.
 type Tree = BTreeMap<String, (Attrs, Bytes)>;
 
-pub(crate) fn run(rig: &mut Rig, filesets: &[Fileset], operator: &Operator) {
+pub(crate) fn run(rig: &mut Rig, filesets: &[Fileset], race: &NameRace, operator: &Operator) {
     let admins = rig.admins();
     admins.wait_until_settled();
     let remove = format!("schedule remove {REPLICATED}");
@@ -57,6 +58,9 @@ pub(crate) fn run(rig: &mut Rig, filesets: &[Fileset], operator: &Operator) {
     check_databases(&admins);
     for fileset in filesets {
         check_locations(&admins, fileset, operator);
+    }
+    for server in SERVERS {
+        workloads::race::check(race, &mut admins.client(REPLICATED, server));
     }
     if let Err(complaint) = admins.command("a", "check") {
         panic!("check fails: {complaint}");

@@ -5,9 +5,10 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
-use std::time::SystemTime;
 use std::{panic, process};
 
+use integration::history::Violation;
+pub(crate) use integration::history::time_of_day as now;
 use parking_lot::Mutex;
 
 static DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
@@ -58,9 +59,10 @@ pub(crate) fn count(what: &str) {
     *COUNTS.lock().entry(what.into()).or_default() += 1;
 }
 
-/// The time of day in UTC, as in the servers' logs.
-pub(crate) fn now() -> String {
-    humantime::format_rfc3339_millis(SystemTime::now()).to_string()[11..23].into()
+/// Ends the run because of the requests for `what`, and keeps their history.
+pub(crate) fn fail(what: &str, violation: Violation) -> ! {
+    append("history", &format!("{what}\n{}", violation.requests));
+    panic!("{what} has given a wrong answer. {}", violation.summary);
 }
 
 /// Returns the line as it was written.

@@ -26,6 +26,7 @@ use crate::logs::note;
 use crate::model::Fileset;
 use crate::operator::Operator;
 use crate::rig::{REPLICATED, Rig, SINGLE};
+use crate::workloads::race;
 
 /// Runs clients against a cell whose disks, clocks and network fail, and checks every reply.
 #[derive(Parser)]
@@ -62,6 +63,7 @@ fn main() {
     for fileset in &filesets {
         workloads::populate(fileset, &mut admins.client(fileset.name, "a"), &mut rng);
     }
+    let race = &race::populate(&mut admins.client(REPLICATED, "a"));
     // Only now, so that two locations are filled by transfer and laid out unlike the first.
     rig.replicate();
 
@@ -84,6 +86,13 @@ fn main() {
                 scope.spawn(move || workload.run(fileset, &mut *client, index, rng, is_over));
             }
         }
+        for server in race::SERVERS {
+            let (host, address) = (rig.cell.network.host("client"), admins.address(server));
+            let mut client =
+                clients::Wire::new(&format!("race@{server}"), host, address, REPLICATED);
+            let rng = rng.fork();
+            scope.spawn(move || race::run(race, &mut client, rng, is_over));
+        }
         let (operator, operator_rng) = (&operator, rng.fork());
         scope.spawn(move || operator.run(operator_rng, is_over));
         let deadline = Instant::now() + options.duration;
@@ -95,7 +104,7 @@ fn main() {
     drop(agents);
     drop(guests);
 
-    final_checks::run(&mut rig, &filesets, &operator);
+    final_checks::run(&mut rig, &filesets, race, &operator);
     drop(rig);
     logs::end();
 }

@@ -14,6 +14,8 @@ use crate::logs::{count, detail};
 /// Shorter than many faults, so that requests are retransmitted while they are still running.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(6);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
+/// A server that answers sooner has not been away for long enough to lose its clients' opens.
+const SLOW_REPLY: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Session {
@@ -25,12 +27,14 @@ pub(super) struct Session {
     pub(super) unanswered: u32,
     /// How many replies have been DELAY.
     pub(super) delays: u32,
+    /// How many tries have been slow, or have met DELAY, GRACE or a server that had lost their state.
+    pub(super) disruptions: u32,
 }
 
 impl Session {
     pub(super) fn new(name: &str, host: Host, address: Ipv4Addr) -> Self {
         let client = Client::retransmitting(move || host.enter(|| connect(address)), 2);
-        Self { name: name.into(), client, locked: None, unanswered: 0, delays: 0 }
+        Self { name: name.into(), client, locked: None, unanswered: 0, delays: 0, disruptions: 0 }
     }
 
     /// Sends one COMPOUND until it has a lasting answer. `request` is given [`Session::locked`].
@@ -54,7 +58,12 @@ impl Session {
                 continue;
             }
             let (slot, retransmissions) = (self.client.session, self.client.retransmissions);
+            let sent = Instant::now();
             let answer = request(&mut self.client, self.locked.as_mut());
+            let is_disrupted = sent.elapsed() > SLOW_REPLY
+                || self.client.retransmissions != retransmissions
+                || answer.as_ref().is_err_and(|&status| shows_disruption(status));
+            self.disruptions += u32::from(is_disrupted);
             if self.client.retransmissions != retransmissions {
                 detail!("{}: retransmitted, and got {:?}", self.name, answer.as_ref().map(drop));
                 count("retransmissions");
@@ -120,6 +129,12 @@ impl Session {
 
 fn is_session_lost(status: Status) -> bool {
     matches!(status, Status::Badsession | Status::Deadsession | Status::StaleClientid)
+}
+
+fn shows_disruption(status: Status) -> bool {
+    use Status::{AdminRevoked, BadStateid, Delay, Expired, Grace, StaleStateid};
+    is_session_lost(status)
+        || matches!(status, Delay | Grace | BadStateid | StaleStateid | Expired | AdminRevoked)
 }
 
 fn patiently<T>(mut request: impl FnMut() -> Result<T, Status>) -> Result<T, Status> {

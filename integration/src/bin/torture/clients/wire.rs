@@ -41,9 +41,9 @@ impl Wire {
         }
     }
 
-    pub(crate) fn mkdir(&mut self, name: &str) {
+    pub(crate) fn mkdir(&mut self, name: &str) -> Filehandle {
         let root = self.handle("");
-        self.must(name, |client| client.mkdir(&root, name));
+        self.must(name, |client| client.mkdir(&root, name))
     }
 
     pub(crate) fn list_with(&mut self, directory: &str, attrs: &[Attr]) -> Vec<(String, Attrs)> {
@@ -265,6 +265,27 @@ impl Client for Wire {
         if let Some(file) = self.session.locked.take() {
             self.close(&file);
         }
+    }
+}
+
+impl integration::Racer for Wire {
+    fn name(&self) -> String {
+        self.session.name.clone()
+    }
+
+    fn send<T>(
+        &mut self,
+        request: impl FnMut(&mut wire::Client) -> Result<T, Status>,
+    ) -> Result<T, Status> {
+        self.call(request)
+    }
+
+    fn lost_tries(&self) -> u32 {
+        self.tries_in_doubt()
+    }
+
+    fn disruptions(&self) -> u32 {
+        self.session.disruptions + self.failures
     }
 }
 

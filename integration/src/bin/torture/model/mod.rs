@@ -1,15 +1,15 @@
 //! What the filesets must hold, given what the clients were told.
 
+mod contents;
 mod file;
-mod history;
 mod lock;
 mod names;
 mod update;
 
 use parking_lot::Mutex;
 
+pub(crate) use contents::Outcome;
 pub(crate) use file::{Access, File};
-pub(crate) use history::Outcome;
 pub(crate) use lock::Lock;
 pub(crate) use names::{DIRECTORIES, NameChange, Names};
 pub(crate) use update::Update;

@@ -2,6 +2,7 @@
 
 mod data;
 mod locks;
+pub(crate) mod race;
 mod retries;
 
 use std::iter::repeat_n;
@@ -85,7 +86,7 @@ const MIXED: &[(usize, Step)] = &[
 
 /// Makes the files and directories that the model has.
 pub(crate) fn populate(fileset: &Fileset, client: &mut Wire, rng: &mut Rng) {
-    DIRECTORIES.iter().for_each(|name| client.mkdir(name));
+    DIRECTORIES.iter().for_each(|name| drop(client.mkdir(name)));
     let paths = fileset.files().map(|it| &it.path).chain(fileset.locks.iter().map(|it| &it.path));
     paths.for_each(|path| client.change_name(&NameChange::Create(path.clone())));
     for file in fileset.files() {
