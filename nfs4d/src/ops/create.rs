@@ -21,11 +21,13 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     let wanted = attrs::decode(request, &args.attrs)?;
     let nursery = dir.fileset.junctions.nursery(dir.object).filter(|_| body == Body::Directory);
     let is_link = matches!(body, Body::Symlink(_));
+    // Making a fileset takes long, and the cell decides between those who ask for the same.
+    let lock = || request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive);
+    let _locked = nursery.is_none().then(lock).transpose()?;
     let (node, change) = match (nursery, request.earlier_creation(dir)?) {
         (Some(nursery), _) => request.make_fileset((dir, nursery), &name, &wanted)?,
         (None, Some(node)) => (node, unknown_change(dir)?),
         (None, None) => {
-            let _locked = request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive)?;
             check_new_name(dir, &name, body == Body::Directory)?;
             let new = dir.caller.new_object(dir_attrs, body, &wanted)?;
             let created = dir.store()?.create(dir.object, &name, &new).or_status()?;

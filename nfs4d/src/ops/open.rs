@@ -221,12 +221,12 @@ impl Creation {
 
 fn create_once(request: &Request, name: &Name, creation: &Creation) -> Result<Target> {
     let dir = request.current()?;
+    let _locked = request.server.name_locks.lock_name((dir, name), LockMode::Exclusive)?;
     if let Some(node) = request.earlier_creation(dir)? {
         let node = request.retain_by_handle(node)?;
         let (attrs_set, is_new) = (creation.wanted.set, dir.caller.owns(node.attrs()?));
         return Ok(Target { attrs_set, is_new, ..Target::existing(node, unknown_change(dir)?) });
     }
-    let _locked = request.server.name_locks.lock_name((dir, name), LockMode::Exclusive)?;
     let target = create(dir, name, creation)?;
     if target.is_new {
         request.note_outcome(Some(target.node.object));

@@ -28,9 +28,6 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     dir.plain_directory()?;
     let name = status::name(name)?;
     let store = dir.writable_store()?;
-    if request.earlier_outcome(dir)?.is_some() {
-        return unknown_change(dir);
-    }
     let check = || {
         let (entry, expected) = removable(dir, &name, false)?;
         check_no_junctions(dir, entry.as_ref().ok_or(Status::Noent)?)?;
@@ -39,8 +36,7 @@ pub(super) fn remove(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     let span = check_and_change(request, [(dir, &name); 2], check, |expected| {
         store.remove_checked(dir.object, &name, expected)
     })?;
-    request.note_outcome(None);
-    dir.change_info(span)
+    span.map_or_else(|| unknown_change(dir), |span| dir.change_info(span))
 }
 
 pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
@@ -50,34 +46,42 @@ pub(super) fn rename(request: &Request, args: &RenameArgs) -> Result<RenameOk> {
     let (from, to) = (status::name(&args.from)?, status::name(&args.to)?);
     require(from_dir.fileset.id == to_dir.fileset.id, Status::Xdev)?;
     let store = to_dir.writable_store()?;
-    if request.earlier_outcome(to_dir)?.is_some() {
-        return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
-    }
     let names = [(to_dir, &to), (from_dir, &from)];
     let check = || check_rename((from_dir, &from), (to_dir, &to));
-    let (source, target) = check_and_change(request, names, check, |expected| {
+    let spans = check_and_change(request, names, check, |expected| {
         match store.rename_checked((from_dir.object, &from), (to_dir.object, &to), expected) {
             // One is a directory and the other is not (RFC 8881, 18.26.3).
             Err(Error::IsDirectory | Error::NotDirectory) => Err(Error::Exists),
             result => result,
         }
     })?;
-    request.note_outcome(None);
+    let Some((source, target)) = spans else {
+        return Ok(RenameOk { source: unknown_change(from_dir)?, target: unknown_change(to_dir)? });
+    };
     Ok(RenameOk { source: from_dir.change_info(source)?, target: to_dir.change_info(target)? })
 }
 
 /// Runs `check`, recalls the delegations of what it has found, and runs `change`, all for one
-/// state of the names. The first name is the one that may be unlinked.
+/// state of the names. The first name is the one that may be unlinked. Returns `None` if an earlier
+/// try at the request has made the change.
 fn check_and_change<E, T>(
     request: &Request,
     names @ [(dir, _), _]: [(&Node, &Name); 2],
     check: impl Fn() -> Result<Checked<E>>,
     change: impl Fn(E) -> fileset::Result<T>,
-) -> Result<T> {
+) -> Result<Option<T>> {
     let locks = &request.server.name_locks;
+    let was_made = || request.earlier_outcome(dir).map(|outcome| outcome.is_some());
     'attempts: for _ in 0..ATTEMPTS {
         let locked_names = locks.lock_both(names)?;
-        let Checked { moved, unlinked, expected } = check()?;
+        if was_made()? {
+            return Ok(None);
+        }
+        let Checked { moved, unlinked, expected } = match check() {
+            // A try that went to another server may have taken the name away just now.
+            Err(Status::Noent) if was_made()? => return Ok(None),
+            checked => checked?,
+        };
         let [moved, unlinked] = [moved, unlinked].map(|it| it.map(|it| dir.with_attrs(it)));
         let affected = [(&moved, Intrusion::Alteration), (&unlinked, Intrusion::Unlinking)];
         for (node, intrusion) in affected {
@@ -94,7 +98,7 @@ fn check_and_change<E, T>(
             unlinked.map(|node| locks.lock_file(&node, LockMode::Exclusive)).transpose()?;
         match change(expected) {
             Err(Error::NameChanged) => {}
-            result => return result.or_status(),
+            result => return result.inspect(|_| request.note_outcome(None)).map(Some).or_status(),
         }
     }
     Err(Status::Delay)
