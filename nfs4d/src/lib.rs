@@ -30,6 +30,7 @@ mod journal;
 mod junction;
 mod limits;
 mod mount_paths;
+mod name_locks;
 mod node;
 mod nursery;
 mod open_files;

@@ -13,12 +13,16 @@ use nfs4_proto::{ChangeInfo, Filehandle, Stateid, Status};
 use crate::Fileset;
 use crate::acls::acl_of;
 use crate::caller::{Caller, EXECUTE, Guarded};
+use crate::open_files::Retained;
 use crate::state::FileKey;
 use crate::status::{OrStatus, Result, require};
 
 /// Stands for the root of a fileset that is not here.
 pub(crate) const ABSENT_ROOT: ObjectRef =
     ObjectRef { id: ObjectId(0), generation: ObjectGeneration(0) };
+
+/// How often an entry may vanish under one request before the client is told to try later.
+const LOOKUPS_MAX: usize = 8;
 
 /// An object, as reached by a caller whom its fileset's rules have admitted.
 #[derive(Clone)]
@@ -39,6 +43,8 @@ pub(crate) struct Node {
     pub bound_store: Option<Arc<dyn Store>>,
     /// Every permission check fails with this, because the caller could not have walked here.
     pub refusal: Option<Status>,
+    /// Set if the file is to outlive its names for as long as the COMPOUND has this node.
+    pub retained: Option<Arc<Retained>>,
     attrs: OnceCell<Attrs>,
 }
 
@@ -54,6 +60,7 @@ impl Node {
             left_within: None,
             bound_store: None,
             refusal: None,
+            retained: None,
             attrs: OnceCell::new(),
         }
     }
@@ -167,6 +174,22 @@ impl Node {
             Err(Status::Noent) => Ok(Found::Nothing),
             Err(status) => Err(status),
         }
+    }
+
+    /// Gives `inspect` what `name` is in this directory. If that object is gone before `inspect` is
+    /// done with it, the name is looked up again.
+    pub(crate) fn with_entry<T>(
+        &self,
+        name: &Name,
+        inspect: impl Fn(Found) -> Result<T>,
+    ) -> Result<T> {
+        for _ in 0..LOOKUPS_MAX {
+            match inspect(self.find(name)?) {
+                Err(Status::Stale) => {}
+                result => return result,
+            }
+        }
+        Err(Status::Delay)
     }
 
     /// The change attribute.

@@ -17,6 +17,7 @@ use crate::crossings::Crossings;
 use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
 use crate::mount_paths::PathCache;
+use crate::name_locks::NameLocks;
 use crate::open_files::OpenFiles;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
@@ -52,6 +53,7 @@ pub struct Server {
     pub(crate) replays: ReplayCache,
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
+    pub(crate) name_locks: NameLocks,
     pub(crate) hearings: Hearings,
     pub(crate) this: Weak<Self>,
     pub(crate) back_channels: BackChannels,
@@ -87,6 +89,7 @@ impl Server {
             replays: ReplayCache::new(),
             retries: Retries::new(),
             open_files: OpenFiles::default(),
+            name_locks: NameLocks::default(),
             hearings: Hearings::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),

@@ -26,6 +26,7 @@ mod packaging;
 mod placement;
 mod protection;
 mod quorum;
+mod races;
 mod replicas;
 mod replication;
 mod rules;

@@ -1,11 +1,12 @@
 //! CREATE, which makes everything but regular files, and LINK.
 
-use fileset::{Body, Device, Kind, Name};
+use fileset::{Body, Device, Error, Kind, Name};
 use nfs4_proto::{Attr, AttrSet, ChangeInfo, CreateArgs, CreateOk, CreateType, Status};
 
 use crate::attrs;
 use crate::caller::right_to_add;
 use crate::limits;
+use crate::name_locks::LockMode;
 use crate::node::{Found, Node};
 use crate::request::Request;
 use crate::retries::unknown_change;
@@ -20,6 +21,9 @@ pub(super) fn create(request: &mut Request, args: CreateArgs) -> Result<CreateOk
     let wanted = attrs::decode(request, &args.attrs)?;
     let nursery = dir.fileset.junctions.nursery(dir.object).filter(|_| body == Body::Directory);
     let is_link = matches!(body, Body::Symlink(_));
+    // Making a fileset takes long, and the cell decides between those who ask for the same.
+    let lock = || request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive);
+    let _locked = nursery.is_none().then(lock).transpose()?;
     let (node, change) = match (nursery, request.earlier_creation(dir)?) {
         (Some(nursery), _) => request.make_fileset((dir, nursery), &name, &wanted)?,
         (None, Some(node)) => (node, unknown_change(dir)?),
@@ -48,7 +52,12 @@ pub(super) fn link(request: &Request, name: &[u8]) -> Result<ChangeInfo> {
     }
     check_new_name(dir, &name, false)?;
     request.make_way(source, Intrusion::Alteration)?;
-    let span = dir.store()?.link(source.object, dir.object, &name).or_status()?;
+    let _locked = request.server.name_locks.lock_name((dir, &name), LockMode::Exclusive)?;
+    let span = match dir.store()?.link(source.object, dir.object, &name) {
+        // The source has lost its last name. On STALE, Linux looks its path up again.
+        Err(Error::NotFound) => Err(Status::Stale),
+        linked => linked.or_status(),
+    }?;
     request.note_outcome(None);
     dir.change_info(span)
 }
