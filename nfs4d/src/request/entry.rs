@@ -49,7 +49,7 @@ impl Request<'_> {
 
     pub(crate) fn caller_of_any_flavor(&self, rules: &Rules) -> Result<Caller> {
         let rule = self.server.admission.rule(rules, (self.call, self.peer))?;
-        Caller::new(&self.call.credential, (rule, &rules.ids), &self.server.users)
+        Caller::new(&self.call.credential, (rule, &rules.ids))
     }
 
     /// The one way into a fileset, so that its rules apply however it is reached.
