@@ -43,6 +43,12 @@ impl Member {
         self.health.lock().get(&server).cloned().unwrap_or_default()
     }
 
+    /// Whether a peer that answers serves a later revision of the database than this one.
+    pub(crate) fn is_behind(&self, revision: u64) -> bool {
+        let is_ahead = |health: Health| !health.is_silent() && health.revision > revision;
+        self.peers().iter().any(|peer| is_ahead(self.health(peer.id)))
+    }
+
     /// Asks a peer now, where the last half second matters.
     pub fn check_health(&self, peer: &Server) -> Health {
         let (before, asked) = (self.health(peer.id), Instant::now());

@@ -13,11 +13,11 @@ const ROOT: ObjectRef = ObjectRef { id: ObjectId(1), generation: ObjectGeneratio
 
 /// A directory's id is derived from its path, so every server that builds the same tree gives out
 /// the same handles, in whatever order it builds it.
-#[derive(Debug)]
 pub struct Skeleton {
     space: ObjectSpace,
     changed: Timestamp,
     dirs: HashMap<ObjectRef, Dir>,
+    may_lack_names: Box<dyn Fn() -> bool + Send + Sync>,
 }
 
 #[derive(Debug, Default)]
@@ -31,7 +31,13 @@ struct Dir {
 impl Skeleton {
     /// `changed` must grow from one version of the tree to the next.
     pub fn new(space: ObjectSpace, changed: Timestamp) -> Self {
-        Self { space, changed, dirs: HashMap::from([(ROOT, Dir::default())]) }
+        let dirs = HashMap::from([(ROOT, Dir::default())]);
+        Self { space, changed, dirs, may_lack_names: Box::new(|| false) }
+    }
+
+    /// While `is_outdated` holds, a name that is not in the tree gives [`Error::Busy`].
+    pub fn delay_misses_while(&mut self, is_outdated: impl Fn() -> bool + Send + Sync + 'static) {
+        self.may_lack_names = Box::new(is_outdated);
     }
 
     /// Returns the directory `name` of `parent`, after making it if need be.
@@ -99,7 +105,8 @@ impl Store for Skeleton {
 
     fn lookup(&self, dir: ObjectRef, name: &Name) -> Result<Attrs> {
         self.dir(dir)?;
-        self.attrs(Self::child(dir, name)).map_err(|_| Error::NotFound)
+        let miss = |_| if (self.may_lack_names)() { Error::Busy } else { Error::NotFound };
+        self.attrs(Self::child(dir, name)).map_err(miss)
     }
 
     fn parent(&self, dir: ObjectRef) -> Result<Option<ObjectRef>> {

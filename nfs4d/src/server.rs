@@ -148,6 +148,19 @@ impl Server {
         self.grant_within(RECALL_PATIENCE, step)
     }
 
+    /// As [`Server::grant`], for a lock or an open. If the journal's disk has failed, a replicated
+    /// fileset is about to be served by another location, so its client waits and gets no error.
+    pub(crate) fn grant_in<T>(
+        &self,
+        fileset: &crate::Fileset,
+        step: impl FnMut(&mut State, Instant) -> Result<Grant<T>>,
+    ) -> Result<T> {
+        match self.grant(step) {
+            Err(Status::Io) if fileset.arbiter.is_some() => Err(Status::Delay),
+            outcome => outcome,
+        }
+    }
+
     pub(crate) fn grant_within<T>(
         &self,
         patience: Duration,

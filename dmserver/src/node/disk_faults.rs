@@ -5,8 +5,6 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use celldb::Server;
-
 use super::Node;
 use crate::Member;
 use crate::panics::exit_for_restart;
@@ -25,14 +23,9 @@ impl Node {
     /// replicated filesets nor tell where to forward their requests.
     pub(crate) fn why_unfit(&self, member: &Member) -> Option<String> {
         let revision = member.database().revision;
-        let is_ahead = |peer: &Server| {
-            let health = member.health(peer.id);
-            !health.is_silent() && health.revision > revision
-        };
         // A database that only waits for a busy disk, and has missed nothing, is no cause.
-        let is_stuck = |_: &String| {
-            self.disks.is_full(self.state.path()) || member.peers().iter().any(is_ahead)
-        };
+        let is_stuck =
+            |_: &String| self.disks.is_full(self.state.path()) || member.is_behind(revision);
         self.state_disk_fault().or_else(|| member.trouble.get().filter(is_stuck))
     }
 

@@ -269,7 +269,14 @@ impl<'a> CellBuilder<'a> {
     ) {
         let (id, name) =
             (FilesetId::derive(&[b"snapshots", &record.id.0.to_be_bytes()]), snapshots_dir());
-        let listing = Skeleton::new(ObjectSpace(id.0), timestamp(record.managed.snapshots_changed));
+        let mut listing =
+            Skeleton::new(ObjectSpace(id.0), timestamp(record.managed.snapshots_changed));
+        if record.copies.is_some() {
+            // A server whose state disk has just failed does not hear of new snapshots. Its clients
+            // wait until they are sent elsewhere, and are not told that there is no such snapshot.
+            let member = self.cell.member.clone();
+            listing.delay_misses_while(move || member.is_behind(member.served.get()));
+        }
         let top = listing.root();
         self.add_part(
             record,

@@ -79,7 +79,7 @@ fn take(
         }
     };
     let grant = || {
-        server.grant(|state, now| {
+        server.grant_in(&node.fileset, |state, now| {
             let outcome = state.lock(wanted, now)?;
             if let Grant::Decided(Err(_)) = outcome {
                 wait(state, now);

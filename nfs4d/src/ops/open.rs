@@ -88,7 +88,7 @@ fn open_in_turn(request: &mut Request, args: &OpenArgs) -> Result<OpenOk> {
                 )?;
             }
             let retain = || Box::new(node.retained.clone()) as Retainer;
-            server.grant(|state, now| state.open(opener, file, retain, now))
+            server.grant_in(&node.fileset, |state, now| state.open(opener, file, retain, now))
         },
     )?;
     let refusal = if opener.is_reclaim { Status::ReclaimConflict } else { Status::ShareDenied };

@@ -5,10 +5,13 @@ mod locks;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes, connect_from_reserved_port};
+use integration::wire::{
+    ANONYMOUS_STATEID, Client, Open, WHOLE_FILE, bytes, connect_from_reserved_port,
+};
 use integration::{Cell, Disk, Host, Network, Server, wait_until};
 use nfs4_proto::{Op, StableHow, Status, WriteArgs};
 
+use crate::replication::Visitor;
 use crate::{get, leader, put};
 
 pub(super) const ADDRESS: &str = Network::SPARE_IPV4;
@@ -114,6 +117,29 @@ fn an_address_leaves_a_leader_whose_disk_hangs_and_it_recovers_by_itself() {
     drop(frozen);
     cell.wait_until_healthy();
     wait_for_contents(&cell["a"], HOME, "new");
+}
+
+#[test]
+fn a_server_that_cannot_follow_the_cell_never_denies_a_new_snapshot_or_fails_a_lock() {
+    for hangs in [true, false] {
+        let mut cell = Cell::on_disks(3, DISK_MIB, |daemon| daemon);
+        cell["c"].add_pool("data", Disk::ext4(DISK_MIB));
+        cell.replicate("home", "a b");
+        let admin = cell["a"].admin();
+        admin.run("place home c --pool data");
+        cell.wait_until_healthy();
+        let mut c = Visitor::at(&cell["c"]);
+        c.put("f", "old");
+        let mut file = c.open("f", Open::BOTH).unwrap();
+        let _frozen = hangs.then(|| cell["c"].state_disk().freeze());
+        if !hangs {
+            cell["c"].state_disk().shut_down();
+            assert_ne!(c.client.lock(&mut file, WHOLE_FILE), Err(Status::Io));
+        }
+        admin.run("snapshot home@new");
+        assert_ne!(c.client.lookup_path(format!("{HOME}/.snapshot/new")), Err(Status::Noent));
+        assert_eq!(Visitor::at(&cell["b"]).get(".snapshot/new/f"), b"old");
+    }
 }
 
 #[test]
