@@ -16,6 +16,7 @@ mod flags;
 mod floods;
 mod forwarding;
 mod jobs;
+mod kinds;
 mod local_writes;
 mod managed;
 mod membership;

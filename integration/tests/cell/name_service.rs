@@ -1,7 +1,9 @@
 //! `manage_gids` while the system's name service is down. The service is glibc's own Hesiod module
 //! with a real name server, which needs no further package.
 
-use integration::wire::OpenFile;
+use std::cell::RefCell;
+
+use integration::wire::{Client, OpenFile};
 use integration::{Cell, Dnsmasq, Network, Scratch, run_in, wait_until};
 use nfs4_proto::Status;
 
@@ -25,6 +27,8 @@ const OUTSIDER: Outcomes = [Err(Status::Access), Ok(())];
 const WAITING: Outcomes = [Err(Status::Delay), Err(Status::Delay)];
 
 struct Site {
+    /// One for all users, since the server limits how many clients a host may have.
+    client: RefCell<Client>,
     cell: Cell,
     dns: Dnsmasq,
     /// One that only the group 2000 may read, and one that only it may not.
@@ -58,11 +62,11 @@ impl Site {
             OpenFile::anonymous(server.wire_client().lookup_path(path).unwrap())
         });
         server.admin().run(&format!("set data allow={}(manage_gids)", Network::IPV4_SUBNET));
-        Self { cell, dns, files, _etc: etc }
+        Self { client: server.wire_client().into(), cell, dns, files, _etc: etc }
     }
 
     fn reads(&self, uid: u32) -> Outcomes {
-        let mut client = self.cell["a"].wire_client();
+        let mut client = self.client.borrow_mut();
         client.set_user(uid, uid, &[]);
         self.files.each_ref().map(|file| client.read(file, 0, 1).map(drop))
     }

@@ -9,37 +9,9 @@ use integration::wire::{Attrs, Client, Open};
 use integration::{Cell, NameRace, Network, Racer};
 use nfs4_proto::{Attr, AttrSet, CreateType, Filehandle, Status};
 
+use crate::kinds::{Kind, on_every_kind};
+
 const DURATION: Duration = Duration::from_secs(if cfg!(feature = "full") { 30 } else { 3 });
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    InPlace,
-    Managed,
-    ThreeCopies,
-}
-
-macro_rules! on_every_kind {
-    ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            use super::{Kind, Rig};
-
-            #[test]
-            fn in_place() {
-                super::$test(Rig::new(Kind::InPlace));
-            }
-
-            #[test]
-            fn managed() {
-                super::$test(Rig::new(Kind::Managed));
-            }
-
-            #[test]
-            fn three_copies() {
-                super::$test(Rig::new(Kind::ThreeCopies));
-            }
-        }
-    )+};
-}
 
 on_every_kind!(
     some_serial_order_explains_all_replies,
@@ -117,7 +89,8 @@ impl Rig {
     }
 }
 
-fn some_serial_order_explains_all_replies(rig: Rig) {
+fn some_serial_order_explains_all_replies(kind: Kind) {
+    let rig = Rig::new(kind);
     let race = NameRace::new(["left", "right"].map(|name| rig.directory(name, 0o777)));
     rig.race(6, |_, client, rng| {
         race.step(client, rng).unwrap_or_else(|it| panic!("{}", it.summary));
@@ -135,7 +108,8 @@ fn make(client: &mut Client, dir: &Filehandle, name: &str) -> Result<Filehandle,
     Ok(file.handle)
 }
 
-fn a_file_that_is_saved_by_rename_can_always_be_read_and_listed(rig: Rig) {
+fn a_file_that_is_saved_by_rename_can_always_be_read_and_listed(kind: Kind) {
+    let rig = Rig::new(kind);
     let dir = &rig.directory("shared", 0o777);
     let save = |client: &mut Client, draft: &str| {
         make(client, dir, draft).unwrap();
@@ -160,7 +134,8 @@ fn a_file_that_is_saved_by_rename_can_always_be_read_and_listed(rig: Rig) {
 }
 
 /// Each client is another user. It gets the name if that is free, and only it can give it up again.
-fn nobody_takes_anothers_name_in_a_sticky_directory(rig: Rig) {
+fn nobody_takes_anothers_name_in_a_sticky_directory(kind: Kind) {
+    let rig = Rig::new(kind);
     let dir = &rig.directory("tmp", 0o1777);
     rig.race(6, |index, client, rng| {
         let draft = format!("draft{index}");

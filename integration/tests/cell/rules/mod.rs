@@ -10,42 +10,12 @@ use integration::{Cell, Host, wait_until};
 use nfs4_proto::{Attr, CreateType, Filehandle, Op, SetattrArgs, Status};
 use serde_json::json;
 
+use crate::kinds::{Kind, on_every_kind};
 use crate::replication::patiently;
 use crate::{listing, put};
 
 const ANN: u32 = 1000;
 const BOB: u32 = 1001;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
-    InPlace,
-    Managed,
-    ThreeCopies,
-}
-
-macro_rules! on_every_kind {
-    ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            use $crate::rules::Kind;
-
-            #[test]
-            fn in_place() {
-                super::$test(Kind::InPlace);
-            }
-
-            #[test]
-            fn managed() {
-                super::$test(Kind::Managed);
-            }
-
-            #[test]
-            fn three_copies() {
-                super::$test(Kind::ThreeCopies);
-            }
-        }
-    )+};
-}
-use on_every_kind;
 
 /// Three servers that forward, and a fileset `x` on `a` that anyone may write to.
 fn cell_with_x(kind: Kind) -> Cell {
