@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use celldb::{Change, Database, Fileset, Location, RequestId, Schedule, UnixTime};
+use celldb::{Change, Database, Fileset, Job, Location, RequestId, Schedule, UnixTime, Verdict};
 use fileset::FilesetId;
 use names::Label;
 
@@ -13,6 +13,8 @@ use crate::decide::Proposal;
 /// So that the leader's other duties get their turn.
 const JOBS_AT_ONCE: usize = 16;
 const CATCH_UP_PERIOD_SECONDS: u64 = 30;
+/// The longest wait after a failed run is then about an hour.
+const RETRY_DOUBLINGS: usize = 12;
 
 /// Keeps a step of the wall clock, or a new leader with another clock, from bringing a run forward.
 /// Each run expires the oldest snapshot, so a few steps could otherwise replace all of them.
@@ -69,9 +71,8 @@ impl Cell {
         });
         let schedules = schedules
             .filter(|(fileset, schedule)| timers.has_run_out(fileset, schedule) && is_up(fileset));
-        let due = schedules.filter_map(|(fileset, schedule)| {
-            Some(proposal(fileset, &schedule, schedule.due(now)?))
-        });
+        let due =
+            schedules.filter_map(|(fileset, schedule)| proposal(database, fileset, &schedule, now));
         // One that is refused now, being busy, is proposed again.
         let new = due
             .chain(self.catch_ups(database, now))
@@ -119,7 +120,24 @@ fn periodic(which: FilesetId, period: u64, change: Change, by: &str) -> Proposal
     Proposal { request, change, by: by.into(), authority: Default::default(), reason: None }
 }
 
-fn proposal(fileset: &Fileset, schedule: &Schedule, period: UnixTime) -> Proposal {
+/// A run that has failed, as when a command took the fileset in the middle of it, is tried again
+/// within its period. The wait doubles with each failure.
+fn proposal(
+    database: &Database,
+    fileset: &Fileset,
+    schedule: &Schedule,
+    now: UnixTime,
+) -> Option<Proposal> {
+    let period = schedule.due(now)?;
+    let change =
+        Change::RunSchedule { name: fileset.name.clone(), schedule: schedule.name.clone(), period };
+    let has_failed = |job: &&Job| matches!(job.verdict, Some(Verdict::Failed(_)));
+    let runs = database.jobs.values().filter(|job| job.change == change);
+    let failures = Vec::from_iter(runs.filter(has_failed));
+    let wait_seconds = (1 << failures.len().min(RETRY_DOUBLINGS)) - 1;
+    if failures.last().is_some_and(|job| now.0.abs_diff(job.advanced.0) < wait_seconds) {
+        return None;
+    }
     // A period comes again after a clock has been set back, so the request also names the last result.
     let own =
         fileset.managed.snapshots.iter().rfind(|it| it.schedule.as_ref() == Some(&schedule.name));
@@ -127,9 +145,46 @@ fn proposal(fileset: &Fileset, schedule: &Schedule, period: UnixTime) -> Proposa
     let which = FilesetId::derive(&[
         &fileset.id.0.to_be_bytes(),
         &latest.map_or(0, |id| id.0).to_be_bytes(),
+        &failures.last().map_or(0, |job| job.id.0).to_be_bytes(),
         schedule.name.as_str().as_bytes(),
     ]);
-    let change =
-        Change::RunSchedule { name: fileset.name.clone(), schedule: schedule.name.clone(), period };
-    periodic(which, period.0, change, "schedule")
+    Some(periodic(which, period.0, change, "schedule"))
+}
+
+#[cfg(test)]
+mod tests {
+    use celldb::{Backing, JobId, Record, ServerId, Write, default_pool};
+
+    use super::*;
+
+    #[test]
+    fn a_failed_run_is_tried_again_in_its_period_after_a_growing_wait() {
+        let location = Location::new(ServerId(1), Backing::Managed { pool: default_pool() });
+        let fileset = Fileset::new(FilesetId(1), "x".parse().unwrap(), location, UnixTime(0));
+        let name = "daily".parse().unwrap();
+        let daily = Schedule { name, every_seconds: 86_400, keep: 1, last: UnixTime(0) };
+        let (mut database, mut now) = (Database::default(), UnixTime(86_400));
+        for (id, wait_seconds) in [(1, 1), (2, 3), (3, 7)] {
+            let Proposal { request, change, by, authority, reason } =
+                proposal(&database, &fileset, &daily, now).unwrap();
+            assert!(database.jobs.values().all(|job| job.request != request));
+            let job = Job {
+                id: JobId(id),
+                request,
+                change,
+                by,
+                authority,
+                started: now,
+                advanced: now,
+                done: Vec::new(),
+                pending: Vec::new(),
+                verdict: Some(Verdict::Failed("busy".into())),
+                is_cut_over: false,
+                reason,
+            };
+            database.apply(Write::Put(Record::Job(job.into())));
+            now.0 += wait_seconds;
+            assert!(proposal(&database, &fileset, &daily, UnixTime(now.0 - 1)).is_none());
+        }
+    }
 }
