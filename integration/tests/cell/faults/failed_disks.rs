@@ -146,9 +146,21 @@ fn a_server_that_cannot_follow_the_cell_never_denies_a_new_snapshot_or_fails_a_l
 fn a_full_disk_is_not_a_failed_one_and_its_server_recovers_when_there_is_room() {
     let cell = on_disks();
     let host = cell.network.host("client");
-    cell["a"].state_disk().fill_bytes();
-    cell.holder_of(ADDRESS, "a");
-    write_at_address(&host, "new");
+    let (disk, admin) = (cell["a"].state_disk(), cell["b"].admin());
+    disk.fill_bytes();
+    // The server keeps its address for as long as it can follow the cell. So the cell must go on
+    // changing, and the room that the server frees by shortening its logs must be taken again.
+    std::thread::scope(|scope| {
+        let client = scope.spawn(|| {
+            cell.holder_of(ADDRESS, "a");
+            write_at_address(&host, "new");
+        });
+        while !client.is_finished() {
+            admin.attempt("server invite");
+            disk.fill_bytes();
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    });
     assert!(!cell["a"].daemon.log().contains("a disk has failed"));
     cell["a"].state_disk().free();
     cell.wait_until_healthy();
