@@ -152,6 +152,7 @@ impl Plan<'_> {
         if fileset.witness() == Some(server) {
             decide(&mut fileset, Proposal::SetWitness(None))?;
         } else {
+            self.check_nothing_is_kept(&fileset, server)?;
             remove(&mut fileset, server)?;
             self.check_survivor(&fileset)?;
             self.afterwards.extend(departure(fileset.id, server));
@@ -184,7 +185,20 @@ impl Plan<'_> {
                 fileset.name
             );
         }
+        self.check_nothing_is_kept(&fileset, from)?;
         self.place_copy(fileset, &migration.to, &migration.options, Some(from))
+    }
+
+    /// A kept snapshot is at one location only, and would be deleted with it.
+    pub(super) fn check_nothing_is_kept(&self, fileset: &Fileset, server: ServerId) -> Result<()> {
+        let kept = fileset.managed.kept.iter().find(|it| it.server == server);
+        // A job that has begun may have handed the fileset over already.
+        let Some(kept) = kept.filter(|_| self.job.done.is_empty()) else { return Ok(()) };
+        refuse!(
+            "only {} has the snapshot {snapshot}; save it with `glamour-admin dump` or `fork` if you need it, and then run `glamour-admin destroy {snapshot}`",
+            self.db.server_name(server),
+            snapshot = format!("{}@{}", fileset.name, kept.snapshot.name)
+        )
     }
 
     /// The new location is taken away again.

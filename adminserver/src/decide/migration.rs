@@ -22,6 +22,7 @@ impl Plan<'_> {
         }
         let to = self.destination(&migration.to, fileset.id, migration.options.pool.as_ref())?;
         self.check_movable(&fileset, &from, &to)?;
+        self.check_nothing_is_kept(&fileset, from.server)?;
         let assess =
             Action::Assess { fileset: fileset.id, to: to.id, pool: migration.options.pool.clone() };
         let Outcome::Route(route) = self.step(from.server, assess)? else {
