@@ -189,7 +189,7 @@ impl Opening<'_> {
         let (id, node) = (self.fileset.id, self.wanted.node);
         let Some(release) = self.location.release else {
             (held.released, held.release) = (None, None);
-            return Err("it has lost its release, and is being copied again".into());
+            return Err("it has no release here, and one is being copied".into());
         };
         let edition = (
             release,

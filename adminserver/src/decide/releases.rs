@@ -111,7 +111,8 @@ impl Plan<'_> {
         };
         let source = self.fileset(&source.name)?;
         self.check_no_release(&fileset)?;
-        let promoted = std::mem::take(&mut replica.promoted);
+        let promoted = replica.promoted.clone();
+        replica.promoted = self.unmounted(&promoted);
         let release = self.new_release(fileset.id, replica.release.number + 1);
         let mut reached =
             vec![self.capture(&source, (fileset.id, release.id), None, limit_bytes_per_second)?];
@@ -134,6 +135,12 @@ impl Plan<'_> {
             self.release_with_nested(&nested, limit_bytes_per_second)?;
         }
         self.add_nested(&fileset, (source.id, &promoted), limit_bytes_per_second)
+    }
+
+    /// Such a fileset gets its nested replica at the first release that finds it mounted.
+    fn unmounted(&self, promoted: &[FilesetId]) -> Vec<FilesetId> {
+        let existing = promoted.iter().copied().filter(|id| self.db.filesets.contains_key(id));
+        existing.filter(|&id| self.db.mounts_of(id).next().is_none()).collect()
     }
 
     /// The nested replicas that are mounted in `outer`, and still have a source.
@@ -168,7 +175,8 @@ impl Plan<'_> {
                 continue;
             }
             let child = self.fileset(&self.db.filesets[&child].name)?;
-            let nested = self.nested_replica(outer, &child, &place, limit_bytes_per_second)?;
+            let mut nested = self.nested_replica(outer, &child, &place, limit_bytes_per_second)?;
+            nested.replica.iter_mut().for_each(|it| it.promoted = self.unmounted(promoted));
             self.add_fileset(nested.clone());
             let inside = Place { within: Some(nested.id), path: CellPath::default() };
             move_junctions(&mut self.db, &place, &inside);

@@ -33,6 +33,12 @@ fn read(server: &Server, dir: &str) -> Result<String, Status> {
     patiently(|| get(&mut client, &dir, "f")).map(|bytes| String::from_utf8(bytes).unwrap())
 }
 
+/// No command waits for a scheduled snapshot, so `show` may list it just before a server serves it.
+fn read_once_served(server: &Server, dir: &str) -> String {
+    wait_until("the snapshot is served", || read(server, dir) != Err(Status::Noent));
+    read(server, dir).unwrap()
+}
+
 /// `NAME`, or `NAME from FILESET` if it is inherited, for each schedule of a fileset.
 fn schedules(admin: &Admin, fileset: &str) -> Vec<String> {
     let all = admin.json("schedule list");
@@ -72,13 +78,13 @@ fn a_promoted_directory_follows_its_parents_schedules_until_it_is_given_its_own(
     admin.run("promote thesis --path /x/thesis");
     admin.run("promote data --path /x/thesis/data");
     let name = wait_for_snapshot(&admin, "thesis", "early");
-    assert_eq!(read(&cell["a"], &format!("x/thesis/.snapshot/{name}")).unwrap(), "first");
+    assert_eq!(read_once_served(&cell["a"], &format!("x/thesis/.snapshot/{name}")), "first");
     assert!(admin.run("show data").contains("inherited from x"));
 
     ["b", "c"].into_iter().for_each(|server| _ = admin.run(&format!("place data {server}")));
     admin.run(&format!("schedule add x {ONCE} --name late"));
     let name = wait_for_snapshot(&admin, "data", "late");
-    assert_eq!(read(&cell["c"], &format!(".filesets/data/.snapshot/{name}")).unwrap(), "first");
+    assert_eq!(read_once_served(&cell["c"], &format!(".filesets/data/.snapshot/{name}")), "first");
 
     wait_for_snapshot(&admin, "thesis", "late");
     admin.run("schedule remove x --name early");
@@ -122,6 +128,10 @@ fn a_promoted_directory_stays_in_its_parents_replica() {
         "place data b",
         "place data c",
     ] {
+        admin.run(line);
+    }
+    // A release that finds a promoted directory unmounted must not forget it.
+    for line in ["unmount /x/thesis/data", "release copy", "mount data /x/thesis/data"] {
         admin.run(line);
     }
     for contents in ["second", "third"] {
