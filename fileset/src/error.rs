@@ -52,4 +52,7 @@ pub enum Error {
     /// Nothing was changed, because a name does not lead to what was [`Expected`](crate::Expected).
     #[error("the name has been given to another object")]
     NameChanged,
+    /// Nothing was changed, because the file is open and would be lost with its name.
+    #[error("too many removed files are open")]
+    FileOpen,
 }

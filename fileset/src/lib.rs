@@ -20,6 +20,7 @@ mod handle;
 mod hot_spot;
 mod ids;
 mod inplace;
+mod lock;
 pub mod managed;
 mod name;
 pub mod name_service;
@@ -36,7 +37,8 @@ pub use hot_spot::hot_spot;
 pub use ids::{
     Change, FilesetGeneration, FilesetId, ObjectGeneration, ObjectId, ObjectRef, ObjectSpace,
 };
-pub use inplace::{DirectoryIdentity, InPlaceStore, OpenError, RootDirectory};
+pub use inplace::{DirectoryIdentity, InPlaceStore, KernelLocks, OpenError, RootDirectory};
+pub use lock::Lock;
 pub use name::{Cookie, Name, NameError};
 pub use skeleton::Skeleton;
 pub use store::{

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::acl::Acl;
 use crate::{
-    AttrChanges, Attrs, Change, Cookie, Device, Error, Expected, Name, ObjectRef, ObjectSpace,
-    Result, SetTime,
+    AttrChanges, Attrs, Change, Cookie, Device, Error, Expected, KernelLocks, Name, ObjectRef,
+    ObjectSpace, Result, SetTime,
 };
 
 /// One fileset's objects.
@@ -197,6 +197,18 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
+    /// For a copy that will be writable. Fails if the object has a protection that no managed
+    /// fileset can keep.
+    fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        Ok(())
+    }
+
+    /// A new owner of locks on the file, for a store with [`Abilities::has_local_locks`]. Fails with
+    /// [`Error::NoSpace`] if there are too many.
+    fn kernel_locks(&self, file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks> {
+        Err(Error::Unsupported)
+    }
+
     /// Keeps the file usable after this store removes its last name, until a matching
     /// [`Store::release`]. Calls are counted, and do no I/O. A removal that has begun may miss it.
     fn retain(&self, file: ObjectRef) {}
@@ -217,6 +229,8 @@ pub struct Abilities {
     pub verifier_in_times: bool,
     /// A local program can alter a file through `mmap` and leave its change value as it is.
     pub misses_mapped_writes: bool,
+    /// Local programs can lock its files.
+    pub has_local_locks: bool,
     pub links_max: u32,
     pub file_bytes_max: u64,
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use crate::walk::walk;
 use crate::{
-    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Expected, Kind,
-    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
-    WriteVerifier, Written, XattrMode,
+    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Expected,
+    KernelLocks, Kind, Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result,
+    Stability, Store, Usage, WriteVerifier, Written, XattrMode,
 };
 
 /// Everything but the root is the whole store's, so handles from either reach the same objects.
@@ -99,6 +99,8 @@ impl Store for Subtree {
         fn flush_local_writes(file: ObjectRef) -> Result<Attrs>;
         fn reservations(file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>>;
         fn check_acl_can_be_copied(object: ObjectRef) -> Result<()>;
+        fn check_flags_can_be_copied(object: ObjectRef) -> Result<()>;
+        fn kernel_locks(file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks>;
         fn retain(file: ObjectRef);
         fn release(file: ObjectRef);
     }

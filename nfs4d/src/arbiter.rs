@@ -11,7 +11,7 @@
 
 use std::sync::Arc;
 
-use fileset::{ObjectRef, Store};
+use fileset::{Lock, ObjectRef, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::{ServiceId, Term};
@@ -92,14 +92,6 @@ pub struct Tenure {
     pub locks: Vec<Lock>,
 }
 
-/// Both ends are included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lock {
-    pub first: u64,
-    pub last: u64,
-    pub is_exclusive: bool,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Want {
     Lock(Lock),
@@ -132,12 +124,4 @@ pub struct Standing {
     pub doubted: u32,
     /// What other servers' opens deny.
     pub denied: u32,
-}
-
-impl Lock {
-    pub fn conflicts_with(self, other: Self) -> bool {
-        (self.is_exclusive || other.is_exclusive)
-            && self.first <= other.last
-            && other.first <= self.last
-    }
 }

@@ -15,17 +15,17 @@ use crate::{Arbiter, Lock, Party, Ruling, Server, Tenure, Want};
 /// For another request on the same file, which may be waiting for other servers.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// The files for which a request is dealing with an arbiter.
+/// The files for which a request is dealing with an arbiter, or with the kernel's locks.
 #[derive(Default)]
 pub(crate) struct Hearings {
     files: Mutex<HashSet<FileKey>>,
     ended: Condvar,
 }
 
-struct Hearing<'a>(&'a Hearings, FileKey);
+pub(crate) struct Hearing<'a>(&'a Hearings, FileKey);
 
 impl Hearings {
-    fn begin(&self, file: FileKey) -> Result<Hearing<'_>> {
+    pub(crate) fn begin(&self, file: FileKey) -> Result<Hearing<'_>> {
         let (mut files, deadline) = (self.files.lock(), Instant::now() + PATIENCE);
         self.ended.wait_while_until(&mut files, |files| files.contains(&file), deadline);
         files.insert(file).then(|| Hearing(self, file)).ok_or(Status::Delay)
@@ -40,7 +40,7 @@ impl Drop for Hearing<'_> {
 }
 
 impl Server {
-    /// Runs `grant` unless another server is in the way, which gives the lock that is, if any.
+    /// Runs `grant` unless another server or a local program is in the way, which gives the lock that is, if any.
     pub(crate) fn arbitrate<T>(
         &self,
         node: &Node,
@@ -48,7 +48,12 @@ impl Server {
         (want, is_reclaim): (Want, bool),
         grant: impl FnOnce() -> Result<T>,
     ) -> Result<std::result::Result<T, Option<Lock>>> {
-        let Some(arbiter) = node.fileset.arbiter.as_deref() else { return grant().map(Ok) };
+        let Some(arbiter) = node.fileset.arbiter.as_deref() else {
+            return match want {
+                Want::Lock(lock) | Want::Reclaim(lock) => self.lock_locally(node, lock, grant),
+                Want::Share { .. } => grant().map(Ok),
+            };
+        };
         let file = node.file_key()?;
         let _alone = self.hearings.begin(file)?;
         let party = self.with_state(|state, now| {

@@ -29,6 +29,7 @@ mod id_map;
 mod journal;
 mod junction;
 mod limits;
+mod local_locks;
 mod mount_paths;
 mod name_locks;
 mod node;
@@ -52,11 +53,12 @@ mod term;
 mod wire;
 
 pub use alias::ObjectRules;
-pub use arbiter::{Arbiter, Lock, Party, Ruling, Standing, Tenure, Want};
+pub use arbiter::{Arbiter, Party, Ruling, Standing, Tenure, Want};
 pub use cell::{
     Cell, Copies, Enquiry, Fileset, Holder, Location, Reach, ServiceIdentity, Undelivered,
     Unlocatable,
 };
+pub use fileset::Lock;
 pub use gate::{Closed, Gate};
 pub use handover::{Belongs, Departure, HandoverError};
 pub use id_map::{IdMap, IdMapError, IdMaps};

@@ -54,6 +54,14 @@ impl Request<'_> {
         Ok(node)
     }
 
+    /// See [`crate::state::State::keep_for_delegates`]. The caller has a lock on the file's name.
+    pub(crate) fn keep_for_delegates(&self, node: &Node) -> Result<()> {
+        // It is not counted among the server's open files, which would hold up a demote.
+        let file = OpenFiles::default().retain(node.fileset.id, node.store()?, node.object);
+        self.server.with_state(|state, now| state.keep_for_delegates(file, now));
+        Ok(())
+    }
+
     /// As [`Request::retain`], for a file that is known only by its handle. One that has no name is
     /// stale unless it is open here, since its store may already have decided to free it.
     pub(crate) fn retain_by_handle(&self, node: Node) -> Result<Node> {

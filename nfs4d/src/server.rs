@@ -16,6 +16,7 @@ use crate::courier::BackChannels;
 use crate::crossings::Crossings;
 use crate::delegations::Terms;
 use crate::journal::{Journal, JournalError};
+use crate::local_locks::LocalLocks;
 use crate::mount_paths::PathCache;
 use crate::name_locks::NameLocks;
 use crate::open_files::OpenFiles;
@@ -55,6 +56,7 @@ pub struct Server {
     pub(crate) open_files: OpenFiles,
     pub(crate) name_locks: NameLocks,
     pub(crate) hearings: Hearings,
+    pub(crate) local_locks: LocalLocks,
     pub(crate) this: Weak<Self>,
     pub(crate) back_channels: BackChannels,
     /// Taken before `state`, never after.
@@ -91,6 +93,7 @@ impl Server {
             open_files: OpenFiles::default(),
             name_locks: NameLocks::default(),
             hearings: Hearings::default(),
+            local_locks: LocalLocks::default(),
             state: Mutex::new(state),
             journal: Mutex::new(journal),
             this: this.clone(),
@@ -105,6 +108,7 @@ impl Server {
     pub fn tick(&self) {
         self.review_delegations();
         self.with_state(State::tick);
+        self.unlock_dropped_locally();
         // A failure has been logged, and the changes wait for the next tick.
         let _ = self.write_journal();
     }

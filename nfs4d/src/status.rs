@@ -45,6 +45,7 @@ fn of_store_error(error: Error) -> Status {
         Error::NoXattr => Status::Noxattr,
         Error::XattrTooLarge => Status::Xattr2big,
         Error::Busy | Error::NameChanged => Status::Delay,
+        Error::FileOpen => Status::FileOpen,
         Error::Io(cause) => {
             tracing::error!("storage failed: {cause}");
             Status::Io

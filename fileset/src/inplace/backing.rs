@@ -101,6 +101,7 @@ impl Backing {
                 .contains(&self.fs_type),
             verifier_in_times: true,
             misses_mapped_writes: self.fs_type.misses_mapped_writes(),
+            has_local_locks: true,
             links_max: match self.fs_type {
                 FsType::EXT => 65_000,
                 FsType::BTRFS => 65_535,

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::os::fd::AsFd;
 
-use rustix::fs::{self, SeekFrom};
+use rustix::fs::{self, SeekFrom, StatxAttributes};
 use rustix::io::Errno;
 
 use super::descriptors::Access;
-use super::{Export, sys};
-use crate::{Attrs, ObjectRef, Result};
+use super::{Export, sys, tree};
+use crate::{Attrs, Error, ObjectRef, Result};
 
 impl Export {
     /// Linux moves the change time when a write begins, and for a mapped page only at the first
@@ -24,6 +24,18 @@ impl Export {
         // Write-back protects the pages, so the next store to each faults and moves the change time.
         sys::write_back(reader.as_fd()).map_err(|errno| reader.failed(errno))?;
         self.attrs_of(&node.refreshed()?)
+    }
+
+    pub(super) fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        let flags = tree::stat(self.resolve(object)?.as_fd())?.stx_attributes;
+        if flags.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
+            return Err(Error::Io(
+                "it is immutable or append-only, and would lose that protection in a managed \
+                 fileset; protect it by its mode, and clear the flag with `chattr -ia`"
+                    .into(),
+            ));
+        }
+        Ok(())
     }
 
     pub(super) fn reservations(

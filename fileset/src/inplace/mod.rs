@@ -25,6 +25,7 @@ mod glance;
 mod hints;
 mod index;
 mod listing;
+mod locks;
 mod names;
 mod open;
 mod owner;
@@ -50,6 +51,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use locks::KernelLocks;
 pub use open::OpenError;
 pub use root::{DirectoryIdentity, RootDirectory};
 

@@ -121,6 +121,9 @@ impl Export {
         take_name: impl FnOnce() -> rustix::io::Result<()>,
     ) -> Result<()> {
         let adopted = victim.filter(|victim| self.adopt(victim, dir));
+        if victim.is_some_and(|victim| self.retained.would_lose(victim)) {
+            return Err(Error::FileOpen);
+        }
         take_name().map_err(|errno| {
             adopted.iter().for_each(|victim| self.retained.disown(victim));
             if errno == Errno::EXIST { Error::NotEmpty } else { errno.into() }

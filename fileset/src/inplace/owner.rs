@@ -79,7 +79,11 @@ fn open_on_loan(file: &Node, access: OFlags) -> rustix::io::Result<OwnedFd> {
         return Err(Errno::ACCESS);
     }
     let mode = Mode::from_raw_mode(stat.st_mode);
-    let right = if access == OFlags::RDONLY { Mode::RUSR } else { Mode::WUSR };
+    let right = match access {
+        OFlags::RDONLY => Mode::RUSR,
+        OFlags::WRONLY => Mode::WUSR,
+        _ => Mode::RUSR | Mode::WUSR,
+    };
     fs::chmod(file.proc_path(), mode | right)?;
     let opened = file.reopen(access);
     fs::chmod(file.proc_path(), mode)?;

@@ -74,6 +74,14 @@ impl Retained {
         }
     }
 
+    /// Whether the file is retained, has its last name, and found no room among the orphans.
+    pub(super) fn would_lose(&self, file: &Node) -> bool {
+        let is_exposed = |holds: &Holds| holds.orphan.is_none();
+        (file.attrs.kind, file.attrs.links) == (Kind::File, 1)
+            && ORPHANS.load(Ordering::Relaxed) >= *ORPHANS_MAX
+            && self.0.lock().get(&file.attrs.object).is_some_and(is_exposed)
+    }
+
     pub(super) fn is_retained(&self, file: ObjectRef) -> bool {
         self.0.lock().contains_key(&file)
     }

@@ -5,9 +5,9 @@ use std::os::fd::AsFd;
 
 use super::{InPlaceStore, backing};
 use crate::{
-    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Kind,
-    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
-    WriteVerifier, Written, XattrMode,
+    Abilities, AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error,
+    KernelLocks, Kind, Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result,
+    Stability, Store, Usage, WriteVerifier, Written, XattrMode,
 };
 
 impl Store for InPlaceStore {
@@ -155,6 +155,14 @@ impl Store for InPlaceStore {
 
     fn check_acl_can_be_copied(&self, object: ObjectRef) -> Result<()> {
         self.export.check_acl_can_be_copied(object)
+    }
+
+    fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+        self.export.check_flags_can_be_copied(object)
+    }
+
+    fn kernel_locks(&self, file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks> {
+        self.export.kernel_locks(file, can_be_exclusive)
     }
 
     fn retain(&self, file: ObjectRef) {

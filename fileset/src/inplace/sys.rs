@@ -155,6 +155,24 @@ pub(super) fn set_file_system_ids(uid: u32, gid: u32) -> bool {
     }
 }
 
+/// One of the `F_OFD_*` commands of fcntl(2), for a start and a length. Returns the kernel's answer.
+pub(super) fn record_lock(
+    fd: BorrowedFd<'_>,
+    command: libc::c_int,
+    kind: libc::c_int,
+    (start, length): (i64, i64),
+) -> Result<libc::flock> {
+    let mut lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: start,
+        l_len: length,
+        l_pid: 0,
+    };
+    // SAFETY: these commands take a `struct flock`, which outlives the call.
+    check(unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) }.into()).map(|_| lock)
+}
+
 fn check(result: libc::c_long) -> Result<libc::c_long> {
     match result {
         -1 => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)),

@@ -78,3 +78,24 @@ fn running_out_of_descriptors_is_busy_and_changes_nothing() {
         assert_eq!(store.names(dir), ["file", "new"]);
     });
 }
+
+#[test]
+fn past_their_shares_of_the_descriptors_removals_of_open_files_and_locks_are_refused() {
+    rerun(Setting::Unprivileged, || {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(256), maximum: Some(256) }).unwrap();
+        let store = Fixture::new();
+        let files = Vec::from_iter((0..=64).map(|number| store.planted(&number.to_string())));
+        files.iter().for_each(|&file| store.retain(file));
+        let remove = |number: usize| store.remove(store.root(), &name(&number.to_string())).err();
+        assert!((0..64).all(|number| remove(number).is_none()));
+        assert_eq!(remove(64), Some(Error::FileOpen));
+        assert!(files.iter().all(|&file| store.attrs(file).is_ok()));
+        files[..64].iter().for_each(|&file| store.release(file));
+
+        let lock = || store.kernel_locks(files[64], false);
+        let mut owners = Vec::from_iter((0..128).map(|_| lock().unwrap()));
+        assert_eq!(lock().err(), Some(Error::NoSpace));
+        owners.pop();
+        assert!(lock().is_ok());
+    });
+}

@@ -94,3 +94,19 @@ fn a_migration_keeps_what_fallocate_has_reserved() {
         assert_eq!(number(&mut client, &file, Attr::SpaceUsed) >> 20, 30, "{name}");
     }
 }
+
+#[test]
+fn a_migration_stops_at_a_file_that_would_lose_the_protection_of_chattr() {
+    let (disk, cell) = (Disk::ext4(64), Cell::new(1));
+    let admin = cell["a"].admin();
+    run_in(disk.path(), "mkdir data; echo old >data/db");
+    admin.run(&format!("promote data --dir {} --at /data", disk.join("data").display()));
+    for flag in ["i", "a"] {
+        run_in(disk.path(), &format!("chattr +{flag} data/db"));
+        admin.refused("migrate data a", "/db: it is immutable or append-only");
+        admin.run(&format!("replica data read-only-{flag}"));
+        run_in(disk.path(), &format!("chattr -{flag} data/db"));
+    }
+    admin.run("migrate data a");
+    assert_eq!(served(&cell["a"], "data").0, "old");
+}

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use integration::wire::{Client, OpenFile};
 use integration::{Cell, Guest, Kernel, Python, Scratch, Version, wait_until};
+use nfs4_proto::Status;
 
 use crate::rig::{Rig, Setup, Store, allowing, is_locked, opener, wait_until_mounted_from};
 
@@ -61,6 +63,24 @@ fn rereading_asks_nothing_and_each_change_is_seen_at_once(version: Version) {
     second.run("cat /mnt/newest /mnt/newest");
     rig.admin("restore data@old --yes");
     second.run("refused '' cat /mnt/newest");
+}
+
+/// The wire client stands in for a holder that has the file open and has not said so.
+#[test]
+fn a_file_can_be_read_without_a_stateid_just_after_a_recall_for_its_removal() {
+    let rig = managed(Version::V4_2);
+    let mut client = rig.host.enter(|| Client::connect_reserved(rig.daemon.address(), 1));
+    client.establish().unwrap();
+    let root = client.lookup_path("/local/data").unwrap();
+    rig.on_client("echo old >delegated; echo old >other; cat delegated");
+    let [delegated, other] =
+        ["delegated", "other"].map(|name| OpenFile::anonymous(client.lookup(&root, name).unwrap()));
+    for name in ["delegated", "other"] {
+        wait_until("the recall is answered", || client.remove(&root, name) != Err(Status::Delay));
+    }
+    assert_eq!(client.read_to_end(&other), Err(Status::Stale));
+    assert_eq!(client.read_to_end(&delegated).unwrap(), b"old\n");
+    wait_until("the file is freed", || client.read_to_end(&delegated) == Err(Status::Stale));
 }
 
 fn a_lock_that_the_server_never_saw_holds(version: Version) {

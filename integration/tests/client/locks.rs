@@ -1,9 +1,11 @@
 //! Byte-range locks and leases, between two machines.
 
+use std::fs::File;
 use std::thread::sleep;
 use std::time::Duration;
 
-use integration::{Scratch, Version, wait_until};
+use integration::{Scratch, Version, quote, wait_until};
+use rustix::fs::{FlockOperation, fcntl_lock};
 
 use crate::rig::{Rig, Setup, allowing, opener};
 
@@ -11,6 +13,47 @@ on_every_setup!(
     locks_exclude_another_client_byte_by_byte,
     a_waiter_gets_the_lock_and_the_holders_data
 );
+on_every_version!(locks_exclude_local_programs_in_a_directory_served_in_place);
+
+/// For each of the bytes 0 to 5 of `f`, the strongest lock that a program on the server can get.
+fn local_locks(rig: &Rig) -> String {
+    let script = "import fcntl
+def can(kind, at):
+    try: fcntl.lockf(open('f', 'r+'), kind | fcntl.LOCK_NB, 1, at); return True
+    except BlockingIOError: return False
+print(*('x' if can(fcntl.LOCK_EX, at) else 's' if can(fcntl.LOCK_SH, at) else '-' for at in range(6)), sep='')";
+    rig.on_server(&format!("python3 -c {}", quote(script)))
+}
+
+fn locks_exclude_local_programs_in_a_directory_served_in_place(version: Version) {
+    let mut rig = Rig::new(version);
+    let (mut a, mut b) = (opener(&rig.client, "/mnt/f"), opener(&rig.client, "/mnt/f"));
+    a.run("lock(f, 0, 2, shared=True); lock(f, 4)");
+    b.run("lock(f, 1, 2, shared=True)");
+    assert_eq!(local_locks(&rig), "sssx--");
+    a.run("unlock(f, 0, 2); lock(f, 5, 1, shared=True)");
+    assert_eq!(local_locks(&rig), "xssx-s");
+    a.run("os.close(f)");
+    b.run("unlock(f)");
+    wait_until("local programs can lock it all", || local_locks(&rig) == "xxxxxx");
+
+    let local = File::open(rig.dir.join("f")).unwrap();
+    fcntl_lock(&local, FlockOperation::NonBlockingLockShared).unwrap();
+    assert_eq!(b.run("conflict(f)"), "('shared', 0, 0)");
+    b.run("lock(f, shared=True)");
+    assert_eq!(b.errno("lock(f, 3, 1)"), "EAGAIN");
+    assert_eq!(local_locks(&rig), "ssssss");
+    b.begin("lock(f, wait=True)");
+    drop(local);
+    b.answer().unwrap();
+    assert_eq!(local_locks(&rig), "------");
+
+    // The client reclaims its lock, and with that the kernel's.
+    rig.daemon.kill();
+    rig.daemon.start();
+    b.run("os.pwrite(f, b'x', 0); os.fsync(f)");
+    assert_eq!(local_locks(&rig), "------");
+}
 
 fn locks_exclude_another_client_byte_by_byte(setup: Setup) {
     let rig = Rig::new(setup);

@@ -8,9 +8,6 @@ use crate::records::Records;
 use crate::rig::{Rig, Setup};
 
 const DURATION: Duration = Duration::from_secs(if cfg!(feature = "full") { 60 } else { 5 });
-/// Readers in another guest still get ESTALE about once a minute on a busy machine. The cause is not
-/// known, and the full tier fails until it is fixed.
-const WITH_REMOTE_READERS: bool = cfg!(feature = "full");
 
 on_every_setup!(no_saver_or_reader_gets_an_error);
 
@@ -34,9 +31,7 @@ fn save_and_read(saving: &Guest, reading: &Guest) {
 fn no_saver_or_reader_gets_an_error(setup: Setup) {
     let rig = Rig::new(setup);
     save_and_read(&rig.client, &rig.client);
-    if WITH_REMOTE_READERS {
-        save_and_read(&rig.client, &rig.another_client(setup.version));
-    }
+    save_and_read(&rig.client, &rig.another_client(setup.version));
 }
 
 #[test]
@@ -51,7 +46,5 @@ fn no_saver_or_reader_gets_an_error_at_different_locations() {
         guest
     });
     save_and_read(&saving, &saving);
-    if WITH_REMOTE_READERS {
-        save_and_read(&saving, &reading);
-    }
+    save_and_read(&saving, &reading);
 }

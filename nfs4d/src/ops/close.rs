@@ -39,7 +39,9 @@ pub(super) fn close(request: &mut Request, args: CloseArgs) -> Result<OpResult> 
             let last = state.close(used, now)?;
             Ok(if used.session_client.is_some() { INVALID_STATEID } else { last })
         };
-        change_state(request, args.stateid, step).map(OpResult::Close)
+        let result = change_state(request, args.stateid, step)?;
+        request.server.unlock_closed_locally(request.current()?.file_key()?);
+        Ok(OpResult::Close(result))
     })
 }
 

@@ -69,7 +69,7 @@ fn take(
         // A replica's locations keep no common record, and need none: no lock there is exclusive.
         needs_record: request.term.is_none() || request.current()?.store()?.abilities().writable,
     };
-    let (server, lock) = (request.server, Lock::new(wanted.range, wanted.kind));
+    let (server, lock) = (request.server, wanted.kind.on(wanted.range));
     let want = if args.reclaim { Want::Reclaim(lock) } else { Want::Lock(lock) };
     let (node, client) =
         (request.current()?, server.with_state(|state, _| state.client_of(wanted.used.stateid)));
@@ -115,15 +115,17 @@ pub(super) fn test(request: &Request, args: &LocktArgs) -> Result<LocktRes> {
     })?;
     let elsewhere = node.fileset.arbiter.as_ref().filter(|_| denied.is_none());
     let party = request.server.with_state(|state, _| state.party(client));
-    let ruling = elsewhere
-        .map(|it| it.test(node.object, party.as_ref(), Want::Lock(Lock::new(wanted.1, wanted.0))));
-    Ok(match ruling.transpose().or_status()? {
-        Some(Ruling::Refused(Some(other))) => LocktRes::Denied(denial(other)),
-        _ => denied.map_or(LocktRes::Ok, LocktRes::Denied),
-    })
+    let lock = wanted.0.on(wanted.1);
+    let ruling = elsewhere.map(|it| it.test(node.object, party.as_ref(), Want::Lock(lock)));
+    let denied = match (ruling.transpose().or_status()?, denied) {
+        (Some(Ruling::Refused(Some(other))), _) => Some(denial(other)),
+        (_, None) => request.server.test_locally(node, lock)?.map(denial),
+        (_, denied) => denied,
+    };
+    Ok(denied.map_or(LocktRes::Ok, LocktRes::Denied))
 }
 
-/// For the lock of a client of another server, whose owner we do not know.
+/// For the lock of a local program or a client of another server, whose owner we do not know.
 fn denial(Lock { first, last, is_exclusive }: Lock) -> LockDenied {
     LockDenied {
         offset: first,
@@ -137,7 +139,9 @@ pub(super) fn unlock(request: &mut Request, args: LockuArgs) -> Result<OpResult>
     InTurn::new(Opcode::Locku, args.seqid, &args).run_for(request, args.stateid, |request| {
         let range = range(args.offset, args.length)?;
         let step = |state: &mut State, used, now| state.unlock(used, range, now);
-        change_state(request, args.stateid, step).map(OpResult::Locku)
+        let result = change_state(request, args.stateid, step)?;
+        request.server.unlock_locally(request.current()?.file_key()?, range);
+        Ok(OpResult::Locku(result))
     })
 }
 

@@ -88,11 +88,18 @@ fn check_and_change<E, T>(
             if let Some(node) = node
                 && !request.try_make_way(node, intrusion)?
             {
+                if intrusion == Intrusion::Unlinking {
+                    request.keep_for_delegates(node)?;
+                }
                 drop(locked_names);
                 request.make_way(node, intrusion)?;
                 // The names may be other files' by now.
                 continue 'attempts;
             }
+        }
+        if let (Some(moved), Some(replaced)) = (&moved, &unlinked) {
+            let (replaced, moved) = (replaced.file_key()?, moved.file_key()?);
+            request.server.with_state(|state, _| state.pass_on_contention(replaced, moved));
         }
         let _locked_file =
             unlinked.map(|node| locks.lock_file(&node, LockMode::Exclusive)).transpose()?;

@@ -1,8 +1,10 @@
 //! Byte-range locks. They are advisory, and split and merge as POSIX's do.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
 use bytes::Bytes;
+use fileset::Lock;
 use nfs4_proto::{LockDenied, LockType, SHARE_READ, SHARE_WRITE, StateOwner, Stateid, Status};
 
 use super::ids::StateKey;
@@ -25,6 +27,25 @@ impl From<LockType> for LockKind {
             LockType::Write | LockType::WriteWait => Self::Exclusive,
         }
     }
+}
+
+impl LockKind {
+    pub(crate) fn on(self, Range { first, last }: Range) -> Lock {
+        Lock { first, last, is_exclusive: self == Self::Exclusive }
+    }
+}
+
+pub(super) fn parts_of(lock: &Lock) -> (Range, LockKind) {
+    let kind = if lock.is_exclusive { LockKind::Exclusive } else { LockKind::Shared };
+    (Range { first: lock.first, last: lock.last }, kind)
+}
+
+/// In order and apart. What any of them has exclusively stays so.
+pub(super) fn union(mut held: Vec<(Range, LockKind)>) -> Vec<Lock> {
+    held.sort_by_key(|(_, kind)| *kind == LockKind::Exclusive);
+    let mut map = RangeMap::default();
+    held.into_iter().for_each(|(range, kind)| map.insert(range, kind));
+    map.iter().map(|(range, kind)| kind.on(range)).collect()
 }
 
 /// One lock owner's locks on one file.
@@ -220,6 +241,37 @@ impl State {
         self.drop_held(owner, file);
         if !set.ranges.is_empty() {
             self.wake_waiters(file);
+            self.note_dropped_locks(file);
         }
+    }
+
+    fn lock_sets(&self, file: FileKey) -> impl Iterator<Item = &LockSet> {
+        self.files.get(&file).into_iter().flat_map(|it| &it.locks).map(|key| &self.locks[key])
+    }
+
+    pub(crate) fn has_locks(&self, file: FileKey) -> bool {
+        self.lock_sets(file).any(|set| !set.ranges.is_empty())
+    }
+
+    /// The union of all owners' locks and of `further`, cut to `range`.
+    pub(crate) fn locks_within(
+        &self,
+        file: FileKey,
+        range: Range,
+        further: Option<Lock>,
+    ) -> Vec<Lock> {
+        let cut = |(Range { first, last }, kind)| {
+            (Range { first: range.first.max(first), last: range.last.min(last) }, kind)
+        };
+        let held = self.lock_sets(file).flat_map(|set| set.ranges.overlapping(range));
+        union(held.chain(further.as_ref().map(parts_of)).map(cut).collect())
+    }
+
+    pub(crate) fn note_dropped_locks(&mut self, file: FileKey) {
+        self.dropped_locks.insert(file);
+    }
+
+    pub(crate) fn take_dropped_locks(&mut self) -> HashSet<FileKey> {
+        std::mem::take(&mut self.dropped_locks)
     }
 }

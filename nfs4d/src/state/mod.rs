@@ -105,7 +105,9 @@ pub(crate) struct State {
     hosts: HashMap<std::net::IpAddr, hosts::Holdings>,
     pub(crate) host_limits: crate::HostLimits,
     released: Vec<Retainer>,
-    /// Keep files alive whose opens are to be reclaimed, until then.
+    /// The files on which locks have ended without LOCKU, for [`crate::local_locks`].
+    dropped_locks: HashSet<FileKey>,
+    /// Each keeps a file alive until its time, for a client whose open is not in `opens`.
     parked: Vec<(Instant, Retainer)>,
     /// The opens that have come with a fileset which is not ours yet.
     arrivals: HashMap<FilesetId, Vec<StateKey>>,
@@ -159,6 +161,7 @@ impl State {
             hosts: HashMap::new(),
             host_limits: crate::HostLimits::default(),
             released: Vec::new(),
+            dropped_locks: HashSet::new(),
             parked: Vec::new(),
             arrivals: HashMap::new(),
             holders: HashMap::new(),

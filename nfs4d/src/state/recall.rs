@@ -12,7 +12,7 @@ use super::channel::Errand;
 use super::delegation::{DelegationKind, Offer, stateid_of};
 use super::ids::StateKey;
 use super::linux::is_linux;
-use super::{ClientId, FileKey, Grant, Share, State};
+use super::{ClientId, FileKey, Grant, Retainer, Share, State};
 use crate::status::{Result, require};
 
 /// How long a file gets no delegation after one was in the way. It is longer than Linux ever waits to
@@ -22,6 +22,8 @@ const CONTENTION: Duration = Duration::from_secs(30);
 const EMBARGO: Duration = Duration::from_secs(60);
 /// Linux takes up to a few seconds to find out which of its delegations is revoked.
 const TIME_TO_NOTICE: Duration = Duration::from_secs(10);
+/// How long a file stays readable after a recall that was made to take its name.
+const TIME_TO_FINISH_READING: Duration = Duration::from_secs(10);
 
 pub(super) struct Recall {
     began: Instant,
@@ -117,6 +119,22 @@ impl State {
     pub(crate) fn end_intrusion(&mut self, file: FileKey) {
         if let Some(count @ 2..) = self.delegations.intrusions.remove(&file) {
             self.delegations.intrusions.insert(file, count - 1);
+        }
+    }
+
+    /// Keeps a file alive whose delegations are being recalled so that it can lose its name.
+    ///
+    /// Linux does not report an open that it has made under a delegation if its CLOSE of an earlier
+    /// open is still under way (`nfs4_open_delegation_recall`). It then reads without a stateid.
+    pub(crate) fn keep_for_delegates(&mut self, file: Retainer, now: Instant) {
+        self.parked.push((now + TIME_TO_FINISH_READING, file));
+    }
+
+    /// A name that is saved by rename again and again has a new file each time, so the ban on
+    /// delegations passes from the replaced file to its replacement.
+    pub(crate) fn pass_on_contention(&mut self, replaced: FileKey, replacement: FileKey) {
+        if let Some(&end) = self.delegations.contended.get(&replaced) {
+            self.delegations.contended.entry(replacement).or_insert(end);
         }
     }
 

@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::time::Instant;
 
-use fileset::ObjectSpace;
+use fileset::{Lock, ObjectSpace};
 
-use super::lock::LockKind;
-use super::ranges::RangeMap;
+use super::lock::{LockKind, parts_of, union};
 use super::{ClientId, ClientName, FileKey, Range, State};
 use crate::ServiceId;
-use crate::arbiter::{Lock, Party, Tenure};
+use crate::arbiter::{Party, Tenure};
 
 /// More ranges than this are told as one that covers them all.
 const RANGES: usize = 1024;
@@ -114,7 +113,7 @@ impl State {
         let (name, verifier) = (client.name.clone(), client.verifier);
         let mut hold = self.reclaims.awaited(file, &name).cloned().unwrap_or_default();
         (hold.verifier, hold.deny) = (verifier, hold.deny | tenure.deny);
-        hold.ranges.add_all(tenure.locks.iter().map(Lock::parts));
+        hold.ranges.add_all(tenure.locks.iter().map(parts_of));
         self.await_hold(file, &name, hold, now);
     }
 
@@ -158,33 +157,19 @@ impl State {
 impl Tenure {
     /// What it holds exclusively stays so.
     pub fn add(&mut self, lock: Lock) {
-        self.locks = merged(self.locks.iter().chain([&lock]).map(Lock::parts).collect());
+        self.locks = merged(self.locks.iter().chain([&lock]).map(parts_of).collect());
     }
 }
 
-impl Lock {
-    pub(crate) fn new(Range { first, last }: Range, kind: LockKind) -> Self {
-        Self { first, last, is_exclusive: kind == LockKind::Exclusive }
-    }
-
-    fn parts(&self) -> (Range, LockKind) {
-        let kind = if self.is_exclusive { LockKind::Exclusive } else { LockKind::Shared };
-        (Range { first: self.first, last: self.last }, kind)
-    }
-}
-
-fn merged(mut held: Vec<(Range, LockKind)>) -> Vec<Lock> {
-    held.sort_by_key(|(_, kind)| *kind == LockKind::Exclusive);
-    let mut map = RangeMap::default();
-    held.into_iter().for_each(|(range, kind)| map.insert(range, kind));
-    let locks = map.iter().map(|(range, kind)| Lock::new(range, kind));
-    if map.len() <= RANGES {
-        return locks.collect();
+fn merged(held: Vec<(Range, LockKind)>) -> Vec<Lock> {
+    let locks = union(held);
+    if locks.len() <= RANGES {
+        return locks;
     }
     let cover = |sum: Lock, next: Lock| Lock {
         last: next.last,
         is_exclusive: sum.is_exclusive || next.is_exclusive,
         ..sum
     };
-    Vec::from_iter(locks.reduce(cover))
+    Vec::from_iter(locks.into_iter().reduce(cover))
 }

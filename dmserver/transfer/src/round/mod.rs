@@ -41,6 +41,8 @@ pub(crate) enum Origin<'a> {
         /// What earlier rounds have visited. The notes tell the whole story of these only.
         known: &'a ObjectSet,
         is_frozen: bool,
+        /// The target will take the source's place.
+        is_move: bool,
     },
 }
 
@@ -73,6 +75,8 @@ pub(crate) struct Findings {
     pub direct_write: Option<(ObjectRef, Option<Place>)>,
     pub visited: ObjectSet,
     pub has_sent: bool,
+    /// The objects of which only what their notes say was sent.
+    pub patched: Vec<ObjectRef>,
     /// A name was sent whose object had gone by the time that it was read.
     pub has_stale_names: bool,
     /// When the objects that were too young to trust will be old enough.

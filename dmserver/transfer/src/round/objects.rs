@@ -22,6 +22,8 @@ pub(super) struct Subject {
     pub ripe_at: Option<Instant>,
     /// The change value that the target has for it, once that has been asked.
     pub held: Option<Change>,
+    /// Only what its note says is sent.
+    pub is_patched: bool,
     is_member: bool,
 }
 
@@ -75,6 +77,7 @@ impl Round<'_> {
             walks: item.walks || is_missed,
             ripe_at: verdict::ripe_at(record.attrs.changed),
             held: None,
+            is_patched: false,
             is_member: item.is_member,
             record,
         }))
@@ -146,6 +149,12 @@ impl Worker<'_> {
         spans: &mut Vec<FileSpan>,
     ) -> Result {
         subject.held = answer.held.map(|held| held.change);
+        subject.is_patched = extent == Extent::Noted;
+        if extent == Extent::Whole
+            && matches!(self.round.origin, Origin::Live { is_move: true, .. })
+        {
+            self.round.read(&subject, |store| store.check_flags_can_be_copied(subject.object()))?;
+        }
         if extent != Extent::Nothing {
             self.round.findings.lock().has_sent = true;
             self.outbox.push(Op::Open { record: subject.record.clone() })?;

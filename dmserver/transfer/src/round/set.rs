@@ -18,7 +18,7 @@ impl ObjectSet {
         self.0.insert(key(object))
     }
 
-    pub(super) fn contains(&self, object: ObjectRef) -> bool {
+    pub(crate) fn contains(&self, object: ObjectRef) -> bool {
         self.0.contains(&key(object))
     }
 

@@ -46,6 +46,9 @@ impl Round<'_> {
         match (trust, note) {
             (Trust::Nothing, _) | (_, Some(Note { is_whole: true, .. })) => Extent::Whole,
             _ if self.plan.walks_everything && self.may_change_unseen(attrs) => Extent::Whole,
+            _ if self.compares_patched() && (note.is_some() || held.change != attrs.change) => {
+                Extent::Whole
+            }
             (Trust::Notes, Some(_)) => Extent::Noted,
             _ if held.change != attrs.change => match trust {
                 Trust::Notes if self.is_pending(attrs) => Extent::Nothing,
@@ -54,6 +57,13 @@ impl Round<'_> {
             _ if held.parent != subject.record.parent => Extent::Noted,
             _ => Extent::Nothing,
         }
+    }
+
+    /// A direct write that falls during a client's change to the same object leaves no trace in the
+    /// change value. So an object of which only a part was sent keeps a provisional seal until a
+    /// pass has compared it. Clients would have to wait for that once the tap is frozen.
+    fn compares_patched(&self) -> bool {
+        self.plan.walks_everything && matches!(self.origin, Origin::Live { is_frozen: false, .. })
     }
 
     /// The target may have it from an earlier run, and without what has changed since.
@@ -115,7 +125,9 @@ impl Round<'_> {
     /// Must be asked after the contents have been read.
     pub(super) fn seal_for(&self, subject: &Subject) -> Change {
         let attrs = &subject.record.attrs;
-        let Origin::Live { ledger, is_frozen, .. } = self.origin else { return attrs.change };
+        let Origin::Live { ledger, is_frozen, is_move, .. } = self.origin else {
+            return attrs.change;
+        };
         let is_ours = || ledger.explains(attrs.object, attrs.change);
         match subject.ripe_at {
             Some(ripe_at) if !is_ours() => {
@@ -125,6 +137,9 @@ impl Round<'_> {
             }
             Some(_) if !is_frozen => ledger.add(attrs.object, Mark::Attrs),
             _ if self.is_pending(attrs) => {}
+            _ if subject.is_patched && !(is_frozen && is_move) => {
+                self.findings.lock().patched.push(attrs.object)
+            }
             _ => return attrs.change,
         }
         provisional(attrs.change)

@@ -3,6 +3,7 @@
 //! A *pass* walks the whole tree and compares change values. From then on the tap's notes say what
 //! else to send, and further passes serve only to find direct writes.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use super::destination::{Destination, fresh_range};
 use super::pace::Pace;
 use crate::error::{Error, Result};
 use crate::ids::copy_of;
+use crate::notes::Mark;
 use crate::protocol::{Check, Place};
 use crate::round::{self, ObjectSet, Origin, Plan, Trust};
 use crate::tap::{Tap, Watch};
@@ -37,6 +39,8 @@ struct Run<'a> {
     pass_time: Duration,
     has_just_passed: bool,
     known: ObjectSet,
+    /// Those that have a provisional seal and no note. The end of a move gives them the true one.
+    patched: HashSet<ObjectRef>,
     ripe_at: Option<Instant>,
     /// One that has not been reported yet.
     direct_write: Option<(ObjectRef, Option<Place>)>,
@@ -102,7 +106,9 @@ impl<'a> InPlace<'a> {
         if !to.is_greeted() {
             self.greet(to)?;
         }
-        let is_pass = self.run().pass_time <= QUICK_PASS;
+        let run = self.run();
+        run.patched.drain().for_each(|object| run.watch.ledger.add(object, Mark::Attrs));
+        let is_pass = run.pass_time <= QUICK_PASS;
         self.last_rounds(to, Purpose::Move(Some(open)), is_pass)?;
         self.report_direct_write(to)
     }
@@ -121,6 +127,7 @@ impl<'a> InPlace<'a> {
             pass_time: Duration::ZERO,
             has_just_passed: false,
             known: ObjectSet::default(),
+            patched: HashSet::new(),
             ripe_at: None,
             direct_write: None,
         })
@@ -195,7 +202,9 @@ impl<'a> InPlace<'a> {
             trust: Trust::Notes,
             basis,
         };
-        let origin = Origin::Live { ledger: &ledger, known: &run.known, is_frozen: step.is_frozen };
+        let is_move = matches!(step.purpose, Purpose::Move(_));
+        let origin =
+            Origin::Live { ledger: &ledger, known: &run.known, is_frozen: step.is_frozen, is_move };
         let findings = round::run(tree, origin, &to.channel, plan)?;
         let round::Findings { has_sent, has_stale_names, .. } = findings;
         run.learn(findings, is_pass.then(|| began.elapsed()));
@@ -235,6 +244,8 @@ impl Run<'_> {
         self.direct_write = self.direct_write.take().or(findings.direct_write);
         self.pass_time = pass_time.unwrap_or(self.pass_time);
         (self.has_just_passed, self.ripe_at) = (pass_time.is_some(), findings.ripe_at);
+        self.patched.retain(|&object| !findings.visited.contains(object));
+        self.patched.extend(findings.patched);
         self.known.absorb(findings.visited);
     }
 }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use fileset::{
     Abilities, AttrChanges, Attrs, Change, ChangeSpan, Cookie, CopyRange, Created, Entry, Error,
-    Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store, Usage,
-    WriteVerifier, Written, XattrMode,
+    KernelLocks, Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability,
+    Store, Usage, WriteVerifier, Written, XattrMode,
 };
 
 use super::{Ledger, NAME_STRIPES, Tap};
@@ -119,6 +119,8 @@ impl Store for Tapped {
         fn flush_local_writes(file: ObjectRef) -> Result<Attrs>;
         fn reservations(file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>>;
         fn check_acl_can_be_copied(object: ObjectRef) -> Result<()>;
+        fn check_flags_can_be_copied(object: ObjectRef) -> Result<()>;
+        fn kernel_locks(file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks>;
     }
 
     fn create(&self, dir: ObjectRef, name: &Name, new: &NewObject) -> Result<Created> {

@@ -3,6 +3,7 @@
 mod deltas;
 mod destination;
 mod fixture;
+mod hidden_writes;
 mod layouts;
 mod moves;
 mod picture;

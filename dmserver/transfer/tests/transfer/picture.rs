@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use fileset::{Attrs, Cookie, Kind, ObjectRef, Region, Store, Timestamp};
+use fileset::{Attrs, Change, Cookie, Kind, ObjectRef, Region, Store, Timestamp};
 
 /// By path.
 pub(crate) type Picture = BTreeMap<String, Seen>;
@@ -29,6 +29,12 @@ pub(crate) fn picture(store: &dyn Store) -> Picture {
         }
         picture.insert(path, seen);
     }
+    picture
+}
+
+pub(crate) fn picture_but_for_changes(store: &dyn Store) -> Picture {
+    let mut picture = picture(store);
+    picture.values_mut().for_each(|seen| seen.attrs.change = Change(0));
     picture
 }
 

@@ -8,7 +8,7 @@ use transfer::{Link, Receiver, Sender, Source, Tap, copy_of, size_of};
 
 use crate::destination::{Destination, faulty};
 use crate::fixture::{KINDS, Kind, MIB, Origin, SOURCE, control, name, new_object, noise};
-use crate::picture::{assert_same, assert_shows, picture};
+use crate::picture::{assert_same, assert_shows, picture, picture_but_for_changes};
 
 #[test]
 fn a_release_of_a_directory_in_use_is_one_point_in_time() {
@@ -135,8 +135,11 @@ fn a_subtree_takes_what_is_moved_into_it_and_nothing_else() {
         }
         to.call(message)
     });
-    let source = Source::InPlace { store: store.clone(), tap: &origin.tap };
-    Sender::new(source, &link, &control).release(FilesetId(10)).unwrap();
+    let source = || Source::InPlace { store: store.clone(), tap: &origin.tap };
+    Sender::new(source(), &link, &control).release(FilesetId(10)).unwrap();
+    // What clients changed during a release gets its source's change value with the next.
+    assert_eq!(picture_but_for_changes(&*to.released(10)), picture_but_for_changes(&*store));
+    Sender::new(source(), &to, &control).release(FilesetId(11)).unwrap();
     assert_same(&*to.take_over(), &*store);
     assert_eq!(to.storage.describe(to.target).unwrap().objects, 3);
 }

@@ -86,6 +86,7 @@ impl<A: Access> Store for ManagedStore<A> {
             acls: true,
             clones: writable,
             misses_mapped_writes: false,
+            has_local_locks: false,
             verifier_in_times: false,
             links_max: LINKS_MAX,
             file_bytes_max: FILE_BYTES_MAX,

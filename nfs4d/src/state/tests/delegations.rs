@@ -111,6 +111,19 @@ fn each_kind_is_recalled_by_what_it_must_be_and_no_more() {
 }
 
 #[test]
+fn a_file_that_replaces_a_recalled_one_is_not_delegated_while_that_would_not_be() {
+    let mut world = World::new();
+    let [reader, saver] = ["a", "b"].map(|name| world.join_callable(name, 1));
+    let held = world.delegated(reader, FILE, READ).unwrap();
+    assert_fails(world.intrude(saver, Intrusion::Unlinking), Status::Delay);
+    world.state.return_delegation(held, world.now).unwrap();
+    world.state.pass_on_contention(FILE, OTHER_FILE);
+    assert!(world.delegated(reader, OTHER_FILE, READ).is_none());
+    world.pass_with(31 * SECOND, &[reader]);
+    assert!(world.delegated(reader, OTHER_FILE, READ).is_some());
+}
+
+#[test]
 fn none_is_granted_during_a_change_or_to_a_client_that_cannot_be_called() {
     let mut world = World::new();
     let peer = world.join("a", 0);
