@@ -36,6 +36,7 @@ pub struct DaemonBuilder {
     state_dir: Option<PathBuf>,
     log_file: Option<PathBuf>,
     has_own_clock: bool,
+    other_program: Option<PathBuf>,
     /// Commands that each run the rest, and end in the daemon.
     wrappers: Vec<OsString>,
     arguments: Vec<OsString>,
@@ -101,6 +102,12 @@ impl DaemonBuilder {
         self
     }
 
+    /// Runs another build of `glamourd` than the one under test.
+    pub fn program(mut self, program: &Path) -> Self {
+        self.other_program = Some(program.to_owned());
+        self
+    }
+
     /// Runs it through a command such as `env` or `prlimit`.
     pub fn under(mut self, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.wrappers.extend(words.into_iter().map(|word| word.as_ref().to_owned()));
@@ -131,7 +138,7 @@ impl DaemonBuilder {
     /// Has its state directory, and has not been started.
     pub fn stopped(mut self) -> Daemon {
         let scratch = Scratch::new();
-        let mut program = binary("glamourd");
+        let mut program = self.other_program.take().unwrap_or_else(|| binary("glamourd"));
         let state = self.state_dir.get_or_insert_with(|| scratch.join("state")).clone();
         fs::create_dir_all(&state).expect("cannot make the state directory");
         if self.has_own_clock {
@@ -200,6 +207,7 @@ impl Daemon {
             state_dir: None,
             log_file: None,
             has_own_clock: false,
+            other_program: None,
             wrappers: Vec::new(),
             arguments: Vec::new(),
         }

@@ -39,6 +39,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("linux", linux::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
+    ("regression", speed::regression),
     ("replicated", replicated::run),
     ("scrub", scrub::run),
     ("speed", speed::run),

@@ -1,12 +1,13 @@
 //! Throughput beside NFS-Ganesha's, and beside that of bare TCP.
 //!
-//! The benchmarks `churn` and `crowd` are here too, since they use the same servers and clients.
+//! The benchmarks `churn`, `crowd` and `regression` are here too, since they use the same servers and clients.
 
 mod bare;
 mod churn;
 mod crowd;
 mod lean;
 mod pattern;
+mod regression;
 mod rig;
 mod round;
 mod worker;
@@ -20,6 +21,7 @@ use crate::Report;
 use bare::Bare;
 pub(crate) use churn::run as churn;
 pub(crate) use crowd::run as crowd;
+pub(crate) use regression::run as regression;
 use rig::{Export, Glamour, HOMES, Rival};
 use round::Rounds;
 use worker::Worker;
@@ -73,13 +75,17 @@ pub(crate) fn run(report: &mut Report) {
     let (rival, glamour) = (Rival::start(&network), Glamour::start(&network));
     let mut sides = [&rival.export, &glamour.in_place, &glamour.managed]
         .map(|export| Side { export, workers: export.workers(HOMES) });
-    let wanted = env::var("ROWS").unwrap_or_default();
-    assert!(ROWS.iter().any(|row| row.name.contains(&wanted)), "no row has {wanted:?} in its name");
-    for row in ROWS.iter().filter(|row| row.name.contains(&wanted)) {
+    for row in chosen_rows() {
         compare(report, row, &mut sides, (HOMES, row.floors));
         compare(report, row, &mut sides, (1, row.lone_floors));
     }
     sides.iter_mut().flat_map(|side| &mut side.workers).for_each(Worker::verify);
+}
+
+fn chosen_rows() -> impl Iterator<Item = &'static Row> {
+    let wanted = env::var("ROWS").unwrap_or_default();
+    assert!(ROWS.iter().any(|row| row.name.contains(&wanted)), "no row has {wanted:?} in its name");
+    ROWS.iter().filter(move |row| row.name.contains(&wanted))
 }
 
 fn compare(

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use integration::wire::Client;
-use integration::{Daemon, Ganesha, Host, Network, Scratch};
+use integration::{Daemon, DaemonBuilder, Ganesha, Host, Network, Scratch};
 use nfs4_proto::Filehandle;
 
 use super::worker::{Worker, furnish};
@@ -27,9 +27,16 @@ pub(super) struct Glamour {
 
 impl Glamour {
     pub(super) fn start(network: &Network) -> Self {
+        Self::start_with(network, |daemon| daemon)
+    }
+
+    pub(super) fn start_with(
+        network: &Network,
+        configure: impl FnOnce(DaemonBuilder) -> DaemonBuilder,
+    ) -> Self {
         let (host, dir) = (network.host("glamour"), Scratch::new());
         let rule = format!("{}(no_root_squash,insecure)", Network::IPV4_SUBNET);
-        let daemon = Daemon::on(&host).allow(&rule).export("dir", dir.path()).start();
+        let daemon = configure(Daemon::on(&host)).allow(&rule).export("dir", dir.path()).start();
         daemon.admin().run("create managed --at /managed");
         let in_place = Export::new("in place", &host, daemon.pid(), "/local/dir");
         let managed = Export::new("managed", &host, daemon.pid(), "/local/managed");
