@@ -30,6 +30,8 @@ pub struct Health {
     pub revision: u64,
     pub requests_per_second: u64,
     answered: Option<Instant>,
+    /// When the ping was sent that gave `revision`.
+    revision_asked: Option<Instant>,
 }
 
 impl Health {
@@ -49,6 +51,18 @@ impl Member {
         self.peers().iter().any(|peer| is_ahead(self.health(peer.id)))
     }
 
+    /// Whether the cell may have filesets or snapshots that this server does not serve. After a start
+    /// or a pause that is so until it has heard from most of the servers that are not silent.
+    pub(crate) fn may_be_behind(&self) -> bool {
+        let peers = self.peers();
+        let is_fresh = |health: &&Health| {
+            health.revision_asked.is_some_and(|at| at.elapsed() < 2 * interval(peers.len()))
+        };
+        let alive =
+            Vec::from_iter(peers.iter().map(|it| self.health(it.id)).filter(|it| !it.is_silent()));
+        2 * alive.iter().filter(is_fresh).count() < alive.len() || self.is_behind(self.served.get())
+    }
+
     /// Asks a peer now, where the last half second matters.
     pub fn check_health(&self, peer: &Server) -> Health {
         let (before, asked) = (self.health(peer.id), Instant::now());
@@ -64,6 +78,7 @@ impl Member {
                     revision,
                     requests_per_second,
                     answered: Some(Instant::now()),
+                    revision_asked: Some(asked),
                 }
             }
             Err(cause) => {
@@ -135,9 +150,13 @@ fn watch(member: &Member, id: ServerId) {
         let peers = member.peers();
         let Some(peer) = peers.iter().find(|peer| peer.id == id) else { break };
         member.check_health(peer);
-        thread::sleep(INTERVAL.max(INTERVAL_PER_PEER * peers.len() as u32));
+        thread::sleep(interval(peers.len()));
     }
     member.forget_peer(id);
+}
+
+fn interval(peers: usize) -> Duration {
+    INTERVAL.max(INTERVAL_PER_PEER * peers as u32)
 }
 
 pub fn answers_nfs(address: &Address) -> bool {

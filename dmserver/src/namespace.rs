@@ -22,6 +22,7 @@ use crate::addresses::Doors;
 use crate::load::Load;
 use crate::messages::Forward;
 use crate::ranking::{Candidate, rank};
+use crate::reporter::Running;
 use crate::tree::{Entry, ROOT, Tree, Whereabouts};
 
 pub(crate) struct Namespace {
@@ -32,6 +33,7 @@ pub(crate) struct Namespace {
     pub locator: Locator,
     pub load: Arc<Load>,
     pub doors: Arc<Doors>,
+    pub running: Running,
 }
 
 impl Namespace {
@@ -116,6 +118,19 @@ impl Cell for Namespace {
 
     fn fileset(&self, id: FilesetId) -> Option<Arc<Fileset>> {
         self.tree.read().get(&id).map(|entry| entry.fileset.clone())
+    }
+
+    fn may_have_missed(&self, id: FilesetId) -> bool {
+        const PATIENCE: Duration = Duration::from_secs(2);
+        let deadline = Instant::now() + PATIENCE;
+        let members = self.running.get().map(|(node, _)| node.members()).unwrap_or_default();
+        while !self.has(id) && members.iter().any(|member| member.may_be_behind()) {
+            if Instant::now() >= deadline {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        false
     }
 
     fn locations(&self, id: FilesetId, enquiry: Enquiry) -> Result<Vec<Location>, Unlocatable> {

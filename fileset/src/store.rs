@@ -197,10 +197,9 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
-    /// For a copy that will be writable. Fails if the object has a protection that no managed
-    /// fileset can keep.
-    fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
-        Ok(())
+    /// Whether the object is immutable or append-only, which no managed fileset can keep.
+    fn has_protecting_flags(&self, object: ObjectRef) -> Result<bool> {
+        Ok(false)
     }
 
     /// A new owner of locks on the file, for a store with [`Abilities::has_local_locks`]. Fails with

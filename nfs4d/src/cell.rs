@@ -17,6 +17,12 @@ pub trait Cell: Send + Sync + 'static {
     /// `None` if there is no such fileset, which makes its handles stale.
     fn fileset(&self, id: FilesetId) -> Option<Arc<Fileset>>;
 
+    /// For a fileset that [`Cell::fileset`] lacks: whether it may be too new for this server to have
+    /// heard of. May wait a moment to find out.
+    fn may_have_missed(&self, _id: FilesetId) -> bool {
+        false
+    }
+
     /// Where the client should look for the fileset, best first. May block for a short time.
     fn locations(&self, id: FilesetId, enquiry: Enquiry) -> Result<Vec<Location>, Unlocatable>;
 

@@ -128,6 +128,9 @@ impl<'a> Compound<'a> {
                     self.send_on(opcode, &lead, &mut steps)
                 }
             };
+            if (opcode, status) == (Opcode::Putfh, Status::Stale) {
+                ops::release_behind_stale_handle(&self.request, steps.iter().flatten());
+            }
             if status != Status::Ok {
                 break;
             }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fileset::acl::Acl;
-use fileset::{Attrs, Change, Device, FilesetId, Kind, Name, Timestamp};
+use fileset::{Attrs, Change, Device, FilesetId, Kind, Name, ObjectRef, Store, Timestamp};
 use hashlink::LruCache;
 use nfs4_proto::{Opcode, Status};
 use parking_lot::Mutex;
@@ -45,6 +45,9 @@ pub struct MountPaths {
 pub struct MountPath {
     pub within: FilesetId,
     pub dirs: Vec<Name>,
+    /// The root of a fileset that is a directory of `within`, on this server. Local programs can move
+    /// it, so the directories that are above it now count in place of `dirs`.
+    pub subtree: Option<ObjectRef>,
 }
 
 /// The attributes and the ACL of each directory of a [`MountPath`], the root first.
@@ -120,16 +123,35 @@ impl Server {
         let is_nowhere = fileset.reach == Reach::Fixed;
         let missing = if is_nowhere { Status::Noent } else { Status::Delay };
         let store = fileset.store.as_deref().ok_or(missing)?;
-        let mut chain = vec![store.attrs(store.root()).or_status()?];
-        for name in &path.dirs {
-            chain.push(store.lookup(chain[chain.len() - 1].object, name).or_status()?);
+        let chain = match path.subtree {
+            Some(root) => ancestors(store, root),
+            None => along(store, &path.dirs),
         }
+        .or_status()?;
         let with_acl = |attrs: Attrs| {
             require(attrs.kind == Kind::Directory, Status::Noent)?;
             acl_of(store, &attrs).map(|acl| (attrs, acl))
         };
         chain.into_iter().map(with_acl).collect()
     }
+}
+
+fn along(store: &dyn Store, names: &[Name]) -> fileset::Result<Vec<Attrs>> {
+    let mut chain = vec![store.attrs(store.root())?];
+    for name in names {
+        chain.push(store.lookup(chain[chain.len() - 1].object, name)?);
+    }
+    Ok(chain)
+}
+
+fn ancestors(store: &dyn Store, mut dir: ObjectRef) -> fileset::Result<Vec<Attrs>> {
+    let mut chain = Vec::new();
+    while let Some(parent) = store.parent(dir)? {
+        chain.push(store.attrs(parent)?);
+        dir = parent;
+    }
+    chain.reverse();
+    Ok(chain)
 }
 
 impl Request<'_> {
@@ -231,7 +253,7 @@ impl TryFrom<wire::MountPath> for MountPath {
 
     fn try_from(path: wire::MountPath) -> Result<Self> {
         let dirs = path.dirs.iter().map(|name| status::name(name)).collect::<Result<_>>()?;
-        Ok(Self { within: FilesetId(path.within), dirs })
+        Ok(Self { within: FilesetId(path.within), dirs, subtree: None })
     }
 }
 

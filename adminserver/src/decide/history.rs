@@ -123,6 +123,7 @@ impl Plan<'_> {
             Snapshot::new(self.job.new_id(), celldb::before_restore(self.job.id), self.now);
         check_new_snapshot(&fileset, &present.name)?;
         self.step(server, Action::Recall(fileset.id))?;
+        let like = Some(present.id);
         let keep = Action::SnapshotBeforeRestore { fileset: fileset.id, snapshot: present };
         self.afterwards.push(Step { server, action: keep });
         self.afterwards
@@ -132,7 +133,7 @@ impl Plan<'_> {
             self.db.junctions_in(Some(fileset.id)).map(|junction| junction.place.path.clone());
         self.afterwards.extend(paths.map(|path| Step {
             server,
-            action: Action::MakeParents { fileset: fileset.id, path },
+            action: Action::MakeParents { fileset: fileset.id, path, like },
         }));
         let (generation, layout_changed) =
             (FilesetGeneration(fileset.generation.0 + 1), self.now.after(fileset.layout_changed));

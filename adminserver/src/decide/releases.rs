@@ -186,6 +186,22 @@ impl Plan<'_> {
         Ok(())
     }
 
+    /// Rules or id maps that a promoted directory is given go before those of an outer replica.
+    pub(super) fn redirect_nested_replicas(&mut self, source: &Fileset) {
+        let is_nested = |it: &Replica| it.is_nested && it.of == source.id;
+        let nested =
+            self.db.filesets.values().filter(|it| it.replica.as_ref().is_some_and(is_nested));
+        for mut replica in Vec::from_iter(nested.cloned()) {
+            if source.allow_from.is_none() {
+                replica.allow_from = replica.allow_from.and(Some(source.id));
+            }
+            if source.ids_from.is_none() {
+                replica.ids_from = replica.ids_from.and(Some(source.id));
+            }
+            self.db.put(Record::Fileset(replica));
+        }
+    }
+
     /// Whether something is mounted at the place, or above it in the same fileset.
     fn is_covered(&self, place: &Place) -> bool {
         self.db.junctions_in(place.within).any(|it| place.path.starts_with(&it.place.path))

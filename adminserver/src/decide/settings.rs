@@ -83,6 +83,7 @@ impl Plan<'_> {
             self.afterwards.extend(fileset.offered().map(configure));
         }
         if is_for_access {
+            self.redirect_nested_replicas(&fileset);
             self.enforce_on(self.db.servers_that_enforce(&fileset));
         }
         self.db.put(Record::Fileset(fileset));

@@ -149,6 +149,9 @@ pub enum Action {
     MakeParents {
         fileset: FilesetId,
         path: CellPath,
+        /// The snapshot whose directories the new ones are to be protected like.
+        #[serde(default)]
+        like: Option<FilesetId>,
     },
     /// Fails unless a managed fileset can be opened, so that a step which cannot be undone is not begun in vain.
     Probe(FilesetId),

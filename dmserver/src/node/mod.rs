@@ -98,6 +98,7 @@ impl Node {
             locator,
             load,
             doors: doors.clone(),
+            running: running.clone(),
         };
         Ok(Self {
             scrubs: ScrubResults::load(&state),

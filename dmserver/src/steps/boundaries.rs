@@ -4,8 +4,10 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use celldb::{Outcome, Place, snapshots_dir};
+use fileset::acl::Acl;
 use fileset::{
-    Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, ObjectRef, Store, Subtree,
+    Attrs, Body, Cookie, Error, FilesetId, Kind, Name, NewObject, ObjectRef, Protection, Store,
+    Subtree,
 };
 use names::CellPath;
 
@@ -97,8 +99,14 @@ impl Worker {
         if self.node.storage.store(child).is_some() { Ok(()) } else { result }
     }
 
-    pub(super) fn make_parents(&self, fileset: FilesetId, path: &CellPath) -> Result<(), String> {
-        let made = parent_of(&*self.node.store(&self.member, fileset)?, path);
+    pub(super) fn make_parents(
+        &self,
+        fileset: FilesetId,
+        path: &CellPath,
+        like: Option<FilesetId>,
+    ) -> Result<(), String> {
+        let model = like.and_then(|snapshot| self.node.storage.store(snapshot));
+        let made = parent_of(&*self.node.store(&self.member, fileset)?, path, model.as_deref());
         self.node.reconcile(true);
         made.map(drop).map_err(|cause| {
             format!("it has been restored, but its junction at {path} is not shown: {cause}")
@@ -106,16 +114,46 @@ impl Worker {
     }
 }
 
-/// The directory that the last name of `path` is in, made if need be.
-fn parent_of(store: &dyn Store, path: &CellPath) -> Result<Attrs, String> {
+/// The directory that the last name of `path` is in, made if need be. A new directory has the owner,
+/// mode and ACL of the one at its path in `model`, or else is like its parent.
+fn parent_of(
+    store: &dyn Store,
+    path: &CellPath,
+    model: Option<&dyn Store>,
+) -> Result<Attrs, String> {
     let root = store.attrs(store.root()).map_err(|cause| cause.to_string())?;
     let parents = path.names().split_last().map_or(&[][..], |(_, parents)| parents);
-    parents.iter().try_fold(root, |dir, name| enter_or_make(store, &dir, name))
+    (0..parents.len()).try_fold(root, |dir, depth| {
+        let modelled = model.map_or(Ok(None), |model| directory_like(model, &parents[..=depth]));
+        let new = modelled.map_err(|cause| cause.to_string())?.unwrap_or_else(|| NewObject {
+            protection: Protection::Inherited { umask: 0 },
+            ..NewObject::new(Body::Directory, dir.mode, (dir.uid, dir.gid))
+        });
+        enter_or_make(store, &dir, &parents[depth], &new)
+    })
+}
+
+fn directory_like(model: &dyn Store, path: &[Name]) -> fileset::Result<Option<NewObject>> {
+    let root = model.attrs(model.root())?;
+    let dir = match path.iter().try_fold(root, |dir, name| model.lookup(dir.object, name)) {
+        Err(Error::NotFound | Error::NotDirectory) => return Ok(None),
+        found => found?,
+    };
+    let protection = match model.xattr(dir.object, Acl::KEY) {
+        Err(Error::NoXattr) => Protection::Mode,
+        stored => Protection::Acl(Acl::from_stored(&stored?).map_err(|_| Error::Invalid)?),
+    };
+    Ok(Some(NewObject {
+        protection,
+        ..NewObject::new(Body::Directory, dir.mode, (dir.uid, dir.gid))
+    }))
 }
 
 /// A junction may cover an empty directory, but nothing that clients would lose sight of.
 pub(super) fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String> {
-    let (Some(name), dir) = (path.names().last(), parent_of(store, path)?) else { return Ok(()) };
+    let (Some(name), dir) = (path.names().last(), parent_of(store, path, None)?) else {
+        return Ok(());
+    };
     let is_empty = |dir| {
         store
             .list(dir, Cookie::START, false, &mut |_| ControlFlow::Break(()))
@@ -131,14 +169,14 @@ pub(super) fn make_way(store: &dyn Store, path: &CellPath) -> Result<(), String>
     }
 }
 
-/// A new directory is like its parent.
-fn enter_or_make(store: &dyn Store, dir: &Attrs, name: &Name) -> Result<Attrs, String> {
-    let like = NewObject {
-        protection: fileset::Protection::Inherited { umask: 0 },
-        ..NewObject::new(Body::Directory, dir.mode, (dir.uid, dir.gid))
-    };
+fn enter_or_make(
+    store: &dyn Store,
+    dir: &Attrs,
+    name: &Name,
+    new: &NewObject,
+) -> Result<Attrs, String> {
     let attrs = match store.lookup(dir.object, name) {
-        Err(Error::NotFound) => store.create(dir.object, name, &like).map(|created| created.attrs),
+        Err(Error::NotFound) => store.create(dir.object, name, new).map(|created| created.attrs),
         found => found,
     };
     let attrs = attrs.map_err(|cause| format!("cannot make the directory {name:?}: {cause}"))?;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Creation, Outcome, Problem};
+use celldb::{Creation, Fileset, Outcome, Problem};
 use fileset::managed::{Cause, NewFileset, Storage, StorageError};
 use fileset::{Error, FilesetId};
 
@@ -72,6 +72,29 @@ impl Worker {
         self.storage(|storage| storage.snapshot(fileset, id)).map_err(|cause| {
             format!("nothing was restored, because the present state cannot be kept as a snapshot: {cause}")
         })
+    }
+
+    /// A fork has one set of rules, its origin's. So it must not get the files of a directory that
+    /// has since been promoted and given others.
+    pub(super) fn fork(&self, snapshot: FilesetId, id: FilesetId) -> Result<(), String> {
+        let (database, files) = (self.member.database(), self.node.storage.store(snapshot));
+        let has_snapshot =
+            |it: &&Fileset| it.managed.all_snapshots().any(|(it, _)| it.id == snapshot);
+        if let Some((origin, files)) = database.filesets.values().find(has_snapshot).zip(files) {
+            let is_inside = |it: &&Fileset| {
+                it.lineage() == origin.lineage()
+                    && it.promoted_root.is_some_and(|root| files.attrs(root) != Err(Error::Stale))
+            };
+            let mut inside = database.filesets.values().filter(is_inside);
+            if let Some(Fileset { name, .. }) = inside.find(|it| !database.admit_alike(it, origin))
+            {
+                return Err(format!(
+                    "the snapshot has the directory that is now {name}, whose rules a fork would not follow; \
+                     read it under .snapshot, or `load` a `dump` of it into a fileset with the rules that you want"
+                ));
+            }
+        }
+        self.storage(|storage| storage.fork(snapshot, id))
     }
 
     pub(super) fn destroy_snapshot(&self, id: FilesetId) -> Result<(), String> {

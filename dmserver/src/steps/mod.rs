@@ -164,7 +164,7 @@ impl Worker {
             Action::MakeWay { fileset, path } => {
                 make_way(&*self.node.store(&self.member, *fileset)?, path)
             }
-            Action::MakeParents { fileset, path } => self.make_parents(*fileset, path),
+            Action::MakeParents { fileset, path, like } => self.make_parents(*fileset, path, *like),
             Action::Probe(id) => self.probe(*id),
             Action::Recall(id) => self.recall_delegations(*id),
             Action::Create { id, creation } => self.create(*id, creation),
@@ -174,7 +174,7 @@ impl Worker {
                 self.probe(*fileset).and_then(|()| self.snapshot(*fileset, *id))
             }
             Action::DestroySnapshot(id) => self.destroy_snapshot(*id),
-            Action::Fork { snapshot, id } => self.storage(|storage| storage.fork(*snapshot, *id)),
+            Action::Fork { snapshot, id } => self.fork(*snapshot, *id),
             Action::SnapshotBeforeRestore { fileset, snapshot } => {
                 self.snapshot_before_restore(*fileset, snapshot.id)
             }

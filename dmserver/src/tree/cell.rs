@@ -173,7 +173,11 @@ impl<'a> CellBuilder<'a> {
 
     fn mount_paths(&self, record: &celldb::Fileset) -> Option<Arc<MountPaths>> {
         let database = self.cell.database;
+        let held = self.cell.holdings.held(record.id);
+        let subtree = held.filter(|it| matches!(it.backing, Backing::Subtree { .. }));
+        let root = subtree.and_then(|it| it.own_copy()).map(|store| store.root());
         let path = |place: &celldb::Place| MountPath {
+            subtree: root.filter(|_| database.junctions[place].covers_subtree),
             within: place.within.unwrap_or(self.id),
             dirs: place.path.names().split_last().map_or(Vec::new(), |(_, dirs)| dirs.to_vec()),
         };
@@ -208,7 +212,11 @@ impl<'a> CellBuilder<'a> {
             _ => record.id,
         };
         match holdings.held(whole).filter(|held| held.usable_store().is_ok()) {
-            Some(held) => held.in_place.clone().map_or(Objects::Managed(whole), Objects::InPlace),
+            Some(held) => match held.in_place.clone() {
+                Some(store) => Objects::InPlace(store),
+                None if record.generation == Default::default() => Objects::Managed(whole),
+                None => Objects::Restored(whole),
+            },
             None => Objects::Unavailable,
         }
     }
@@ -275,7 +283,7 @@ impl<'a> CellBuilder<'a> {
             // A server whose state disk has just failed does not hear of new snapshots. Its clients
             // wait until they are sent elsewhere, and are not told that there is no such snapshot.
             let member = self.cell.member.clone();
-            listing.delay_misses_while(move || member.is_behind(member.served.get()));
+            listing.delay_misses_while(move || member.may_be_behind());
         }
         let top = listing.root();
         self.add_part(

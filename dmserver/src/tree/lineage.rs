@@ -19,6 +19,8 @@ const DEPTH_MAX: usize = 1 << 16;
 pub(super) struct Lineage {
     by_id: HashMap<FilesetId, Arc<Rules>>,
     by_root: HashMap<ObjectRef, Arc<Rules>>,
+    /// For each member, itself and those that it was promoted out of, directly or not.
+    sources: HashMap<FilesetId, Vec<FilesetId>>,
     union: Arc<Rules>,
     running: Running,
 }
@@ -43,7 +45,9 @@ impl Lineage {
                 let root = held.map(|store| store.root()).or(it.promoted_root)?;
                 Some((root, by_id[&it.id].clone()))
             });
+            let sources = |it| database.chain(it, |it| it.promoted_from).map(|it| it.id).collect();
             Arc::new(Self {
+                sources: members.iter().map(|it| (it.id, sources(it))).collect(),
                 by_root: roots.collect(),
                 union: Arc::new(Rules::union(members.iter().map(|it| &*by_id[&it.id]))),
                 running: cell.node.running.clone(),
@@ -70,7 +74,20 @@ impl Lineage {
         }
     }
 
-    /// In a snapshot or a release of `source`. `None` unless the rules differ from the source's.
+    /// A restore can bring back a directory that has been promoted since.
+    fn in_restored(&self, id: FilesetId, object: ObjectRef) -> Result<Option<&Arc<Rules>>> {
+        let rules = self.managed(id, object)?;
+        match self
+            .storage()?
+            .store(id)
+            .filter(|_| self.storage().is_ok_and(|it| it.holds(id, object)))
+        {
+            Some(store) => Ok(self.in_copy((id, &*store), object)?.or(rules)),
+            None => Ok(rules),
+        }
+    }
+
+    /// In a snapshot, a release or an earlier state of `source`. `None` unless the rules differ from the source's.
     fn in_copy(
         &self,
         (source, store): (FilesetId, &dyn Store),
@@ -86,7 +103,10 @@ impl Lineage {
                 // A file does not record its directory, but it has kept its id in its new fileset.
                 (Err(Error::NotDirectory), _) => {
                     let storage = self.storage()?;
-                    let mut others = self.by_id.iter().filter(|(_, rules)| differs(rules));
+                    let mut others = self
+                        .by_id
+                        .iter()
+                        .filter(|(id, rules)| differs(rules) && self.sources[id].contains(&source));
                     return Ok(others.find(|(id, _)| storage.holds(**id, object)).map(|it| it.1));
                 }
                 (Err(error), _) => return Err(error),
@@ -101,6 +121,8 @@ pub(super) enum Objects {
     /// The whole directory that the lineage is served from.
     InPlace(Arc<InPlaceStore>),
     Managed(FilesetId),
+    /// A managed fileset that has been restored.
+    Restored(FilesetId),
     /// A snapshot or a replica.
     Copy {
         source: FilesetId,
@@ -120,6 +142,7 @@ impl ObjectRules for RulesInLineage {
         let found = match &self.objects {
             Objects::InPlace(store) => self.lineage.in_place(store, object),
             Objects::Managed(id) => self.lineage.managed(*id, object),
+            Objects::Restored(id) => self.lineage.in_restored(*id, object),
             Objects::Copy { source, store } => self.lineage.in_copy((*source, &**store), object),
             Objects::Unavailable => Ok(None),
         };

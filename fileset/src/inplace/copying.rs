@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::descriptors::Access;
 use super::{Export, sys, tree};
-use crate::{Attrs, Error, ObjectRef, Result};
+use crate::{Attrs, ObjectRef, Result};
 
 impl Export {
     /// Linux moves the change time when a write begins, and for a mapped page only at the first
@@ -26,16 +26,9 @@ impl Export {
         self.attrs_of(&node.refreshed()?)
     }
 
-    pub(super) fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
+    pub(super) fn has_protecting_flags(&self, object: ObjectRef) -> Result<bool> {
         let flags = tree::stat(self.resolve(object)?.as_fd())?.stx_attributes;
-        if flags.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
-            return Err(Error::Io(
-                "it is immutable or append-only, and would lose that protection in a managed \
-                 fileset; protect it by its mode, and clear the flag with `chattr -ia`"
-                    .into(),
-            ));
-        }
-        Ok(())
+        Ok(flags.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND))
     }
 
     pub(super) fn reservations(

@@ -157,8 +157,8 @@ impl Store for InPlaceStore {
         self.export.check_acl_can_be_copied(object)
     }
 
-    fn check_flags_can_be_copied(&self, object: ObjectRef) -> Result<()> {
-        self.export.check_flags_can_be_copied(object)
+    fn has_protecting_flags(&self, object: ObjectRef) -> Result<bool> {
+        self.export.has_protecting_flags(object)
     }
 
     fn kernel_locks(&self, file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks> {

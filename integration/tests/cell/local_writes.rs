@@ -103,7 +103,7 @@ fn a_migration_stops_at_a_file_that_would_lose_the_protection_of_chattr() {
     admin.run(&format!("promote data --dir {} --at /data", disk.join("data").display()));
     for flag in ["i", "a"] {
         run_in(disk.path(), &format!("chattr +{flag} data/db"));
-        admin.refused("migrate data a", "/db: it is immutable or append-only");
+        admin.refused("migrate data a", "/db is immutable or append-only");
         admin.run(&format!("replica data read-only-{flag}"));
         run_in(disk.path(), &format!("chattr -{flag} data/db"));
     }

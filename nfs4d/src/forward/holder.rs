@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use fileset::{FilesetId, ObjectSpace};
-use nfs4_proto::{Op, Status};
+use nfs4_proto::{Op, Opcode, Status};
 use onc_rpc::Call;
 use xdr_codec::{Decoder, Encoder};
 
@@ -173,7 +173,11 @@ fn execute(
             },
             Err(status) => Err(status),
         };
-        let outcome = outcome.map_err(|status| for_front(request, status));
+        let will_reclaim = || {
+            request.term.is_some()
+                || request.server.with_state(|state, now| state.awaits_reclaims(now))
+        };
+        let outcome = outcome.map_err(|status| for_front(opcode, status, will_reclaim));
         if reply.record(request, opcode, outcome, limit_bytes) != Status::Ok {
             break;
         }
@@ -181,13 +185,28 @@ fn execute(
     None
 }
 
-/// A 4.0 client checks its lease on STALE_STATEID, finds it good at the front, and asks again.
-/// That ends only if the front is about to have it reclaim.
-fn for_front(request: &Request, status: Status) -> Status {
-    let awaits_reclaims = || request.server.with_state(|state, now| state.awaits_reclaims(now));
+/// The client's lease is good at the front, whatever has become of its record here.
+fn for_front(opcode: Opcode, status: Status, will_reclaim: impl FnOnce() -> bool) -> Status {
     match status {
-        Status::StaleStateid if request.term.is_none() && !awaits_reclaims() => Status::BadStateid,
+        // A 4.0 client checks its lease on this, and asks again. That ends only if the front is about
+        // to have it reclaim.
+        Status::StaleStateid if !will_reclaim() => Status::BadStateid,
+        // The record has ended while the request waited. These need no earlier state, and the next
+        // try makes a new record.
+        Status::Expired if matches!(opcode, Opcode::Open | Opcode::Lockt) => Status::Delay,
         Status::Expired => Status::BadStateid,
         status => status,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_without_a_stateid_is_tried_again_when_its_clients_record_has_ended() {
+        let told = [Opcode::Open, Opcode::Lockt, Opcode::Read]
+            .map(|opcode| for_front(opcode, Status::Expired, || false));
+        assert_eq!(told, [Status::Delay, Status::Delay, Status::BadStateid]);
     }
 }

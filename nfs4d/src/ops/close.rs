@@ -3,13 +3,13 @@
 use std::time::Instant;
 
 use nfs4_proto::{
-    CloseArgs, OpResult, Opcode, OpenConfirmArgs, OpenDowngradeArgs, Stateid, StateidRes,
+    CloseArgs, Op, OpResult, Opcode, OpenConfirmArgs, OpenDowngradeArgs, Stateid, StateidRes,
 };
 
 use super::turn::InTurn;
 use super::{io, open};
 use crate::request::Request;
-use crate::state::{State, Use};
+use crate::state::{Belonging, Range, State, Use};
 use crate::status::Result;
 
 /// What CLOSE returns from 4.1 on, so that a client that uses it finds out (RFC 8881, 18.2.4).
@@ -56,4 +56,34 @@ pub(super) fn change_state(
     request.server.relax(request.current()?);
     request.set_current_stateid(stateid);
     Ok(StateidRes::Ok(stateid))
+}
+
+/// After a `restore` or a forced `demote`, the client's CLOSE and LOCKU fail at their PUTFH. The client
+/// forgets the open or the lock all the same, so it must end here too. `rest` follows that PUTFH.
+pub(crate) fn release_behind_stale_handle<'a>(
+    request: &Request,
+    rest: impl Iterator<Item = &'a Op>,
+) {
+    let mut rest = rest.skip_while(|op| matches!(op, Op::Getattr(_)));
+    let (stateid, unlocked) = match rest.next() {
+        Some(Op::Close(args)) => (args.stateid, None),
+        Some(Op::Locku(args)) => match Range::from_wire(args.offset, args.length) {
+            None => return,
+            range => (args.stateid, range),
+        },
+        _ => return,
+    };
+    let (session_client, speaker) = (request.session_client(), request.speaker());
+    let released = request.server.with_state(|state, now| {
+        if session_client.is_none() {
+            state.check_speaker(Belonging::Stateid(stateid), speaker).ok()?;
+        }
+        let used = Use { session_client, stateid, file: state.file_of(stateid)? };
+        let ended = match unlocked {
+            Some(range) => state.unlock(used, range, now),
+            None => state.close(used, now),
+        };
+        ended.ok().map(|_| used.file)
+    });
+    released.inspect(|&file| request.server.unlock_locally(file, Range::ALL));
 }

@@ -11,7 +11,13 @@ use crate::status::{Result, require};
 /// CLOSE must get through even if it is not.
 pub(super) fn put(request: &mut Request, bytes: &[u8]) -> Result<()> {
     let sealed = SealedHandle::parse(bytes).ok_or(Status::Badhandle)?;
-    let fileset = request.fileset(sealed.claimed_fileset())?;
+    let id = sealed.claimed_fileset();
+    let fileset = match request.fileset(id) {
+        // Another server may have given the handle out, before its address came here.
+        Err(Status::Stale) if request.server.cell.may_have_missed(id) => Err(Status::Delay),
+        Err(Status::Stale) => request.fileset(id),
+        found => found,
+    }?;
     // STALE, not BADHANDLE: a genuine handle from before the keys were lost looks the same, and
     // clients recover from that by looking the path up again.
     let handle = sealed.open(&fileset.key).ok_or(Status::Stale)?;

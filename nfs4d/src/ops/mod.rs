@@ -25,6 +25,7 @@ mod xattr;
 
 use nfs4_proto::{Op, OpResult, Opcode, Status};
 
+pub(crate) use close::release_behind_stale_handle;
 pub(crate) use lookup::uses_found_file;
 pub(crate) use session::sequence;
 

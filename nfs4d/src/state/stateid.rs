@@ -82,6 +82,10 @@ impl State {
         open.or_else(|| self.locks.get(&key).map(|set| set.holder))
     }
 
+    pub(crate) fn file_of(&self, stateid: Stateid) -> Option<FileKey> {
+        self.find_holder(StateKey(stateid.other)).map(|it| it.file)
+    }
+
     pub(crate) fn client_of(&self, stateid: Stateid) -> Option<ClientId> {
         let key = StateKey(stateid.other);
         let delegate = || self.delegations.all.get(&key).map(|it| it.client);

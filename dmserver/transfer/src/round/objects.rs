@@ -10,7 +10,7 @@ use super::files::{DELTA_BYTES_MIN, FileSpan};
 use super::verdict::{self, Extent};
 use super::{Item, Origin, Round, Worker};
 use crate::channel::{ask, exactly};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::notes::Mark;
 use crate::protocol::{Answer, Op, Piece, Place, Question, Request};
 
@@ -66,6 +66,18 @@ impl Round<'_> {
             file.ripe_at.get_or_insert_with(Instant::now);
         }
         Ok(true)
+    }
+
+    fn check_flags(&self, subject: &Subject) -> Result {
+        let object = subject.object();
+        if self.read(subject, |store| store.has_protecting_flags(object))? != Some(true) {
+            return Ok(());
+        }
+        Err(Error::Failed(format!(
+            "{} is immutable or append-only, and would lose that protection in a managed fileset; \
+             protect it by its mode, and clear the flag with `chattr -ia`",
+            self.tree.path(object, subject.place.as_ref())
+        )))
     }
 
     fn subject(&self, item: Item) -> Result<Option<Subject>> {
@@ -153,7 +165,7 @@ impl Worker<'_> {
         if extent == Extent::Whole
             && matches!(self.round.origin, Origin::Live { is_move: true, .. })
         {
-            self.round.read(&subject, |store| store.check_flags_can_be_copied(subject.object()))?;
+            self.round.check_flags(&subject)?;
         }
         if extent != Extent::Nothing {
             self.round.findings.lock().has_sent = true;

@@ -119,7 +119,7 @@ impl Store for Tapped {
         fn flush_local_writes(file: ObjectRef) -> Result<Attrs>;
         fn reservations(file: ObjectRef, bytes: Range<u64>) -> Result<Vec<Range<u64>>>;
         fn check_acl_can_be_copied(object: ObjectRef) -> Result<()>;
-        fn check_flags_can_be_copied(object: ObjectRef) -> Result<()>;
+        fn has_protecting_flags(object: ObjectRef) -> Result<bool>;
         fn kernel_locks(file: ObjectRef, can_be_exclusive: bool) -> Result<KernelLocks>;
     }
 

@@ -138,7 +138,10 @@ fn a_server_that_cannot_follow_the_cell_never_denies_a_new_snapshot_or_fails_a_l
         }
         admin.run("snapshot home@new");
         assert_ne!(c.client.lookup_path(format!("{HOME}/.snapshot/new")), Err(Status::Noent));
-        assert_eq!(Visitor::at(&cell["b"]).get(".snapshot/new/f"), b"old");
+        let mut b = Visitor::at(&cell["b"]);
+        assert_eq!(b.get(".snapshot/new/f"), b"old");
+        let handle = b.client.lookup_path(format!("{HOME}/.snapshot/new")).unwrap();
+        assert_ne!(c.client.getattr(&handle).err(), Some(Status::Stale));
     }
 }
 

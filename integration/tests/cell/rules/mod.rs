@@ -1,5 +1,6 @@
 //! Access follows the object: rules and private directories hold however a file is reached.
 
+mod history;
 mod random;
 
 use std::fs;
