@@ -27,6 +27,14 @@ impl Request<'_> {
         let (address, named) = (self.peer.ip(), self.survey.named);
         // A client id is too short a secret to count anywhere but where Linux needs it.
         let may_be_migrated = self.minor_version == 0 && self.is_moved_and_secure(first);
+        let may_be_looked_at = |id| {
+            self.server.with_state(|state, _| {
+                state.line_vouches(self.call.connection.id, None) || state.admit_guess(address, id)
+            })
+        };
+        if may_be_migrated && !named.is_none_or(may_be_looked_at) {
+            return Some(Status::Delay);
+        }
         let is_vouched = self.server.with_state(|state, _| match first {
             _ if self.minor_version == 0 => {
                 state.line_vouches(self.call.connection.id, named.filter(|_| may_be_migrated))

@@ -103,6 +103,7 @@ pub(crate) struct State {
     weight: usize,
     slot_count: usize,
     hosts: HashMap<std::net::IpAddr, hosts::Holdings>,
+    wrong_ids: HashMap<std::net::IpAddr, u32>,
     pub(crate) host_limits: crate::HostLimits,
     released: Vec<Retainer>,
     /// The files on which locks have ended without LOCKU, for [`crate::local_locks`].
@@ -159,6 +160,7 @@ impl State {
             weight: 0,
             slot_count: 0,
             hosts: HashMap::new(),
+            wrong_ids: HashMap::new(),
             host_limits: crate::HostLimits::default(),
             released: Vec::new(),
             dropped_locks: HashSet::new(),
@@ -173,6 +175,7 @@ impl State {
     }
 
     pub(crate) fn tick(&mut self, now: Instant) {
+        self.wrong_ids.clear();
         self.renew_by_lines();
         self.forget_silent_clients(now);
         self.forget_idle_owners(now);

@@ -11,7 +11,22 @@ use onc_rpc::ConnectionId;
 
 use super::{ClientId, State};
 
+/// From the high ports of one address, between two ticks. Guessing an id then takes years.
+const WRONG_IDS_MAX: u32 = 16;
+
 impl State {
+    /// Whether a 4.0 client id from a high port may be looked at. It has only 32 random bits, so a
+    /// user of the client's machine must not be able to try them all.
+    pub(crate) fn admit_guess(&mut self, address: IpAddr, id: ClientId) -> bool {
+        if self.wrong_ids.get(&address).is_some_and(|&count| count >= WRONG_IDS_MAX) {
+            return false;
+        }
+        if !self.clients.contains_key(&id) {
+            *self.wrong_ids.entry(address).or_default() += 1;
+        }
+        true
+    }
+
     /// `privileged` is the address that has just been told the id, if that was on a port below 1024.
     pub(crate) fn client_id_told(&mut self, id: ClientId, privileged: Option<IpAddr>) {
         self.clients.get_mut(&id).into_iter().for_each(|client| client.told_to = privileged);

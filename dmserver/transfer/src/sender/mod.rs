@@ -41,7 +41,7 @@ pub struct Sender<'a> {
 
 enum Side<'a> {
     Managed(Managed<'a>),
-    InPlace(InPlace<'a>),
+    InPlace(Box<InPlace<'a>>),
 }
 
 impl<'a> Sender<'a> {
@@ -50,7 +50,7 @@ impl<'a> Sender<'a> {
             Source::Managed { storage, fileset, tap } => {
                 (Side::Managed(Managed { storage, fileset }), tap)
             }
-            Source::InPlace { store, tap } => (Side::InPlace(InPlace::new(store, tap)), tap),
+            Source::InPlace { store, tap } => (Side::InPlace(InPlace::new(store, tap).into()), tap),
         };
         let destination = Destination::new(Channel::new(link, control));
         Self { side, destination, pace: Pace::new(tap, control) }

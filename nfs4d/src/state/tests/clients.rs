@@ -134,3 +134,16 @@ fn a_client_with_a_ticket_can_be_neither_shut_out_nor_replaced_by_one_without() 
     let service = origin(1, ROOT).service;
     assert_fails(w.state.receive_visitor(&service, &visitor, w.now), Status::Access);
 }
+
+#[test]
+fn an_address_that_guesses_client_ids_must_wait_even_with_the_right_one() {
+    let mut w = World::new();
+    let (id, address) = (w.join("a", 0).id, Ipv4Addr::LOCALHOST.into());
+    assert!((0..100).all(|_| w.state.admit_guess(address, id)));
+    let admitted = (1..100).filter(|step| w.state.admit_guess(address, ClientId(id.0 ^ step)));
+    assert_eq!(admitted.count(), 16);
+    assert!(!w.state.admit_guess(address, id));
+    assert!(w.state.admit_guess(Ipv4Addr::BROADCAST.into(), id));
+    w.pass(SECOND);
+    assert!(w.state.admit_guess(address, id));
+}
