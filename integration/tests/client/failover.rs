@@ -115,6 +115,8 @@ fn a_rolling_restart_and_a_drain_go_unnoticed() {
     for server in ["a", "b", "c"] {
         cell.wait_until_healthy();
         cell["a"].admin().run(&format!("address move {ADDRESS} {server}"));
+        // An update is remembered across one move, so the clients must have recovered before the next.
+        load.goes_on();
         cell.inflict(Fault::Stop, server);
         // Both were done before it ended, and not by its silence.
         let other = cell[if server == "a" { "b" } else { "a" }].admin();
