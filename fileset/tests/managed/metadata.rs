@@ -99,6 +99,8 @@ fn a_snapshot_that_is_lost_with_the_write_ahead_log_shows_as_damage() {
     server.tidy().unwrap();
     server.snapshot(MAIN, SNAPSHOT).unwrap();
     server.kill_and(|dir| overwrite(&only(dir, "meta.db-wal"), 100, b"damage"));
+    let snapshot = server.files(SNAPSHOT);
+    assert!(matches!(snapshot.attrs(snapshot.root()), Err(Error::Io(_))));
     server.files(MAIN).usage().unwrap();
     assert!(server.is_damaged(MAIN));
 }

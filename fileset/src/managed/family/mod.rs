@@ -64,6 +64,8 @@ pub(crate) struct Family {
     pub has_orphans: AtomicBool,
     /// Where objects were last found that old handles name.
     heirs: Mutex<LruCache<ObjectId, FilesetId>>,
+    /// The members that a damaged database no longer has. They have not been destroyed.
+    lost: Vec<FilesetId>,
     pub page_sums: Arc<PageSums>,
     pub readers: Readers,
     pub keeper: Mutex<Keeper>,

@@ -73,7 +73,15 @@ impl Family {
         let Opened { connection, sums, .. } = connect(slot, dir, &health)?;
         let catalog: Catalog = database::load(&connection, "catalog")?;
         // A roster follows its commit. SQLite takes a damaged write-ahead log for a short one.
-        if read_roster(dir).is_some_and(|roster| roster != catalog.roster()) {
+        let mut lost = Vec::new();
+        if let Some(roster) = read_roster(dir).filter(|roster| *roster != catalog.roster()) {
+            lost.extend(
+                roster
+                    .members
+                    .iter()
+                    .map(|it| it.id)
+                    .filter(|id| !catalog.members.contains_key(id)),
+            );
             slot.damage
                 .note(&damaged(format!("the database in {} has lost changes", dir.display())));
         }
@@ -103,6 +111,7 @@ impl Family {
             heirs: Mutex::new(LruCache::new(HEIR_HINTS_MAX)),
             readers: Readers::new(dir, sums.clone()),
             page_sums: sums,
+            lost,
             keeper: Mutex::new(Keeper { connection, chores, is_recovering: Log::exists(dir) }),
             writer: Mutex::new(Writer { counters, deeds, unlogged: Default::default() }),
             gate: RwLock::default(),

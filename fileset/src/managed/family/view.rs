@@ -156,7 +156,11 @@ pub(super) fn overlay(page: Page, (mut changes, next): (Changes, Option<Key>)) -
 
 impl<'a> View<'a> {
     pub(crate) fn new(family: &'a Family, shape: &'a Arc<Shape>, id: FilesetId) -> Result<Self> {
-        Ok(Self { family, shape, lens: shape.lenses.get(&id).ok_or(Error::Stale)? })
+        let missing = || match family.lost.contains(&id) {
+            true => Error::Io(format!("the database in {} has lost {id}", family.dir.display())),
+            false => Error::Stale,
+        };
+        Ok(Self { family, shape, lens: shape.lenses.get(&id).ok_or_else(missing)? })
     }
 
     pub(crate) fn enter(family: &'a Family, shape: &'a Arc<Shape>, via: Entrance) -> Result<Self> {
