@@ -13,11 +13,12 @@ on_every_setup!(no_saver_or_reader_gets_an_error);
 
 /// Four programs save `/mnt/f`, and two read it. The readers are all in the savers' guest, or all in
 /// another: Linux first moves aside a file that it has open itself, and other clients then find no `f`.
-fn save_and_read(saving: &Guest, reading: &Guest) {
+fn save_and_read(saving: &Guest, reading: &Guest, version: Version) {
+    let read = if version == Version::V4_0 { "read-4.0" } else { "read" };
     let start = |guest, role| Records::spawn("savers.py", guest, role, "/mnt/f");
     let mut programs = Vec::from_iter((0..4).map(|_| start(saving, "save")));
     Records::all_go_on(&mut programs);
-    programs.extend((0..2).map(|_| start(reading, "read")));
+    programs.extend((0..2).map(|_| start(reading, read)));
     Records::all_go_on(&mut programs);
     let end = Instant::now() + DURATION;
     while Instant::now() < end {
@@ -30,8 +31,8 @@ fn save_and_read(saving: &Guest, reading: &Guest) {
 
 fn no_saver_or_reader_gets_an_error(setup: Setup) {
     let rig = Rig::new(setup);
-    save_and_read(&rig.client, &rig.client);
-    save_and_read(&rig.client, &rig.another_client(setup.version));
+    save_and_read(&rig.client, &rig.client, setup.version);
+    save_and_read(&rig.client, &rig.another_client(setup.version), setup.version);
 }
 
 #[test]
@@ -45,6 +46,6 @@ fn no_saver_or_reader_gets_an_error_at_different_locations() {
         guest.mount(Version::V4_2, &format!("{address}:/example/.filesets/home"), "/mnt");
         guest
     });
-    save_and_read(&saving, &saving);
-    save_and_read(&saving, &reading);
+    save_and_read(&saving, &saving, Version::V4_2);
+    save_and_read(&saving, &reading, Version::V4_2);
 }
