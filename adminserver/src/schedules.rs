@@ -153,9 +153,10 @@ fn proposal(
 
 #[cfg(test)]
 mod tests {
-    use celldb::{Backing, JobId, Record, ServerId, Write, default_pool};
+    use celldb::{Backing, Record, ServerId, Write, default_pool};
 
     use super::*;
+    use crate::decide::new_job;
 
     #[test]
     fn a_failed_run_is_tried_again_in_its_period_after_a_growing_wait() {
@@ -164,24 +165,11 @@ mod tests {
         let name = "daily".parse().unwrap();
         let daily = Schedule { name, every_seconds: 86_400, keep: 1, last: UnixTime(0) };
         let (mut database, mut now) = (Database::default(), UnixTime(86_400));
-        for (id, wait_seconds) in [(1, 1), (2, 3), (3, 7)] {
-            let Proposal { request, change, by, authority, reason } =
-                proposal(&database, &fileset, &daily, now).unwrap();
-            assert!(database.jobs.values().all(|job| job.request != request));
-            let job = Job {
-                id: JobId(id),
-                request,
-                change,
-                by,
-                authority,
-                started: now,
-                advanced: now,
-                done: Vec::new(),
-                pending: Vec::new(),
-                verdict: Some(Verdict::Failed("busy".into())),
-                is_cut_over: false,
-                reason,
-            };
+        for wait_seconds in [1, 3, 7] {
+            let run = proposal(&database, &fileset, &daily, now).unwrap();
+            assert!(database.jobs.values().all(|job| job.request != run.request));
+            let verdict = Some(Verdict::Failed("busy".into()));
+            let job = Job { verdict, ..new_job(&database, run, now) };
             database.apply(Write::Put(Record::Job(job.into())));
             now.0 += wait_seconds;
             assert!(proposal(&database, &fileset, &daily, UnixTime(now.0 - 1)).is_none());

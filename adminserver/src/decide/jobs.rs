@@ -28,7 +28,7 @@ pub(crate) struct Proposal {
     pub reason: Option<String>,
 }
 
-fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
+pub(crate) fn new_job(database: &Database, proposal: Proposal, now: UnixTime) -> Job {
     let Proposal { request, change, by, authority, reason } = proposal;
     let id = JobId(database.jobs.last().map_or(0, |(id, _)| id.0) + 1);
     Job {

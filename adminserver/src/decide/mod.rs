@@ -40,6 +40,8 @@ pub(crate) use authority::{covers_fileset, covers_path};
 pub(crate) use copies::reform;
 pub(crate) use history::find_snapshot;
 pub(crate) use inheritance::{needs_upgrade, upgrade};
+#[cfg(test)]
+pub(crate) use jobs::new_job;
 pub(crate) use jobs::{Proposal, report, submit, would_change};
 pub(crate) use servers::forget_server;
 

@@ -76,12 +76,8 @@ impl Lineage {
 
     /// A restore can bring back a directory that has been promoted since.
     fn in_restored(&self, id: FilesetId, object: ObjectRef) -> Result<Option<&Arc<Rules>>> {
-        let rules = self.managed(id, object)?;
-        match self
-            .storage()?
-            .store(id)
-            .filter(|_| self.storage().is_ok_and(|it| it.holds(id, object)))
-        {
+        let (storage, rules) = (self.storage()?, self.managed(id, object)?);
+        match storage.store(id).filter(|_| storage.holds(id, object)) {
             Some(store) => Ok(self.in_copy((id, &*store), object)?.or(rules)),
             None => Ok(rules),
         }

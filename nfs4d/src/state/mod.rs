@@ -103,6 +103,7 @@ pub(crate) struct State {
     weight: usize,
     slot_count: usize,
     hosts: HashMap<std::net::IpAddr, hosts::Holdings>,
+    /// How many unknown 4.0 client ids each address has shown from high ports since the last tick.
     wrong_ids: HashMap<std::net::IpAddr, u32>,
     pub(crate) host_limits: crate::HostLimits,
     released: Vec<Retainer>,
