@@ -5,6 +5,8 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use fileset::FilesetId;
 use names::Label;
@@ -59,6 +61,9 @@ pub(crate) fn is_own(state: &Path, path: &Path) -> bool {
     own.any(|name| path.starts_with(state.join(name)))
 }
 
+/// A killed daemon's lock lasts a moment longer than it does, until its service addresses are down.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+
 /// Held for as long as the daemon runs.
 #[derive(Debug)]
 pub struct StateDir {
@@ -80,10 +85,16 @@ impl StateDir {
             .mode(0o600)
             .open(path.join("lock"))
             .map_err(unusable)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => StateError::InUse(path.into()),
-            TryLockError::Error(cause) => unusable(cause),
-        })?;
+        let started = Instant::now();
+        while let Err(error) = lock.try_lock() {
+            match error {
+                TryLockError::WouldBlock if started.elapsed() < LOCK_WAIT => {
+                    thread::sleep(LOCK_WAIT / 200)
+                }
+                TryLockError::WouldBlock => return Err(StateError::InUse(path.into())),
+                TryLockError::Error(cause) => return Err(unusable(cause)),
+            }
+        }
         Ok(Self { path: path.canonicalize().map_err(unusable)?, _lock: lock })
     }
 
@@ -195,4 +206,21 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
     file.sync_all()?;
     fs::rename(&draft, path)?;
     File::open(dir)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_daemon_waits_for_the_lock_of_one_that_is_ending_and_not_for_one_that_stays() {
+        let dir = tempfile::tempdir().unwrap();
+        let ending = StateDir::open(dir.path()).unwrap();
+        thread::spawn(move || {
+            thread::sleep(Duration::from_millis(50));
+            drop(ending);
+        });
+        let _staying = StateDir::open(dir.path()).unwrap();
+        assert!(matches!(StateDir::open(dir.path()), Err(StateError::InUse(_))));
+    }
 }

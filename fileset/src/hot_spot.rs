@@ -20,7 +20,7 @@ pub fn hot_spot(
     samples.iter().for_each(|&id| *wanted.entry(id).or_default() += 1);
     wanted.remove(&store.root().id);
     // What has been found by the end will do, whatever the end is.
-    let _ = walk(store, &mut |path, attrs| {
+    let _ = walk(store, store.root(), &mut |path, attrs| {
         if let Some(count) = wanted.remove(&attrs.object.id) {
             let above = (0..path.len()).filter(|&at| path[at] == b'/');
             for end in above.chain((attrs.kind == Kind::Directory).then_some(path.len())) {

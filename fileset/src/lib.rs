@@ -46,3 +46,4 @@ pub use store::{
     ReadData, Region, Stability, Store, Usage, WriteVerifier, Written, XattrMode,
 };
 pub use subtree::Subtree;
+pub use walk::walk;

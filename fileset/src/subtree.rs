@@ -27,7 +27,7 @@ impl Subtree {
     pub fn crossing_links(&self, path: &[u8], limit: usize) -> Result<Vec<Vec<u8>>> {
         // For each file, how many of its names are not known to be inside, and one that is.
         let mut open: HashMap<ObjectRef, (u32, Vec<u8>)> = HashMap::new();
-        walk::<crate::Error>(self, &mut |inner, attrs| {
+        walk::<crate::Error>(self, self.root(), &mut |inner, attrs| {
             if attrs.kind != Kind::Directory && attrs.links > 1 {
                 let (left, _) = open
                     .entry(attrs.object)
@@ -40,7 +40,7 @@ impl Subtree {
         let mut names =
             Vec::from_iter(open.values().map(|(_, name)| name.clone()).take(limit.div_ceil(2)));
         if !open.is_empty() {
-            walk::<crate::Error>(&*self.whole, &mut |outer, attrs| {
+            walk::<crate::Error>(&*self.whole, self.whole.root(), &mut |outer, attrs| {
                 names.extend(
                     (open.contains_key(&attrs.object) && names.len() < limit)
                         .then(|| [b"/", outer].concat()),

@@ -1,4 +1,4 @@
-//! Visits everything in a store, a page of each open directory at a time.
+//! Visits everything below a directory, a page of each open directory at a time.
 
 use std::ops::ControlFlow;
 
@@ -6,8 +6,8 @@ use crate::{Attrs, Cookie, Entry, Error, Kind, ObjectRef, Store};
 
 const PAGE_ENTRIES: usize = 256;
 
-/// Is given a path from the root, without a leading slash. Returns whether to enter a directory.
-pub(crate) type Visitor<'a, E> = dyn FnMut(&[u8], &Attrs) -> Result<bool, E> + 'a;
+/// Is given a path from the top, without a leading slash. Returns whether to enter a directory.
+type Visitor<'a, E> = dyn FnMut(&[u8], &Attrs) -> Result<bool, E> + 'a;
 
 struct Level {
     dir: ObjectRef,
@@ -42,14 +42,18 @@ impl Level {
     }
 }
 
-/// A directory comes before its contents, and the root is left out. So is what vanishes meanwhile.
-pub(crate) fn walk<E: From<Error>>(store: &dyn Store, visit: &mut Visitor<E>) -> Result<(), E> {
-    let (mut levels, mut path) = (vec![Level::new(store.root(), 0)], Vec::new());
+/// A directory comes before its contents, and `top` is left out. So is what vanishes meanwhile.
+pub fn walk<E: From<Error>>(
+    store: &dyn Store,
+    top: ObjectRef,
+    visit: &mut Visitor<E>,
+) -> Result<(), E> {
+    let (mut levels, mut path) = (vec![Level::new(top, 0)], Vec::new());
     while let Some(level) = levels.last_mut() {
         path.truncate(level.path_bytes);
-        let is_root = level.path_bytes == 0;
+        let is_top = level.path_bytes == 0;
         let entry = match level.next(store) {
-            Err(Error::Stale) if !is_root => None,
+            Err(Error::Stale) if !is_top => None,
             result => result?,
         };
         let Some(Entry { name, attrs, .. }) = entry else {

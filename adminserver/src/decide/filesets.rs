@@ -6,7 +6,7 @@ use celldb::{Action, Backing, Creation, Fileset, Key, Location, Record, Step, Ta
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
-use super::inheritance::bypass;
+use super::inheritance::{bypass, check_older_copies};
 use super::junctions::touch_layout;
 use super::pools::check_pool;
 use super::{Plan, Result, refuse};
@@ -128,6 +128,9 @@ impl Plan<'_> {
                  first destroy {0}, or give it rules of its own with `glamour-admin set {0} allow=RULE`",
                 replica.name
             );
+        }
+        if !force {
+            check_older_copies(&self.db, &fileset)?;
         }
         if fileset.pool().is_some() && fileset.replica.is_none() && !force {
             let server = self.probed_manager(&fileset, "destroy").map_err(|halt| {

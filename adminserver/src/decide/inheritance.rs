@@ -4,6 +4,7 @@ use celldb::{Backing, CellSettings, Database, Draft, Fileset, Place, Record, Tar
 use fileset::FilesetId;
 
 use super::schedules::pass_schedules_on;
+use super::{Result, refuse};
 
 /// The directory at `place` becomes the fileset `id`. Those that were promoted earlier from below it
 /// count from now on as promoted out of that fileset.
@@ -52,6 +53,29 @@ pub(super) fn bypass(db: &mut Draft, id: FilesetId, merged_into: Option<FilesetI
         }
         db.put(Record::Fileset(fileset));
     }
+}
+
+/// Without a promoted fileset, its files in the older copies of its sources would follow their rules.
+pub(super) fn check_older_copies(db: &Database, promoted: &Fileset) -> Result<()> {
+    let Some(when) = promoted.managed.promoted else { return Ok(()) };
+    let sources = db.chain(promoted, |it| it.promoted_from).skip(1);
+    for source in sources.filter(|it| !db.admit_alike(it, promoted)) {
+        let snapshots = source.managed.snapshots.iter().filter(|it| it.taken <= when);
+        let snapshots = snapshots.map(|it| format!("the snapshot {}@{}", source.name, it.name));
+        let replicas = db.replicas_of(source.id).filter(|(_, it)| it.release.taken <= when);
+        let replicas = replicas.map(|(it, _)| format!("the replica {}", it.name));
+        let restored = (source.generation != Default::default())
+            .then(|| format!("{}, which has been restored,", source.name));
+        if let Some(copy) = snapshots.chain(replicas).chain(restored).next() {
+            refuse!(
+                "{copy} may have files of {0} from before it was promoted, and without {0} they would be open to the clients of {1}; \
+                 first destroy the older snapshots of {1} and release its replicas again, or accept that with --force",
+                promoted.name,
+                source.name
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Whether the cell's records are from a release in which filesets copied their sources' rules.

@@ -35,6 +35,7 @@ use crate::scrub::ScrubResults;
 use crate::steps::Workers;
 
 use crate::streams::Streams;
+use crate::tree::PromotedFiles;
 use crate::{Hosting, Identity, Member, Metered, StateDir, Watched};
 
 /// For each part of a hand-over, which needs the cell to have a quorum.
@@ -60,6 +61,7 @@ pub struct Node {
     pub(crate) fences: Fences,
     pub(crate) intake: Intake,
     pub(crate) scrubs: ScrubResults,
+    pub(crate) promoted_files: Arc<PromotedFiles>,
     /// One for each lineage, since old handles of a parent reach its children.
     gates: Mutex<HashMap<FilesetId, Arc<Gate>>>,
     /// By cell.
@@ -116,6 +118,7 @@ impl Node {
             streams: Streams::default(),
             fences,
             intake: Intake::default(),
+            promoted_files: Arc::default(),
             gates: Mutex::default(),
             hubs: RwLock::default(),
             running,

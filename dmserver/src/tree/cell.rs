@@ -200,7 +200,11 @@ impl<'a> CellBuilder<'a> {
         let lineage = self.mixed.get(&source.lineage())?.clone();
         let objects = match source.id == id {
             true => self.objects_of(record),
-            false => Objects::Copy { source: source.id, store: store?.clone() },
+            false => {
+                let release = record.copy_on(self.cell.member.id).and_then(|it| it.release);
+                let id = (release.unwrap_or(id), Default::default());
+                Objects::Copy { source: source.id, id, store: store?.clone() }
+            }
         };
         Some(Arc::new(RulesInLineage { lineage, own: own.clone(), objects }))
     }
@@ -215,7 +219,7 @@ impl<'a> CellBuilder<'a> {
             Some(held) => match held.in_place.clone() {
                 Some(store) => Objects::InPlace(store),
                 None if record.generation == Default::default() => Objects::Managed(whole),
-                None => Objects::Restored(whole),
+                None => Objects::Restored((whole, record.generation)),
             },
             None => Objects::Unavailable,
         }

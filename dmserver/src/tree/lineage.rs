@@ -2,7 +2,7 @@
 //!
 //! A handle from before a promote names the parent, and so do the parent's older snapshots and releases.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use fileset::managed::{Cause, Storage};
@@ -10,6 +10,7 @@ use fileset::{Error, FilesetId, InPlaceStore, ObjectRef, Result, Store};
 use nfs4d::{ObjectRules, Rules};
 
 use super::CellView;
+use super::promoted_files::{CopyId, PromotedFiles, Roots};
 use crate::reporter::Running;
 
 /// Deeper than any path can be. It bounds a walk through damaged metadata.
@@ -18,11 +19,12 @@ const DEPTH_MAX: usize = 1 << 16;
 /// The rules of the members of one lineage.
 pub(super) struct Lineage {
     by_id: HashMap<FilesetId, Arc<Rules>>,
-    by_root: HashMap<ObjectRef, Arc<Rules>>,
+    roots: Roots,
     /// For each member, itself and those that it was promoted out of, directly or not.
     sources: HashMap<FilesetId, Vec<FilesetId>>,
     union: Arc<Rules>,
     running: Running,
+    promoted_files: Arc<PromotedFiles>,
 }
 
 impl Lineage {
@@ -48,7 +50,8 @@ impl Lineage {
             let sources = |it| database.chain(it, |it| it.promoted_from).map(|it| it.id).collect();
             Arc::new(Self {
                 sources: members.iter().map(|it| (it.id, sources(it))).collect(),
-                by_root: roots.collect(),
+                roots: BTreeMap::from_iter(roots).into_iter().collect(),
+                promoted_files: cell.node.promoted_files.clone(),
                 union: Arc::new(Rules::union(members.iter().map(|it| &*by_id[&it.id]))),
                 running: cell.node.running.clone(),
                 by_id,
@@ -61,9 +64,14 @@ impl Lineage {
         self.running.get().map(|(node, _)| &node.storage).ok_or(Error::Busy)
     }
 
+    fn of_root(&self, dir: ObjectRef) -> Option<&Arc<Rules>> {
+        let position = self.roots.binary_search_by_key(&dir, |&(root, _)| root).ok()?;
+        Some(&self.roots[position].1)
+    }
+
     /// The member whose root is the nearest at or above the object.
     fn in_place(&self, store: &InPlaceStore, object: ObjectRef) -> Result<Option<&Arc<Rules>>> {
-        Ok(store.ancestors(object)?.iter().rev().find_map(|dir| self.by_root.get(dir)))
+        Ok(store.ancestors(object)?.iter().rev().find_map(|&dir| self.of_root(dir)))
     }
 
     fn managed(&self, id: FilesetId, object: ObjectRef) -> Result<Option<&Arc<Rules>>> {
@@ -75,10 +83,14 @@ impl Lineage {
     }
 
     /// A restore can bring back a directory that has been promoted since.
-    fn in_restored(&self, id: FilesetId, object: ObjectRef) -> Result<Option<&Arc<Rules>>> {
+    fn in_restored(
+        &self,
+        copy @ (id, _): CopyId,
+        object: ObjectRef,
+    ) -> Result<Option<&Arc<Rules>>> {
         let (storage, rules) = (self.storage()?, self.managed(id, object)?);
         match storage.store(id).filter(|_| storage.holds(id, object)) {
-            Some(store) => Ok(self.in_copy((id, &*store), object)?.or(rules)),
+            Some(store) => Ok(self.in_copy(id, (copy, &*store), object)?.or(rules)),
             None => Ok(rules),
         }
     }
@@ -86,24 +98,32 @@ impl Lineage {
     /// In a snapshot, a release or an earlier state of `source`. `None` unless the rules differ from the source's.
     fn in_copy(
         &self,
-        (source, store): (FilesetId, &dyn Store),
+        source: FilesetId,
+        (copy, store): (CopyId, &dyn Store),
         object: ObjectRef,
     ) -> Result<Option<&Arc<Rules>>> {
         let differs = |rules: &&Arc<Rules>| Some(*rules) != self.by_id.get(&source);
         let mut dir = object;
         for _ in 0..DEPTH_MAX {
-            match (store.parent(dir), self.by_root.get(&dir)) {
+            match (store.parent(dir), self.of_root(dir)) {
                 (Ok(None), _) => return Ok(None),
                 (Ok(Some(_)), Some(rules)) => return Ok(Some(rules).filter(differs)),
                 (Ok(Some(parent)), None) => dir = parent,
-                // A file does not record its directory, but it has kept its id in its new fileset.
+                // A file has kept its id in its new fileset, which may be elsewhere or have deleted it.
                 (Err(Error::NotDirectory), _) => {
                     let storage = self.storage()?;
                     let mut others = self
                         .by_id
                         .iter()
                         .filter(|(id, rules)| differs(rules) && self.sources[id].contains(&source));
-                    return Ok(others.find(|(id, _)| storage.holds(**id, object)).map(|it| it.1));
+                    return match others.find(|(id, _)| storage.holds(**id, object)) {
+                        Some((_, rules)) => Ok(Some(rules)),
+                        None => {
+                            let above =
+                                self.promoted_files.rules_of((copy, store), &self.roots, object);
+                            Ok(above?.filter(differs))
+                        }
+                    };
                 }
                 (Err(error), _) => return Err(error),
             }
@@ -118,10 +138,11 @@ pub(super) enum Objects {
     InPlace(Arc<InPlaceStore>),
     Managed(FilesetId),
     /// A managed fileset that has been restored.
-    Restored(FilesetId),
+    Restored(CopyId),
     /// A snapshot or a replica.
     Copy {
         source: FilesetId,
+        id: CopyId,
         store: Arc<dyn Store>,
     },
     Unavailable,
@@ -139,7 +160,9 @@ impl ObjectRules for RulesInLineage {
             Objects::InPlace(store) => self.lineage.in_place(store, object),
             Objects::Managed(id) => self.lineage.managed(*id, object),
             Objects::Restored(id) => self.lineage.in_restored(*id, object),
-            Objects::Copy { source, store } => self.lineage.in_copy((*source, &**store), object),
+            Objects::Copy { source, id, store } => {
+                self.lineage.in_copy(*source, (*id, &**store), object)
+            }
             Objects::Unavailable => Ok(None),
         };
         match found {

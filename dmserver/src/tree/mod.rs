@@ -3,6 +3,9 @@
 
 mod cell;
 mod lineage;
+mod promoted_files;
+
+pub(crate) use promoted_files::PromotedFiles;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -25,7 +25,7 @@ pub fn dump(
         summary: Summary::default(),
     };
     dumper.object(b".", &store.attrs(store.root())?)?;
-    walk::<ArchiveError>(store, &mut |path, attrs| {
+    walk::<ArchiveError>(store, store.root(), &mut |path, attrs| {
         if is_hidden(path) {
             return Ok(false);
         }

@@ -3,7 +3,7 @@
 use integration::{Cell, Ganesha, Scratch, Version, binary, quote};
 
 use crate::records::{Records, check_records};
-use crate::rig::run_in;
+use crate::rig::{opener, run_in};
 
 const SURVEY: &str = "find . -mindepth 1 ! -name records -printf '%p %i %y %m %U:%G %n %T@ %l\\n' | sort; cat ann/notes; cksum big";
 
@@ -31,6 +31,15 @@ fn a_kernel_mount_of_an_old_server_is_promoted_and_then_migrated() {
 
     admin.run("promote home --dir /mnt/old --on bridge --at /home");
     client.mount(Version::V4_2, &cell["a"].source("/example"), "/mnt");
+    let mut holder = opener(&client, "/mnt/home/big");
+    let mut unmoved = opener(&bridge, "/mnt/old/big");
+    holder.run("lock(f)");
+    assert_eq!(unmoved.errno("lock(f)"), "EAGAIN");
+    holder.run("unlock(f)");
+    unmoved.run("lock(f)");
+    assert_eq!(holder.errno("lock(f)"), "EAGAIN");
+    holder.run("os.close(f)");
+    unmoved.run("os.close(f)");
     let before = client.run(&format!("cd /mnt/home; {SURVEY}"));
     let mut writer = Records::start(&client, "write", "/mnt/home/records");
 

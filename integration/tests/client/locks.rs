@@ -47,6 +47,10 @@ fn locks_exclude_local_programs_in_a_directory_served_in_place(version: Version)
     drop(local);
     b.answer().unwrap();
     assert_eq!(local_locks(&rig), "------");
+    // It is another kind of lock, which neither excludes the client's nor is excluded by it.
+    let flocked = File::open(rig.dir.join("f")).unwrap();
+    flocked.try_lock().unwrap();
+    b.run("unlock(f); lock(f)");
 
     // The client reclaims its lock, and with that the kernel's.
     rig.daemon.kill();

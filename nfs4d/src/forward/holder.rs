@@ -113,6 +113,9 @@ impl Server {
         let (mut current, mut saved) = (run.current.clone(), run.saved.clone());
         let alias_space = match arrive(&mut request, run, &mut ops) {
             Ok(()) => {
+                if request.current.is_none() {
+                    crate::ops::release_behind_stale_handle(&request, ops.iter());
+                }
                 let alias_space = execute(&mut request, ops, &mut reply, limit_bytes);
                 let place = |node: &Option<_>| node.as_ref().map(place_of);
                 (current, saved) = (place(&request.current), place(&request.saved));

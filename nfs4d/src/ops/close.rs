@@ -8,6 +8,7 @@ use nfs4_proto::{
 
 use super::turn::InTurn;
 use super::{io, open};
+use crate::forward;
 use crate::request::Request;
 use crate::state::{Belonging, Range, State, Use};
 use crate::status::Result;
@@ -65,9 +66,10 @@ pub(crate) fn release_behind_stale_handle<'a>(
     rest: impl Iterator<Item = &'a Op>,
 ) {
     let mut rest = rest.skip_while(|op| matches!(op, Op::Getattr(_)));
-    let (stateid, unlocked) = match rest.next() {
-        Some(Op::Close(args)) => (args.stateid, None),
-        Some(Op::Locku(args)) => match Range::from_wire(args.offset, args.length) {
+    let Some(op) = rest.next() else { return };
+    let (stateid, unlocked) = match op {
+        Op::Close(args) => (args.stateid, None),
+        Op::Locku(args) => match Range::from_wire(args.offset, args.length) {
             None => return,
             range => (args.stateid, range),
         },
@@ -85,5 +87,13 @@ pub(crate) fn release_behind_stale_handle<'a>(
         };
         ended.ok().map(|_| used.file)
     });
-    released.inspect(|&file| request.server.unlock_locally(file, Range::ALL));
+    if let Some(file) = released {
+        return request.server.unlock_locally(file, Range::ALL);
+    }
+    // The handle no longer says which server has the state, and on 4.0 nothing says which client asks.
+    let at_address = || request.server.with_state(|state, _| state.forwarded_clients_at(speaker.0));
+    for client in session_client.map_or_else(at_address, |client| vec![client]) {
+        // The client gets STALE in any case.
+        _ = forward::ask_holders(request, client, op);
+    }
 }

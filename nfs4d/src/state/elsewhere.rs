@@ -3,6 +3,7 @@
 //! A client reclaims only when its own server has restarted. So when a holder has, the client is
 //! made to believe that of us.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use fileset::FilesetId;
@@ -52,6 +53,14 @@ impl State {
 
     pub(crate) fn filesets_elsewhere(&self, id: ClientId) -> Vec<FilesetId> {
         self.clients.get(&id).into_iter().flat_map(|it| it.elsewhere.keys().copied()).collect()
+    }
+
+    /// The 4.0 clients at that address which may have state at other servers.
+    pub(crate) fn forwarded_clients_at(&self, address: IpAddr) -> Vec<ClientId> {
+        let forwarded = self.clients.iter().filter(|(_, it)| {
+            !it.name.uses_sessions && !it.elsewhere.is_empty() && it.addresses.contains(&address)
+        });
+        forwarded.map(|(&id, _)| id).collect()
     }
 
     pub(crate) fn relays(&self, now: Instant) -> Vec<Relay> {

@@ -100,7 +100,7 @@ pub(crate) enum Command {
     Destroy {
         #[arg(value_name = "NAME[@SNAP]")]
         what: Selection,
-        /// Forget the fileset even if its pool cannot be reached
+        /// Forget the fileset even if its pool cannot be reached, or its rules still protect files in older snapshots
         #[arg(long)]
         force: bool,
     },

@@ -92,7 +92,10 @@ fn a_location_that_differs_is_repaired_from_the_majority_and_what_it_had_is_kept
     cell.wait_until_healthy();
     let mut b = Visitor::at(&cell["b"]);
     assert_eq!([b.get("f"), b.get(".snapshot/differs/f")], [b"two"; 2]);
-    admin.refused("unplace home b", "only b has the snapshot home@kept-");
+    cell.grow(|daemon| daemon);
+    for command in ["unplace home b", "migrate home d --from b", "server drain b"] {
+        admin.refused(command, "only b has the snapshot home@kept-");
+    }
     assert_eq!(dumped(&cell["a"], "kept-1", "f"), "one");
     admin.run("check home");
 }
