@@ -293,7 +293,12 @@ impl State {
 
     pub(super) fn has_lapsed(&self, id: ClientId, now: Instant) -> bool {
         let client = &self.clients[&id];
-        now > client.renewed + client.lease
+        now > client.renewed + client.lease && !self.is_waiting_for_reply(client)
+    }
+
+    /// A lease does not run out during a request, however long the server takes (RFC 8881, 8.3).
+    pub(super) fn is_waiting_for_reply(&self, client: &Client) -> bool {
+        client.sessions.iter().any(|session| self.sessions[session].is_busy())
     }
 
     /// Whether the client is still there and has something to lose.
@@ -343,7 +348,9 @@ impl State {
                 client.confirmed && (!client.is_visitor || client.weight > 0);
             if has_something_to_lose && !is_crowded { limits::COURTESY } else { Duration::ZERO }
         };
-        let silent = self.clients.iter().filter(|(_, c)| now > c.renewed + c.lease + patience(c));
+        let silent = self.clients.iter().filter(|(_, c)| {
+            now > c.renewed + c.lease + patience(c) && !self.is_waiting_for_reply(c)
+        });
         for id in Vec::from_iter(silent.map(|(&id, _)| id)) {
             self.remove_client(id);
         }

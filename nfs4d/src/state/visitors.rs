@@ -57,7 +57,10 @@ impl State {
             address: client.origin.address.to_string(),
             id: id.0,
             age_ms: now.saturating_duration_since(client.made).as_millis() as u64,
-            silent_ms: now.saturating_duration_since(client.renewed).as_millis() as u64,
+            silent_ms: match self.is_waiting_for_reply(client) {
+                true => 0,
+                false => now.saturating_duration_since(client.renewed).as_millis() as u64,
+            },
             lease_ms: client.lease.as_millis() as u64,
             may_reclaim: client.may_reclaim(now) || self.is_owed(id),
             enrolment: client.enrolment,

@@ -107,3 +107,17 @@ fn the_session_of_a_client_that_has_followed_a_move_ends_only_after_its_last_req
     let _running = claim(&mut w, &request);
     assert!(w.state.has_stragglers(&id, w.now));
 }
+
+#[test]
+fn a_lease_does_not_run_out_while_the_server_keeps_a_request_waiting() {
+    let (mut w, request) = session();
+    let slot = claim(&mut w, &request);
+    w.pass(LEASE + COURTESY + SECOND);
+    assert!(!w.state.has_lapsed(slot.client, w.now));
+    assert_eq!(w.state.introduction(slot.client, w.now).unwrap().silent_ms, 0);
+    w.state.release_slot(&slot, None, w.now);
+    w.pass(LEASE);
+    assert!(!w.state.has_lapsed(slot.client, w.now));
+    w.pass(SECOND);
+    assert!(w.state.has_lapsed(slot.client, w.now));
+}
