@@ -19,9 +19,15 @@ pub struct Ganesha {
 impl Ganesha {
     #[track_caller]
     pub fn start(host: &Host, dir: &Path) -> Self {
+        Self::start_with(host, &directory_backend(dir))
+    }
+
+    /// Serves what the `Path` and `FSAL` settings in `backend` name.
+    #[track_caller]
+    pub fn start_with(host: &Host, backend: &str) -> Self {
         let scratch = Scratch::new();
         let address = host.ipv4();
-        let configuration = Self::configuration(address, dir, scratch.path());
+        let configuration = configuration(address, backend, scratch.path());
         fs::write(scratch.join("conf"), configuration).expect("cannot write");
         let mut command = host.command("/usr/bin/ganesha.nfsd");
         command
@@ -44,19 +50,27 @@ impl Ganesha {
 
     /// Its recovery records go in `own`.
     pub fn configuration(address: impl Display, dir: &Path, own: &Path) -> String {
-        let (dir, own) = (dir.display(), own.display());
-        format!(
-            "NFS_CORE_PARAM {{ Protocols = 4; Bind_addr = {address}; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; }}
-             NFS_KRB5 {{ Active_krb5 = false; }}
-             NFSv4 {{ Graceless = true; RecoveryRoot = \"{own}\"; Only_Numeric_Owners = true; }}
-             EXPORT {{ Export_Id = 1; Path = \"{dir}\"; Pseudo = /export; Access_Type = RW; Squash = None;
-                       SecType = sys; FSAL {{ Name = VFS; }} }}\n"
-        )
+        configuration(address, &directory_backend(dir), own)
     }
 
     pub fn pid(&self) -> u32 {
         self.process.id()
     }
+}
+
+fn directory_backend(dir: &Path) -> String {
+    format!("Path = \"{}\"; FSAL {{ Name = VFS; }}", dir.display())
+}
+
+fn configuration(address: impl Display, backend: &str, own: &Path) -> String {
+    let own = own.display();
+    format!(
+            "NFS_CORE_PARAM {{ Protocols = 4; Bind_addr = {address}; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; }}
+             NFS_KRB5 {{ Active_krb5 = false; }}
+             NFSv4 {{ Graceless = true; RecoveryRoot = \"{own}\"; Only_Numeric_Owners = true; }}
+             EXPORT {{ Export_Id = 1; Pseudo = /export; Access_Type = RW; Squash = None;
+                       SecType = sys; {backend} }}\n"
+        )
 }
 
 impl Drop for Ganesha {

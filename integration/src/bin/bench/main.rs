@@ -39,10 +39,12 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("linux", linux::run),
     ("many-filesets", many_filesets::run),
     ("many-managed", many_managed::run),
+    ("many-writers", speed::many_writers),
     ("regression", speed::regression),
     ("replicated", replicated::run),
     ("scrub", scrub::run),
     ("speed", speed::run),
+    ("three-copies", speed::three_copies),
 ];
 
 fn main() -> ExitCode {

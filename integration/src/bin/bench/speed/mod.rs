@@ -1,15 +1,18 @@
 //! Throughput beside NFS-Ganesha's, and beside that of bare TCP.
 //!
-//! The benchmarks `churn`, `crowd` and `regression` are here too, since they use the same servers and clients.
+//! The other benchmarks that use the same servers and clients are here too.
 
 mod bare;
 mod churn;
 mod crowd;
+mod gluster;
 mod lean;
+mod many_writers;
 mod pattern;
 mod regression;
 mod rig;
 mod round;
+mod three_copies;
 mod worker;
 
 use std::time::Duration;
@@ -21,9 +24,11 @@ use crate::Report;
 use bare::Bare;
 pub(crate) use churn::run as churn;
 pub(crate) use crowd::run as crowd;
+pub(crate) use many_writers::run as many_writers;
 pub(crate) use regression::run as regression;
 use rig::{Export, Glamour, HOMES, Rival};
 use round::Rounds;
+pub(crate) use three_copies::run as three_copies;
 use worker::Worker;
 
 const ROUNDS: usize = 5;
@@ -39,29 +44,41 @@ struct Row {
     floors: [f64; 2],
     /// With one client.
     lone_floors: [f64; 2],
+    /// For three copies, over one copy and over GlusterFS.
+    replicated_floors: [f64; 2],
 }
 
 impl Row {
-    const fn reading(name: &'static str, step: fn(&mut Worker), floors: [f64; 2]) -> Self {
-        Self { name, step, writes: false, floors, lone_floors: [0.9; 2] }
+    const fn reading(
+        name: &'static str,
+        step: fn(&mut Worker),
+        floors: [f64; 2],
+        replicated_floors: [f64; 2],
+    ) -> Self {
+        Self { name, step, writes: false, floors, lone_floors: [0.9; 2], replicated_floors }
     }
 
-    const fn writing(name: &'static str, step: fn(&mut Worker), floors: [f64; 2]) -> Self {
-        Self { writes: true, ..Self::reading(name, step, floors) }
+    const fn writing(
+        name: &'static str,
+        step: fn(&mut Worker),
+        floors: [f64; 2],
+        replicated_floors: [f64; 2],
+    ) -> Self {
+        Self { writes: true, ..Self::reading(name, step, floors, replicated_floors) }
     }
 }
 
 const ROWS: [Row; 8] = [
-    Row::reading("LOOKUP + GETATTR", Worker::look_up, [1.5, 1.5]),
-    Row::reading("OPEN, CLOSE", Worker::open_and_close, [1.5, 1.5]),
-    Row::reading("4 KiB random read", Worker::read_small, [1.5, 1.5]),
-    Row::reading("1 MiB read", Worker::read_large, [1.5, 1.5]),
-    Row::reading("list 500 entries", Worker::list, [1.0, 1.5]),
-    Row::writing("1 MiB write, COMMIT every 64", Worker::write_large, [1.0, 1.0]),
-    Row::writing("4 KiB FILE_SYNC write", Worker::write_small, [1.0, 1.0]),
+    Row::reading("LOOKUP + GETATTR", Worker::look_up, [1.5, 1.5], [0.9, 10.0]),
+    Row::reading("OPEN, CLOSE", Worker::open_and_close, [1.5, 1.5], [0.9, 10.0]),
+    Row::reading("4 KiB random read", Worker::read_small, [1.5, 1.5], [0.9, 5.0]),
+    Row::reading("1 MiB read", Worker::read_large, [1.5, 1.5], [0.9, 3.0]),
+    Row::reading("list 500 entries", Worker::list, [1.0, 1.5], [0.9, 2.0]),
+    Row::writing("1 MiB write, COMMIT every 64", Worker::write_large, [1.0, 1.0], [0.2, 1.2]),
+    Row::writing("4 KiB FILE_SYNC write", Worker::write_small, [1.0, 1.0], [0.4, 2.5]),
     Row {
         lone_floors: [0.7, 0.9],
-        ..Row::writing("create, write, close", Worker::create, [0.8, 2.0])
+        ..Row::writing("create, write, close", Worker::create, [0.8, 2.0], [0.4, 5.0])
     },
 ];
 

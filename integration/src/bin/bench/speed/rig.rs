@@ -1,9 +1,9 @@
 //! The servers that are compared, all on one disk.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use integration::wire::Client;
-use integration::{Daemon, DaemonBuilder, Ganesha, Host, Network, Scratch};
+use integration::{Cell, Daemon, DaemonBuilder, Ganesha, Host, Network, Scratch};
 use nfs4_proto::Filehandle;
 
 use super::worker::{Worker, furnish};
@@ -16,6 +16,7 @@ pub(super) struct Export {
     pub pid: u32,
     pub root: Filehandle,
     host: Host,
+    address: Ipv4Addr,
 }
 
 pub(super) struct Glamour {
@@ -38,8 +39,8 @@ impl Glamour {
         let rule = format!("{}(no_root_squash,insecure)", Network::IPV4_SUBNET);
         let daemon = configure(Daemon::on(&host)).allow(&rule).export("dir", dir.path()).start();
         daemon.admin().run("create managed --at /managed");
-        let in_place = Export::new("in place", &host, daemon.pid(), "/local/dir");
-        let managed = Export::new("managed", &host, daemon.pid(), "/local/managed");
+        let in_place = Export::new("in place", (&host, host.ipv4()), daemon.pid(), "/local/dir");
+        let managed = Export::new("managed", (&host, host.ipv4()), daemon.pid(), "/local/managed");
         Self { in_place, managed, daemon, _dir: dir }
     }
 }
@@ -54,14 +55,19 @@ impl Rival {
     pub(super) fn start(network: &Network) -> Self {
         let (host, dir) = (network.host("ganesha"), Scratch::new());
         let ganesha = Ganesha::start(&host, dir.path());
-        let export = Export::new("Ganesha", &host, ganesha.pid(), "/export");
+        let export = Export::new("Ganesha", (&host, host.ipv4()), ganesha.pid(), "/export");
         Self { export, _ganesha: ganesha, _dir: dir }
     }
 }
 
 impl Export {
-    fn new(name: &'static str, host: &Host, pid: u32, path: &str) -> Self {
-        let mut export = Self { name, pid, root: Filehandle::new(), host: host.clone() };
+    pub(super) fn new(
+        name: &'static str,
+        (host, address): (&Host, Ipv4Addr),
+        pid: u32,
+        path: &str,
+    ) -> Self {
+        let mut export = Self { name, pid, root: Filehandle::new(), host: host.clone(), address };
         let mut client = export.client();
         export.root = client.lookup_path(path).expect("no such export");
         furnish(&mut client, &export.root, HOMES).expect("cannot make the files");
@@ -70,14 +76,25 @@ impl Export {
 
     /// On the server's own host.
     pub(super) fn client(&self) -> Client {
-        let address = SocketAddr::from((self.host.ipv4(), 2049));
-        let mut client = self.host.enter(|| Client::connect(address, 1));
-        client.establish().expect("the server gave no session");
-        client
+        client_at(&self.host, self.address)
     }
 
     pub(super) fn workers(&self, count: usize) -> Vec<Worker> {
         let worker = |number| Worker::new(self.client(), &self.root, number % HOMES);
         (0..count).map(worker).collect::<Result<_, _>>().expect("cannot open a file")
     }
+}
+
+pub(super) fn client_at(host: &Host, address: Ipv4Addr) -> Client {
+    let mut client = host.enter(|| Client::connect(SocketAddr::from((address, 2049)), 1));
+    client.establish().expect("the server gave no session");
+    client
+}
+
+/// Puts an address on the server `a`, and admits the clients of [`client_at`].
+pub(super) fn add_service_address(cell: &Cell) -> Ipv4Addr {
+    let admin = cell["a"].admin();
+    admin.run(&format!("cell set allow={}(no_root_squash,insecure)", Network::IPV4_SUBNET));
+    admin.run(&format!("address add {}/24 --on a", Network::SPARE_IPV4));
+    Network::SPARE_IPV4.parse().expect("it is an address")
 }
