@@ -4,9 +4,10 @@ use integration::{Kernel, Scratch, Version};
 
 use crate::rig::{Rig, Setup, Store, allowing, run_in};
 
-#[test]
-fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it() {
-    let rig = Rig::new(Setup { version: Version::V4_2, store: Store::Managed });
+on_every_store!(managed: nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it);
+
+fn nfs4_setfacl_grants_denies_and_passes_on_and_every_copy_keeps_it(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_client(
         r#"umask 022; mkdir team; echo secret >team/closed; echo open >open; chmod 600 team/closed
         nfs4_setfacl -a A::7:r team/closed; nfs4_setfacl -a D:g:20:r open

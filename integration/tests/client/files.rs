@@ -47,7 +47,7 @@ fn names_are_made_and_removed_as_posix_says(setup: Setup) {
     assert_eq!(rig.on_server("echo *; cat empty/f"), "empty other\nnew");
 }
 
-on_both_stores!(
+on_every_store!(
     a_removed_file_works_until_it_is_closed,
     sizes_and_times_keep_their_full_range,
     what_one_client_closes_the_next_one_opens

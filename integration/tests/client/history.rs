@@ -4,14 +4,15 @@ use integration::{Version, wait_until};
 
 use crate::rig::{Rig, Setup, Store, opener};
 
-fn managed(version: Version) -> Rig {
-    Rig::new(Setup { version, store: Store::Managed })
+mod a_snapshot_shows_the_past_read_only {
+    setups!(a_snapshot_shows_the_past_read_only: v4_0 V4_0 Managed, three_copies_v4_2 V4_2 ThreeCopies);
+    #[cfg(feature = "full")]
+    setups!(a_snapshot_shows_the_past_read_only: v4_1 V4_1 Managed, v4_2 V4_2 Managed,
+        three_copies_v4_0 V4_0 ThreeCopies);
 }
 
-on_every_version!(a_snapshot_shows_the_past_read_only);
-
-fn a_snapshot_shows_the_past_read_only(version: Version) {
-    let rig = managed(version);
+fn a_snapshot_shows_the_past_read_only(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_client(
         "mkdir d; echo old >d/f; echo doomed >g; chmod 600 g; none=$(ls .snapshot); same \"$none\" ''",
     );
@@ -33,10 +34,11 @@ fn a_snapshot_shows_the_past_read_only(version: Version) {
     });
 }
 
+on_every_store!(managed: a_snapshot_is_one_moment_of_a_running_writer);
+
 /// The writer always brings `a` to a number before `b`.
-#[test]
-fn a_snapshot_is_one_moment_of_a_running_writer() {
-    let rig = managed(Version::V4_2);
+fn a_snapshot_is_one_moment_of_a_running_writer(setup: Setup) {
+    let rig = Rig::new(setup);
     let mut writer = rig.client.python();
     writer.run(
         "a, b = (os.open('/mnt/' + name, os.O_RDWR | os.O_CREAT | os.O_SYNC) for name in 'ab')",
@@ -63,9 +65,10 @@ fn a_snapshot_is_one_moment_of_a_running_writer() {
     );
 }
 
-#[test]
-fn a_fork_starts_as_its_origin_and_then_shares_neither_writes_nor_locks() {
-    let rig = managed(Version::V4_2);
+on_every_store!(managed: a_fork_starts_as_its_origin_and_then_shares_neither_writes_nor_locks);
+
+fn a_fork_starts_as_its_origin_and_then_shares_neither_writes_nor_locks(setup: Setup) {
+    let rig = Rig::new(setup);
     rig.on_client("head -c 3M /dev/urandom | tee f >$TMPDIR/expected");
     rig.admin("snapshot data@base");
     rig.admin("fork data@base trial --at /data/trial");
@@ -82,7 +85,7 @@ fn a_fork_starts_as_its_origin_and_then_shares_neither_writes_nor_locks() {
 on_every_version!(a_restore_needs_no_remount_and_lets_no_old_writer_in);
 
 fn a_restore_needs_no_remount_and_lets_no_old_writer_in(version: Version) {
-    let rig = managed(version);
+    let rig = Rig::new(Setup { version, store: Store::Managed });
     rig.on_client("mkdir d; echo good >d/f");
     rig.admin("snapshot data@good");
     rig.on_client("echo evil >d/f; touch later");

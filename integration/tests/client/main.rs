@@ -26,24 +26,45 @@ macro_rules! on_every_version {
     )+};
 }
 
-/// As `on_every_version!`, for functions that take a `Setup`, in place and managed. CI has each
-/// store, and the slower matrix each pair.
+/// As `on_every_version!`, for functions that take a `Setup`: in place, managed and on three copies.
+/// CI has each store, and the slower matrix more versions. `one_copy:` is for what three copies lack.
 macro_rules! on_every_setup {
-    ($($test:ident),+ $(,)?) => {$(
+    (one_copy: $($test:ident),+ $(,)?) => {$(
         mod $test {
-            setups!($test: v4_0 V4_0 InPlace, managed_v4_2 V4_2 Managed);
-            #[cfg(feature = "full")]
-            setups!($test: v4_1 V4_1 InPlace, v4_2 V4_2 InPlace, managed_v4_0 V4_0 Managed,
-                managed_v4_1 V4_1 Managed);
+            on_every_setup!(@one_copy $test);
         }
     )+};
-}
-
-/// As `on_every_setup!`, on 4.2 only.
-macro_rules! on_both_stores {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
+            on_every_setup!(@one_copy $test);
+            setups!($test: three_copies_v4_2 V4_2 ThreeCopies);
+            #[cfg(feature = "full")]
+            setups!($test: three_copies_v4_0 V4_0 ThreeCopies);
+        }
+    )+};
+    (@one_copy $test:ident) => {
+        setups!($test: v4_0 V4_0 InPlace, managed_v4_2 V4_2 Managed);
+        #[cfg(feature = "full")]
+        setups!($test: v4_1 V4_1 InPlace, v4_2 V4_2 InPlace, managed_v4_0 V4_0 Managed,
+            managed_v4_1 V4_1 Managed);
+    };
+}
+
+/// As `on_every_setup!`, on 4.2 only. `managed:` is for what a directory in place lacks.
+macro_rules! on_every_store {
+    (one_copy: $($test:ident),+ $(,)?) => {$(
+        mod $test {
             setups!($test: in_place V4_2 InPlace, managed V4_2 Managed);
+        }
+    )+};
+    (managed: $($test:ident),+ $(,)?) => {$(
+        mod $test {
+            setups!($test: managed V4_2 Managed, three_copies V4_2 ThreeCopies);
+        }
+    )+};
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            setups!($test: in_place V4_2 InPlace, managed V4_2 Managed, three_copies V4_2 ThreeCopies);
         }
     )+};
 }

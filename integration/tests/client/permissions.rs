@@ -96,7 +96,7 @@ fn a_read_only_rule_refuses_every_change() {
     assert_eq!(rig.on_server(snapshot), before);
 }
 
-on_both_stores!(a_write_by_another_user_clears_setuid);
+on_every_store!(a_write_by_another_user_clears_setuid);
 
 fn a_write_by_another_user_clears_setuid(setup: Setup) {
     let rig = Rig::new(setup);

@@ -27,6 +27,8 @@ pub(crate) fn allowing(options: &str) -> impl FnOnce(DaemonBuilder) -> DaemonBui
 pub(crate) enum Store {
     InPlace,
     Managed,
+    /// Managed, with two more locations, and behind a service address.
+    ThreeCopies,
 }
 
 #[derive(Clone, Copy)]
@@ -46,6 +48,8 @@ impl From<Version> for Setup {
 pub(crate) struct Rig<Dir = Scratch> {
     pub(crate) client: Guest,
     pub(crate) daemon: Daemon,
+    /// The servers of the other locations.
+    others: Vec<(Daemon, Host)>,
     pub(crate) dir: Dir,
     pub(crate) host: Host,
     pub(crate) network: Network,
@@ -82,17 +86,33 @@ impl<Dir: AsRef<Path>> Rig<Dir> {
         let daemon =
             configure(if store == Store::InPlace { daemon.export("data", &dir) } else { daemon })
                 .start();
-        let rig = Self { client: network.guest_with(kernel), daemon, dir, host, network, store };
-        if store == Store::Managed {
+        let (client, others) = (network.guest_with(kernel), Vec::new());
+        let mut rig = Self { client, daemon, others, dir, host, network, store };
+        if store != Store::InPlace {
             rig.admin(&format!("pool add disk {}/pool", rig.dir.as_ref().display()));
             rig.admin("create data --pool disk --at /data --mode 755");
+            if store == Store::ThreeCopies {
+                rig.replicate();
+            }
+            let host = rig.others.last().map_or(&rig.host, |(_, host)| host);
             rig.client.mount_with(
                 "nosharecache,actimeo=0,lookupcache=none",
-                &rig.source("/local/data"),
+                &format!("{}:/local/data", host.ipv4()),
                 "/direct",
             );
         }
         rig
+    }
+
+    fn replicate(&mut self) {
+        for name in ["second", "third"] {
+            let host = self.network.host(name);
+            let daemon = Daemon::on(&host).lease(LONG_LEASE_SECONDS);
+            let daemon = daemon.args(["--join", &self.admin("server invite")]).start();
+            self.admin(&format!("place data {name} --pool default"));
+            self.others.push((daemon, host));
+        }
+        self.admin(&format!("address add {}/24 --on server", Network::SPARE_IPV4));
     }
 
     /// Runs a command of `glamour-admin` that must succeed.
@@ -124,9 +144,12 @@ impl<Dir: AsRef<Path>> Rig<Dir> {
         guest
     }
 
-    /// How `mount` names `path` on this server.
+    /// How `mount` names `path` on this server, or at the service address if there is one.
     pub(crate) fn source(&self, path: &str) -> String {
-        format!("{}:{path}", self.host.ipv4())
+        match self.store {
+            Store::ThreeCopies => format!("{}:{path}", Network::SPARE_IPV4),
+            _ => format!("{}:{path}", self.host.ipv4()),
+        }
     }
 
     /// Runs a script on the client, in `/mnt`.
@@ -136,12 +159,13 @@ impl<Dir: AsRef<Path>> Rig<Dir> {
     }
 
     /// Runs a script in the exported directory itself, behind the daemon's back. A managed fileset
-    /// has none, so it is reached through a second mount that shares no cache with the first.
+    /// has none, so it is reached through a second mount that shares no cache with the first. With
+    /// three copies, that mount is from another location.
     #[track_caller]
     pub(crate) fn on_server(&self, script: &str) -> String {
         match self.store {
             Store::InPlace => run_in(&self.dir, script),
-            Store::Managed => self.client.run(&format!("cd /direct; {script}")),
+            _ => self.client.run(&format!("cd /direct; {script}")),
         }
     }
 }
@@ -164,7 +188,7 @@ pub(crate) fn wait_until_mounted_from(
 
 /// A disk with about this much room for files. A pool also needs some for its log and its reserve.
 pub(crate) fn disk_with(room_mib: u64, setup: Setup) -> Disk {
-    Disk::ext4(room_mib + if setup.store == Store::Managed { 16 } else { 0 })
+    Disk::ext4(room_mib + if setup.store == Store::InPlace { 0 } else { 16 })
 }
 
 /// A process that has `path` open for reading and writing, as `f`. The file is made if need be.

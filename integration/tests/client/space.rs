@@ -2,9 +2,9 @@
 
 use integration::{Disk, Version};
 
-use crate::rig::{Rig, Setup, Store, disk_with, trusting};
+use crate::rig::{Rig, Setup, disk_with, trusting};
 
-on_every_setup!(a_full_disk_gives_enospc_and_recovers);
+on_every_setup!(one_copy: a_full_disk_gives_enospc_and_recovers);
 
 fn a_full_disk_gives_enospc_and_recovers(setup: Setup) {
     let rig = Rig::on(disk_with(16, setup), setup);
@@ -42,9 +42,10 @@ fn df_shows_the_servers_disk() {
     assert_eq!(rig.on_client(df), rig.on_server(df));
 }
 
-#[test]
-fn a_quota_is_what_df_shows_and_can_change_while_mounted() {
-    let rig = Rig::new(Setup { version: Version::V4_2, store: Store::Managed });
+on_every_store!(managed: a_quota_is_what_df_shows_and_can_change_while_mounted);
+
+fn a_quota_is_what_df_shows_and_can_change_while_mounted(setup: Setup) {
+    let rig = Rig::new(setup);
     let df = "df --block-size=1M --output=size,used,avail . | tail -1 | xargs";
     rig.admin("set data quota=10M");
     rig.on_client("head -c 4M /dev/urandom >f; sync f");

@@ -20,7 +20,7 @@ fn assert_used(rig: &Rig<Disk>, operations: &[&str]) {
 const MAKE_SPARSE_FILE: &str = "truncate -s 16M f
     for at in 1 8; do dd if=/dev/urandom of=f bs=1M seek=$at count=1 conv=notrunc,fsync status=none; done";
 
-on_both_stores!(
+on_every_store!(
     seek_finds_holes_and_data,
     a_sparse_file_reads_back_through_read_plus,
     fallocate_reserves_space_and_keeps_data,
@@ -151,12 +151,10 @@ fn extended_attributes_are_set_listed_and_removed() {
     assert_used(&rig, &["SETXATTR", "GETXATTR", "LISTXATTRS", "REMOVEXATTR"]);
 }
 
-#[test]
-fn a_managed_fileset_clones_and_keeps_attributes_on_a_disk_that_cannot() {
-    let rig = Rig::on(
-        Disk::ext4(64),
-        Setup { version: Version::V4_2, store: crate::rig::Store::Managed },
-    );
+on_every_store!(managed: a_managed_fileset_clones_and_keeps_attributes_on_a_disk_that_cannot);
+
+fn a_managed_fileset_clones_and_keeps_attributes_on_a_disk_that_cannot(setup: Setup) {
+    let rig = Rig::on(Disk::ext4(64), setup);
     rig.on_client(
         "head -c 20M /dev/urandom | tee source >$TMPDIR/expected
          for copy in 1 2 3 4; do cp --reflink=always source $copy; done

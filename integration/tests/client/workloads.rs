@@ -84,12 +84,12 @@ fn pass_client_cases(rig: &Rig) {
     assert_eq!(run_workload(&rig.client, "/mnt", "client-cases.sh", ""), "10 passed, 0 failed");
 }
 
-on_both_stores!(linux_6_1_unpacks_reads_and_locks);
+on_every_store!(linux_6_1_unpacks_reads_and_locks);
 
 mod faults_known_from_other_servers_are_absent {
     setups!(faults_known_from_other_servers_are_absent: managed V4_2 Managed);
     #[cfg(feature = "full")]
-    setups!(faults_known_from_other_servers_are_absent: in_place V4_2 InPlace);
+    setups!(faults_known_from_other_servers_are_absent: in_place V4_2 InPlace, three_copies V4_2 ThreeCopies);
 }
 
 fn faults_known_from_other_servers_are_absent(setup: Setup) {
