@@ -57,6 +57,7 @@ fn whole(source: ObjectRef, target: ObjectRef, length: u64) -> CopyRange {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_handle_survives_a_changed_device_number() {
     rerun(Setting::OwnMounts, || {
         for mkfs in [EXT4, XFS, BTRFS] {
@@ -84,6 +85,7 @@ fn a_handle_survives_a_changed_device_number() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_handle_is_stale_when_its_inode_is_reused() {
     rerun(Setting::OwnMounts, || {
         let mut store = store_on(EXT4);
@@ -126,6 +128,7 @@ impl Drop for Unmount {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_handle_on_fuse_lasts_as_long_as_the_mount_and_never_reaches_another_file() {
     rerun(Setting::OwnMounts, || {
         let (real, point) = (scratch(), scratch());
@@ -148,6 +151,7 @@ fn a_handle_on_fuse_lasts_as_long_as_the_mount_and_never_reaches_another_file() 
 }
 
 #[test]
+#[ignore = "needs root"]
 fn an_inode_that_is_reused_at_once_gets_a_new_generation_without_kernel_handles() {
     rerun(Setting::OwnMounts, || {
         let mut store = store_on(EXT4);
@@ -166,6 +170,7 @@ fn an_inode_that_is_reused_at_once_gets_a_new_generation_without_kernel_handles(
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_file_system_without_kernel_handles_tells_its_files_apart() {
     rerun(Setting::OwnMounts, || {
         let store = Fixture::on(&mount_at(&scratch(), &["-t", "ramfs"], "ramfs"));
@@ -181,6 +186,7 @@ fn a_file_system_without_kernel_handles_tells_its_files_apart() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn the_change_value_goes_on_rising_after_the_clock_is_set_back() {
     rerun(Setting::OwnMounts, || {
         // A file that was last changed in 2037 is what a clock that was ahead leaves behind.
@@ -210,6 +216,7 @@ fn the_change_value_goes_on_rising_after_the_clock_is_set_back() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_clone_shares_storage_where_the_file_system_can() {
     rerun(Setting::OwnMounts, || {
         for (mkfs, clones) in [(XFS, true), (BTRFS, true), (EXT4, false)] {
@@ -227,6 +234,7 @@ fn a_clone_shares_storage_where_the_file_system_can() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn other_mounts_and_subvolumes_are_not_served() {
     rerun(Setting::OwnMounts, || {
         let store = store_on(BTRFS);
@@ -246,6 +254,7 @@ fn other_mounts_and_subvolumes_are_not_served() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_handle_survives_a_copy_up_on_overlayfs() {
     rerun(Setting::OwnMounts, || {
         let layers = tmpfs("size=1m");
@@ -266,6 +275,7 @@ fn a_handle_survives_a_copy_up_on_overlayfs() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_read_only_mount_says_so() {
     rerun(Setting::OwnMounts, || {
         let mut store = Fixture::new();
@@ -281,6 +291,7 @@ fn a_read_only_mount_says_so() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_full_disk_that_also_holds_the_index_recovers() {
     rerun(Setting::OwnMounts, || {
         let disk = tmpfs("size=1m");
@@ -301,6 +312,7 @@ fn a_full_disk_that_also_holds_the_index_recovers() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_create_that_fails_half_way_leaves_nothing() {
     rerun(Setting::OwnMounts, || {
         let store = store_on(EXT4);
@@ -311,6 +323,7 @@ fn a_create_that_fails_half_way_leaves_nothing() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn writes_that_the_disk_loses_are_never_committed() {
     rerun(Setting::OwnMounts, || {
         // The image is sparse, so its device fails once the file system under it is full.
@@ -330,6 +343,7 @@ fn writes_that_the_disk_loses_are_never_committed() {
 
 /// A copy of a mounted image is what a power cut would leave.
 #[test]
+#[ignore = "needs root"]
 fn each_answered_change_survives_a_power_cut() {
     rerun(Setting::OwnMounts, || {
         for mkfs in [EXT4, XFS] {

@@ -174,15 +174,9 @@ pub(crate) fn run(command: &mut Command) -> String {
     text
 }
 
-/// Goes past the test harness, which would hide the message of a test that passes.
-fn skip(test: &str, reason: &str) {
-    use std::io::Write;
-    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Setting {
-    /// As root, with mounts that end with the test.
+    /// As root, with mounts that end with the test, which must be marked `#[ignore = "needs root"]`.
     OwnMounts,
     Unprivileged,
 }
@@ -196,10 +190,9 @@ pub(crate) fn rerun<F: FnOnce()>(setting: Setting, body: F) {
     let test = path.strip_suffix("::{{closure}}").unwrap();
     let mut command = Command::new("/proc/self/exe");
     match (setting, geteuid().is_root()) {
-        (Setting::OwnMounts, false) => return skip(test, "it needs root"),
-        (Setting::OwnMounts, true) => {
+        (Setting::OwnMounts, _) => {
             command = Command::new("unshare");
-            command.arg("--mount").arg(std::env::current_exe().unwrap());
+            command.arg("--mount").arg(std::env::current_exe().unwrap()).arg("--ignored");
         }
         (Setting::Unprivileged, true) => _ = command.uid(OTHER_USER).gid(OTHER_USER),
         (Setting::Unprivileged, false) => {}

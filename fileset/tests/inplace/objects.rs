@@ -10,6 +10,7 @@ use crate::fixture::{FILE, Fixture, Setting, name, new, rerun};
 const TIME: Timestamp = Timestamp { seconds: 1_000_000, nanos: 7 };
 
 #[test]
+#[ignore = "needs root"]
 fn root_creates_with_exactly_the_owner_and_mode_given() {
     rerun(Setting::OwnMounts, || {
         assert!(InPlaceStore::gives_ownership());
@@ -33,6 +34,7 @@ fn root_creates_with_exactly_the_owner_and_mode_given() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_mode_holds_when_the_owner_changes_with_it() {
     rerun(Setting::OwnMounts, || {
         let store = Fixture::new();
@@ -55,6 +57,7 @@ fn a_mode_holds_when_the_owner_changes_with_it() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn calls_on_a_symlink_leave_its_target_alone() {
     rerun(Setting::OwnMounts, || {
         let store = Fixture::new();

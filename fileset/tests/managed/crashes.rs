@@ -109,6 +109,7 @@ fn survives(prepare: impl FnOnce(&Server), job: impl Fn(&Server)) {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn the_conversion_of_format_1_survives() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -126,6 +127,7 @@ fn the_conversion_of_format_1_survives() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn stable_writes_survive() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -143,6 +145,7 @@ fn stable_writes_survive() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn changes_to_names_and_attributes_survive() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -167,41 +170,49 @@ fn changes_to_names_and_attributes_survive() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_checkpoint_and_a_close_survive() {
     survives(|server| server.files(MAIN).unlink("dir/b"), |server| server.tidy().unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn creating_a_fileset_survives() {
     survives(|_| {}, |server| server.make(CHILD));
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_snapshot_survives() {
     survives(|_| {}, |server| server.snapshot(MAIN, LATER).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_fork_survives() {
     survives(|_| {}, |server| server.fork(SNAPSHOT, CHILD).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_restore_survives() {
     survives(|_| {}, |server| server.restore(MAIN, SNAPSHOT, 1).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn destroying_a_snapshot_survives() {
     survives(|_| {}, |server| server.destroy_snapshot(SNAPSHOT).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn destroying_a_fileset_survives() {
     survives(|_| {}, |server| server.destroy(MAIN).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn destroying_the_origin_of_a_fork_survives() {
     survives(|server| server.fork(SNAPSHOT, CHILD).unwrap(), |it| it.destroy(MAIN).unwrap());
 }
@@ -211,16 +222,19 @@ fn promote(server: &Server) {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_promote_survives() {
     survives(|_| {}, promote);
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_demote_survives() {
     survives(promote, |it| it.demote(CHILD, MAIN, it.files(MAIN).root(), &name("back")).unwrap());
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_hand_over_survives() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -252,6 +266,7 @@ fn a_hand_over_survives() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn recovery_survives() {
     alone(|| {
         let first = Image::new(32).mount();
@@ -270,6 +285,7 @@ fn recovery_survives() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn unstable_data_that_missed_the_disk_leaves_the_committed_data() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -292,6 +308,7 @@ fn unstable_data_that_missed_the_disk_leaves_the_committed_data() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_disk_that_fails_and_comes_back_changes_the_verifier_and_keeps_what_was_stable() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -312,6 +329,7 @@ fn a_disk_that_fails_and_comes_back_changes_the_verifier_and_keeps_what_was_stab
 }
 
 #[test]
+#[ignore = "needs root"]
 fn an_open_file_without_a_name_waits_for_its_holder_and_then_goes() {
     let mut server = Server::with(Config { reclaim_time: Duration::from_secs(3600), ..config() });
     let files = server.files(MAIN);

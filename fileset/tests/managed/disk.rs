@@ -11,7 +11,7 @@ use crate::fixture::run;
 const IS_ALONE: &str = "GLAMOUR_TEST_IS_ALONE";
 
 /// Runs the calling test in a process and a mount namespace of its own, so that its mounts end with
-/// it and it can count its descriptors.
+/// it and it can count its descriptors. The test must be marked `#[ignore = "needs root"]`.
 pub(crate) fn alone(test: impl FnOnce()) {
     if std::env::var_os(IS_ALONE).is_some() {
         return test();
@@ -19,6 +19,7 @@ pub(crate) fn alone(test: impl FnOnce()) {
     let name = std::thread::current().name().unwrap().to_owned();
     let mut command = Command::new("unshare");
     command.arg("--mount").arg(std::env::current_exe().unwrap()).args([
+        "--ignored",
         "--exact",
         &name,
         "--nocapture",

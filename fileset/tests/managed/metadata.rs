@@ -179,6 +179,7 @@ fn a_fileset_with_a_fork_is_not_set_aside() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn what_was_set_aside_makes_way_only_when_its_replacement_needs_the_room() {
     alone(|| {
         let disk = Image::new(48).mount();

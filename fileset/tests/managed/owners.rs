@@ -63,6 +63,7 @@ fn a_family_without_a_record_goes_to_one_of_the_servers_that_add_the_pool() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_family_without_a_record_is_served_from_a_full_disk() {
     alone(|| {
         let disk = Image::new(32).mount();
@@ -147,6 +148,7 @@ fn removing_a_pool_leaves_another_servers_data_and_ballast() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_ballast_that_another_server_put_back_is_given_up_for_a_deletion() {
     alone(|| {
         let disk = Image::new(32).mount();

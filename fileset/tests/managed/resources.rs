@@ -21,6 +21,7 @@ fn eventually(condition: impl Fn() -> bool) {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn idle_filesets_hold_no_descriptor_or_thread_and_keep_their_verifier() {
     alone(|| {
         let (tick, idle_time) = (Duration::from_millis(10), Duration::from_millis(50));

@@ -45,6 +45,7 @@ fn a_quota_stops_growth_at_its_limit_and_shows_in_the_usage() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_full_pool_refuses_growth_and_still_deletes() {
     alone(|| {
         let disk = Image::new(48).mount();
@@ -68,6 +69,7 @@ fn a_full_pool_refuses_growth_and_still_deletes() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_pool_that_is_full_of_small_files_still_deletes_them() {
     alone(|| {
         let disk = Image::new(20).mount();
@@ -89,6 +91,7 @@ fn a_pool_that_is_full_of_small_files_still_deletes_them() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_pool_that_something_else_has_filled_still_deletes_files_and_snapshots() {
     alone(|| {
         let disk = Image::new(48).mount();

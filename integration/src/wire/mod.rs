@@ -33,6 +33,7 @@ pub use client::{COMPOUND, Client};
 pub use files::{ANONYMOUS_STATEID, Open, OpenFile};
 pub use locks::{Lock, WHOLE_FILE};
 pub use names::{Entry, walk};
+use nfs4_proto::Status;
 pub use reply::Reply;
 pub use session::{CHANNEL, Session};
 pub use socket::{connect_from, connect_from_reserved_port};
@@ -40,4 +41,15 @@ pub use socket::{connect_from, connect_from_reserved_port};
 /// A copy of a name or of data, as operations hold it.
 pub fn bytes(value: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(value.as_ref())
+}
+
+/// Tries again after DELAY, as a kernel would.
+#[track_caller]
+pub fn patiently<T>(mut call: impl FnMut() -> Result<T, Status>) -> Result<T, Status> {
+    let mut result = Err(Status::Delay);
+    crate::wait_until("the answer is not DELAY", || {
+        result = call();
+        !matches!(result, Err(Status::Delay))
+    });
+    result
 }

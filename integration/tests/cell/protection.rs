@@ -1,10 +1,10 @@
 //! What protects a directory goes on protecting it through promote, demote and restore.
 
+use integration::wire::patiently;
 use integration::{Admin, Cell, Server, run_in, wait_until};
 use nfs4_proto::Status;
 use serde_json::{Value, json};
 
-use crate::replication::patiently;
 use crate::{get, listing, put};
 
 /// A fileset `x` on `a`, with a file `f` in each of the directories `thesis` and `thesis/data`.

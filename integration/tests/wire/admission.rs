@@ -9,6 +9,7 @@ use onc_rpc::Credential;
 use crate::rig::*;
 
 #[test]
+#[ignore = "needs root"]
 fn a_call_without_credentials_is_the_anonymous_user() {
     let rig = Rig::with(&["--allow", "127.0.0.1(insecure,no_root_squash,anonuid=77,anongid=88)"]);
     let (mut client, root) = rig.mount(1);
@@ -38,6 +39,7 @@ fn a_flavour_that_is_not_listed_may_only_ask_which_are() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn the_default_rule_needs_a_reserved_port() {
     let rig = Rig::with(&[]);
     assert_fails(rig.connect(0).lookup_path(EXPORT), Status::Access);

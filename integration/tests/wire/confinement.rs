@@ -110,6 +110,7 @@ fn dot_dot_from_an_export_is_the_cell() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_symbolic_link_is_never_followed() {
     let rig = Rig::start();
     let secret = rig.scratch.join("secret");

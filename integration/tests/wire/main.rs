@@ -1,6 +1,7 @@
 //! `glamourd` under requests that no kernel can be made to send, and its start-up.
 
 mod admission;
+mod cell;
 mod compound;
 mod confinement;
 mod data;

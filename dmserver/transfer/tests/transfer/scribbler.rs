@@ -1,12 +1,16 @@
 //! A client that makes random changes, among so few names that they often collide.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use fileset::{
     AttrChanges, Body, CopyRange, Error, Kind, Name, ObjectRef, Result, Stability, XattrMode,
 };
 
 use crate::fixture::{FILE, Files, name, new_object, noise};
+
+/// After so many changes, a client that scribbles in the background slows down.
+const FAST_CHANGES: u64 = 1000;
 
 pub(crate) struct Dice(u64);
 
@@ -39,8 +43,13 @@ pub(crate) fn meanwhile<T>(files: &Files, seed: u64, work: impl FnOnce() -> T) -
         for client in 0..2 {
             let mut scribbler = Scribbler::new(files, seed * 2 + client + 1_000_000);
             scope.spawn(move || {
-                while !is_over.load(SeqCst) {
+                for count in (0u64..).take_while(|_| !is_over.load(SeqCst)) {
                     scribbler.scribble(1);
+                    // Without root, a deleted file costs a scan of the tree. A tree that grew at full
+                    // speed would make the work slower and slower, and so grow for good.
+                    std::thread::sleep(Duration::from_micros(
+                        count.saturating_sub(FAST_CHANGES) * 10,
+                    ));
                 }
             });
         }

@@ -2,12 +2,12 @@
 
 use std::thread;
 
-use integration::wire::{Client, Open, OpenFile};
+use integration::wire::{Client, Open, OpenFile, patiently};
 use integration::{Admin, Cell, Delay, Disk, Server, Signal, run_in, wait_until};
 use nfs4_proto::Status;
 
 use crate::noise;
-use crate::replication::{Visitor, patiently, three_locations};
+use crate::replication::{Visitor, three_locations};
 
 fn in_state(server: &Server, script: &str) -> String {
     run_in(server.daemon.state_dir(), script)

@@ -1,10 +1,10 @@
 //! The commands, on a fileset that has several locations.
 
-use integration::wire::{Open, WHOLE_FILE};
+use integration::wire::{Open, WHOLE_FILE, patiently};
 use integration::{Cell, run_in, wait_until};
 use nfs4_proto::Status;
 
-use super::{Visitor, Writer, journal_bytes, patiently, three_locations};
+use super::{Visitor, Writer, journal_bytes, three_locations};
 use crate::{get, noise};
 
 #[test]

@@ -1,10 +1,10 @@
 //! Servers die, pause and are cut off.
 
-use integration::wire::Open;
+use integration::wire::{Open, patiently};
 use integration::{Cell, Signal, wait_until};
 use nfs4_proto::Status;
 
-use super::{Visitor, Writer, journal_bytes, patiently, three_locations};
+use super::{Visitor, Writer, journal_bytes, three_locations};
 use crate::noise;
 
 #[test]

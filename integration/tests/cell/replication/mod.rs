@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes};
+use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes, patiently};
 use integration::{Cell, Server, run_in, wait_until};
 use nfs4_proto::{Filehandle, Op, ReadArgs, StableHow, Status, WriteArgs};
 
@@ -78,17 +78,6 @@ impl Visitor {
         ];
         self.client.try_compound(ops).map_or(Err(Status::Serverfault), |reply| reply.ok())
     }
-}
-
-/// Tries again after DELAY, as a kernel would.
-#[track_caller]
-pub(crate) fn patiently<T>(mut call: impl FnMut() -> Result<T, Status>) -> Result<T, Status> {
-    let mut result = Err(Status::Delay);
-    wait_until("the answer is not DELAY", || {
-        result = call();
-        !matches!(result, Err(Status::Delay))
-    });
-    result
 }
 
 /// Appends numbered, stable records to a file of its own, and makes a directory for each.

@@ -3,11 +3,11 @@
 use std::sync::Barrier;
 use std::thread;
 
-use integration::wire::{COMMON_ATTRS, Lock, Open, WHOLE_FILE};
+use integration::wire::{COMMON_ATTRS, Lock, Open, WHOLE_FILE, patiently};
 use integration::{Cell, Network, wait_until};
 use nfs4_proto::{SHARE_WRITE, StableHow, Status};
 
-use super::{Visitor, patiently, three_locations};
+use super::{Visitor, three_locations};
 
 fn visitors(cell: &Cell) -> [Visitor; 3] {
     ["a", "b", "c"].map(|name| Visitor::at(&cell[name]))

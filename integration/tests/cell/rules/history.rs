@@ -1,14 +1,13 @@
 //! Restores, forks, releases and local programs open nothing that was closed.
 
 use integration::run_in;
-use integration::wire::{Open, WHOLE_FILE};
+use integration::wire::{Open, WHOLE_FILE, patiently};
 use nfs4_proto::Status;
 
 use super::{
     ANN, BOB, allowing, cell_with_x, client_on, make_dir, read_handle, read_path, replicate_if,
 };
 use crate::kinds::Kind;
-use crate::replication::patiently;
 
 #[test]
 fn a_restore_keeps_the_directories_above_a_junction_private() {

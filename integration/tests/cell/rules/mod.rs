@@ -6,13 +6,12 @@ mod random;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use integration::wire::{ANONYMOUS_STATEID, Client, OpenFile, fattr};
+use integration::wire::{ANONYMOUS_STATEID, Client, OpenFile, fattr, patiently};
 use integration::{Cell, Host, wait_until};
 use nfs4_proto::{Attr, CreateType, Filehandle, Op, SetattrArgs, Status};
 use serde_json::json;
 
 use crate::kinds::{Kind, on_every_kind};
-use crate::replication::patiently;
 use crate::{listing, put};
 
 const ANN: u32 = 1000;

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use fastrand::Rng;
-use integration::wire::Client;
+use integration::wire::{Client, patiently};
 use integration::{Cell, Host};
 use nfs4_proto::{Filehandle, Status};
 
@@ -13,7 +13,6 @@ use super::{
     read_handle, read_path,
 };
 use crate::put;
-use crate::replication::patiently;
 
 const SEEDS: u64 = if cfg!(feature = "full") { 10 } else { 1 };
 /// Each round has every kind of step, in a random order.

@@ -59,6 +59,7 @@ fn run(send: impl Fn(&mut Client, &mut Source) -> Option<Reply>) -> BTreeSet<Opc
 }
 
 #[test]
+#[ignore = "needs root"]
 fn every_random_compound_gets_a_well_formed_reply() {
     let succeeded = run(|client, source| Some(client.compound(source.compound())));
     for deep in
@@ -69,6 +70,7 @@ fn every_random_compound_gets_a_well_formed_reply() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn every_damaged_compound_gets_a_reply_or_a_rejection() {
     let succeeded = run(|client, source| {
         let mut ops = source.compound();
