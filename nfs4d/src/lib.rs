@@ -36,6 +36,7 @@ mod node;
 mod nursery;
 mod open_files;
 mod ops;
+mod reopens;
 mod replay_cache;
 mod reply;
 mod request;

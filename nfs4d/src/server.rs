@@ -20,6 +20,7 @@ use crate::local_locks::LocalLocks;
 use crate::mount_paths::PathCache;
 use crate::name_locks::NameLocks;
 use crate::open_files::OpenFiles;
+use crate::reopens::Reopens;
 use crate::replay_cache::ReplayCache;
 use crate::retries::Retries;
 use crate::state::{Grant, State};
@@ -55,6 +56,7 @@ pub struct Server {
     pub(crate) retries: Retries,
     pub(crate) open_files: OpenFiles,
     pub(crate) name_locks: NameLocks,
+    pub(crate) reopens: Reopens,
     pub(crate) hearings: Hearings,
     pub(crate) local_locks: LocalLocks,
     pub(crate) this: Weak<Self>,
@@ -92,6 +94,7 @@ impl Server {
             retries: Retries::new(),
             open_files: OpenFiles::default(),
             name_locks: NameLocks::default(),
+            reopens: Reopens::default(),
             hearings: Hearings::default(),
             local_locks: LocalLocks::default(),
             state: Mutex::new(state),
@@ -109,6 +112,7 @@ impl Server {
         self.review_delegations();
         self.with_state(State::tick);
         self.unlock_dropped_locally();
+        self.reopens.tick(Instant::now());
         // A failure has been logged, and the changes wait for the next tick.
         let _ = self.write_journal();
     }

@@ -1,6 +1,7 @@
 //! OPEN, and what an open protects.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use integration::wire::{Lock, Open, fattr};
 use nfs4_proto::*;
@@ -122,4 +123,22 @@ fn no_attributes_go_with_the_return_of_a_lost_delegation() {
         assert_eq!(reply.status_of(Opcode::Getattr), Some(Status::Access));
         assert_eq!(client.on(&file.handle, [give_back, look]).ok(), Err(Status::BadStateid));
     });
+}
+
+#[test]
+fn a_name_waits_for_a_client_that_looks_it_up_after_a_stale_open() {
+    let rig = Rig::start();
+    let ((mut reader, root), (mut saver, _)) = (rig.mount(1), rig.mount(1));
+    let mut save = || {
+        fs::write(rig.path("draft"), "new").unwrap();
+        saver.rename((&root, "draft"), (&root, "file")).unwrap();
+    };
+    let first = reader.lookup(&root, "file").unwrap();
+    save();
+    assert_fails(reader.open_handle(&first, Open::READ), Status::Stale);
+    let started = Instant::now();
+    let second = reader.lookup(&root, "file").unwrap();
+    save();
+    assert!(started.elapsed() >= Duration::from_millis(500));
+    assert_fails(reader.open_handle(&second, Open::READ), Status::Stale);
 }

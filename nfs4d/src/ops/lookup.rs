@@ -1,5 +1,7 @@
 //! LOOKUP and LOOKUPP, and SECINFO and SECINFO_NO_NAME, which walk the same way without arriving.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use fileset::Kind;
 use nfs4_proto::{Attr, AttrSet, GssInfo, Op, Secinfo, SecinfoStyle, Status};
@@ -52,14 +54,20 @@ fn child(request: &Request, name: &[u8]) -> Result<Node> {
     dir.directory()?;
     let name = status::name(name)?;
     let lock = || request.server.name_locks.lock_name((dir, &name), LockMode::Shared);
-    let locked = request.uses_found_file.then(lock).transpose()?;
+    let reopens = &request.server.reopens;
+    let is_retry = request.session_client().is_some_and(|client| reopens.is_retrying(client));
+    let locked = (request.uses_found_file || is_retry).then(lock).transpose()?;
     match dir.find(&name)? {
         Found::Nothing => Err(Status::Noent),
         Found::Object(attrs) if attrs.kind == Kind::Directory => {
             request.step(dir.with_attrs(attrs))
         }
         Found::Object(attrs) if locked.is_some() && attrs.kind == Kind::File => {
-            request.retain(dir.with_attrs(attrs))
+            let file = request.retain(dir.with_attrs(attrs))?;
+            if is_retry {
+                reopens.hold(file.file_key()?, Instant::now());
+            }
+            Ok(file)
         }
         Found::Object(attrs) => Ok(dir.with_attrs(attrs)),
         Found::Junction(target) => {

@@ -1,6 +1,8 @@
 //! OPEN (RFC 7530, 16.16; RFC 8881, 18.16): find or create the file, check the caller, reserve the
 //! share, and truncate if asked to.
 
+use std::time::Instant;
+
 use fileset::{AttrChanges, Attrs, Body, CreateVerifier, Kind, Name};
 use nfs4_proto::{
     Attr, AttrSet, ChangeInfo, CreateHow, DelegatedName, OPEN_RESULT_CONFIRM,
@@ -161,7 +163,11 @@ fn find_target(request: &Request, args: &OpenArgs) -> Result<Target> {
         // The stores keep files without names for as long as they may be reclaimed.
         (OpenClaim::Previous(_), _) => request.retain(current.clone()).map(by_handle),
         (OpenClaim::Handle, None) | (OpenClaim::DelegateCurrentHandle(_), _) if has_sessions => {
-            request.retain_by_handle(current.clone()).map(by_handle)
+            let file = request.retain_by_handle(current.clone());
+            if let (Err(Status::Stale), Some(client)) = (&file, request.session_client()) {
+                request.server.reopens.note_stale_open(client, Instant::now());
+            }
+            file.map(by_handle)
         }
         (OpenClaim::DelegateCurrent(claim), _) => {
             find_existing(request, &status::name(&claim.name)?)

@@ -83,6 +83,13 @@ fn check_and_change<E, T>(
             checked => checked?,
         };
         let [moved, unlinked] = [moved, unlinked].map(|it| it.map(|it| dir.with_attrs(it)));
+        if let Some(node) = &unlinked
+            && let Some(time) = request.server.reopens.time_held(node.file_key()?)
+        {
+            drop(locked_names);
+            std::thread::sleep(time);
+            continue;
+        }
         let affected = [(&moved, Intrusion::Alteration), (&unlinked, Intrusion::Unlinking)];
         for (node, intrusion) in affected {
             if let Some(node) = node
