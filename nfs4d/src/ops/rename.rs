@@ -104,9 +104,9 @@ fn check_and_change<E, T>(
                 continue 'attempts;
             }
         }
-        if let (Some(moved), Some(replaced)) = (&moved, &unlinked) {
-            let (replaced, moved) = (replaced.file_key()?, moved.file_key()?);
-            request.server.with_state(|state, _| state.pass_on_contention(replaced, moved));
+        if let Some(moved) = moved.filter(|_| dir.fileset.may_delegate) {
+            let moved = moved.file_key()?;
+            request.server.with_state(|state, now| state.expect_change(moved, now));
         }
         let _locked_file =
             unlinked.map(|node| locks.lock_file(&node, LockMode::Exclusive)).transpose()?;

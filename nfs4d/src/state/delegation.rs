@@ -226,7 +226,10 @@ impl State {
         if checked.is_err() && used.session_client.is_none() {
             self.acknowledge_revocation(key);
         }
-        checked.map(|_| self.withdraw(used.stateid, now))
+        checked?;
+        self.withdraw(used.stateid, now);
+        self.expect_change(used.file, now);
+        Ok(())
     }
 
     /// For one that the client does not have, or no longer.

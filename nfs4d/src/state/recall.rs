@@ -18,6 +18,8 @@ use crate::status::{Result, require};
 /// How long a file gets no delegation after one was in the way. It is longer than Linux ever waits to
 /// try again, so that readers cannot starve a writer.
 const CONTENTION: Duration = Duration::from_secs(30);
+/// How long a file gets no delegation after it has been renamed, or one on it has been returned.
+const AFTER_RETURN_OR_RENAME: Duration = Duration::from_secs(5);
 /// For the change that a fileset's delegations were recalled for to begin.
 const EMBARGO: Duration = Duration::from_secs(60);
 /// Linux takes up to a few seconds to find out which of its delegations is revoked.
@@ -130,12 +132,14 @@ impl State {
         self.parked.push((now + TIME_TO_FINISH_READING, file));
     }
 
-    /// A name that is saved by rename again and again has a new file each time, so the ban on
-    /// delegations passes from the replaced file to its replacement.
-    pub(crate) fn pass_on_contention(&mut self, replaced: FileKey, replacement: FileKey) {
-        if let Some(&end) = self.delegations.contended.get(&replaced) {
-            self.delegations.contended.entry(replacement).or_insert(end);
-        }
+    /// Grants no delegation for a short while on a file that is likely to be changed soon.
+    ///
+    /// Linux returns a delegation just before it changes the file. If another of its programs got a
+    /// new one first, the change would wait for a recall that Linux does not answer until the change
+    /// is over. And a file that has just been renamed is often replaced by the next save.
+    pub(crate) fn expect_change(&mut self, file: FileKey, now: Instant) {
+        let end = self.delegations.contended.entry(file).or_insert(now);
+        *end = (*end).max(now + AFTER_RETURN_OR_RENAME);
     }
 
     /// Recalls all in a space, or without one all, and grants no more there for a while.

@@ -111,16 +111,19 @@ fn each_kind_is_recalled_by_what_it_must_be_and_no_more() {
 }
 
 #[test]
-fn a_file_that_replaces_a_recalled_one_is_not_delegated_while_that_would_not_be() {
+fn a_file_is_not_delegated_just_after_a_return_or_a_rename() {
     let mut world = World::new();
-    let [reader, saver] = ["a", "b"].map(|name| world.join_callable(name, 1));
+    let reader = world.join_callable("a", 1);
     let held = world.delegated(reader, FILE, READ).unwrap();
-    assert_fails(world.intrude(saver, Intrusion::Unlinking), Status::Delay);
     world.state.return_delegation(held, world.now).unwrap();
-    world.state.pass_on_contention(FILE, OTHER_FILE);
-    assert!(world.delegated(reader, OTHER_FILE, READ).is_none());
-    world.pass_with(31 * SECOND, &[reader]);
-    assert!(world.delegated(reader, OTHER_FILE, READ).is_some());
+    world.state.expect_change(OTHER_FILE, world.now);
+    for file in [FILE, OTHER_FILE] {
+        assert!(world.delegated(reader, file, READ).is_none());
+    }
+    world.pass_with(6 * SECOND, &[reader]);
+    for file in [FILE, OTHER_FILE] {
+        assert!(world.delegated(reader, file, READ).is_some());
+    }
 }
 
 #[test]
