@@ -108,10 +108,9 @@ impl Node {
             let own = database.filesets.get(&id).and_then(|it| it.copy_on(member.id));
             own.is_some_and(|at| at.release.is_some())
         };
-        let has_journal = || self.storage.journal_dir(id).is_some_and(|dir| dir.exists());
         // A new release from the source is the only cure for a replica with one location.
         self.storage.is_damaged(id) && (matches!(step.action, Action::Capture(_)) || !is_served())
-            || matches!(step.action, Action::Move(_)) && has_journal()
+            || matches!(step.action, Action::Move(_)) && self.storage.is_replicated(id)
     }
 
     fn take_clients(

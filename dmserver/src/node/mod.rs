@@ -29,7 +29,7 @@ use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
-use crate::replicated::{Group, Hub};
+use crate::replicated::{Group, Hub, compact_records};
 use crate::reporter::Running;
 use crate::scrub::ScrubResults;
 use crate::steps::Workers;
@@ -88,7 +88,12 @@ impl Node {
         let (usual, owner, fences) =
             (Config::default(), identity.pool_owner(), Fences::load(&state)?);
         let storage = Storage::open(
-            Config { reclaim_time: usual.reclaim_time.max(2 * lease), owner, ..usual },
+            Config {
+                reclaim_time: usual.reclaim_time.max(2 * lease),
+                owner,
+                compact_records,
+                ..usual
+            },
             [],
         )?;
         let load = Arc::new(Load::new(Instant::now()));

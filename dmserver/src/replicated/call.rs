@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
+use fileset::managed::BLOCK_BYTES;
 use fileset::{
     AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Expected, FilesetId,
     Kind, Name, NewObject, ObjectRef, ReadData, Region, Result, Stability, Store, WriteVerifier,
@@ -248,6 +249,21 @@ impl Change {
             }
             _ => request,
         }
+    }
+
+    /// About how much room it takes. `None` for a change that must work in a full pool too.
+    pub(super) fn growth_bytes(&self) -> Option<u64> {
+        use Change::*;
+        match self {
+            Write(_, _, data, _) => Some(data.len() as u64),
+            Copy(range) => Some(range.length.min(COPIED_BYTES)),
+            Create(..) | Link(..) | Allocate(..) | Clone(_) | SetXattr(..) => Some(BLOCK_BYTES),
+            Remove(..) | Rename(..) | SetAttrs(..) | Deallocate(..) | RemoveXattr(..) => None,
+        }
+    }
+
+    pub(super) fn data(&self) -> Option<&Bytes> {
+        if let Self::Write(_, _, data, _) = self { Some(data) } else { None }
     }
 
     pub(super) fn is_stable(&self) -> bool {

@@ -9,13 +9,14 @@ use celldb::{Copies, Fileset, JobId, ServerId};
 use fileset::{Error, FilesetId, ObjectRef, Store};
 use names::Label;
 use parking_lot::{Condvar, Mutex, RwLock};
-use replication::{
-    Answer, Config, Epoch, Incarnation, Key, Machine, Position, Stored, Ticket, View,
-};
+use replication::{Answer, Config, Epoch, Incarnation, Machine, Position, Stored, Ticket, View};
 
 use super::hub::Hub;
-use super::journal::{History, Journal, Summary};
 use super::ledger::Payload;
+use super::log::LogQueue;
+use super::mailbox::Mailbox;
+use super::reads::ForeignChanges;
+use super::records::{History, Summary};
 use super::recovery::{Failure, Found, Local};
 use super::request::PATIENCE;
 use super::{chores, donor, fetch};
@@ -40,11 +41,12 @@ pub(crate) struct Group {
     pub(super) announcers: AtomicU64,
     /// The server is stopping, so the location does not rejoin the view.
     pub(super) is_leaving: AtomicBool,
-    /// Held while the store is changed, so that it takes the updates in the journal's order.
+    /// Held while the store is changed, so that it takes the updates in the machine's order.
     pub(super) order: Mutex<()>,
     pub(super) core: Mutex<Core>,
-    pub(super) answered: Condvar,
-    pub(super) journal: Arc<Journal>,
+    pub(super) mailbox: Mutex<Mailbox>,
+    /// Until then the fileset has a larger part of its pool's room.
+    pub(super) busy_until_ms: AtomicU64,
     pub(super) local: RwLock<Option<Arc<Local>>>,
     /// The store as any other would open it, from when a pool has it.
     pub(super) plain: RwLock<Option<Arc<dyn Store>>>,
@@ -65,10 +67,10 @@ pub(super) struct Core {
     pub summary: Summary,
     pub history: History,
     pub answers: HashMap<Ticket, (Answer, Terms)>,
-    /// The keys of updates that the machine has and the store does not show yet.
-    pub unapplied: HashSet<Key>,
-    /// Counts the other locations' updates.
-    pub applied: u64,
+    /// Each request has its own, so that an answer wakes only one thread.
+    pub waiters: HashMap<Ticket, Arc<Condvar>>,
+    pub queue: LogQueue,
+    pub changes: ForeignChanges,
     /// Why the group has stopped.
     pub ended: Option<String>,
 
@@ -102,11 +104,10 @@ impl Group {
         copies: &Copies,
     ) -> Arc<Self> {
         let (id, me, Copies { view, founded }) = (record.id, hub.member.id, copies.clone());
-        let (pool, journal) =
-            (record.copy_on(me).and_then(|it| it.pool().cloned()), Arc::default());
+        let pool = record.copy_on(me).and_then(|it| it.pool().cloned());
         let open = |pool| -> Result<_, Failure> {
             node.use_pool(&hub.member, pool)?;
-            Found::on_disk(&node.storage, (id, me), copies, &journal)
+            Found::on_disk(&node.storage, (id, me), copies)
         };
         let (found, ended) = match pool.as_ref().map(open).transpose() {
             Ok(found) => (found.unwrap_or(Found::nothing(founded)), None),
@@ -120,8 +121,9 @@ impl Group {
             summary,
             history,
             answers: HashMap::new(),
-            unapplied: HashSet::new(),
-            applied: 0,
+            waiters: HashMap::new(),
+            queue: LogQueue::default(),
+            changes: ForeignChanges::default(),
             ended,
 
             absent: BTreeMap::new(),
@@ -144,8 +146,8 @@ impl Group {
             is_leaving: AtomicBool::new(false),
             order: Mutex::default(),
             core: Mutex::new(core),
-            answered: Condvar::new(),
-            journal,
+            mailbox: Mutex::default(),
+            busy_until_ms: AtomicU64::new(0),
             local: RwLock::new(local.map(Arc::new)),
             plain: RwLock::new(plain),
             calm_until_ms: AtomicU64::new(0),
@@ -157,6 +159,7 @@ impl Group {
             donating: Default::default(),
             chores: Default::default(),
         });
+        group.renew_room();
         group.learn(record);
         group
     }
@@ -258,22 +261,16 @@ impl Group {
         let is_first = core.ended.is_none();
         core.ended.get_or_insert(cause);
         self.note_calm(&core);
-        self.answered.notify_all();
+        core.waiters.values().for_each(|waiter| _ = waiter.notify_one());
         is_first
     }
 
-    /// When it returns, the group no longer touches the disk, and the store has nothing that the
-    /// journal lacks.
+    /// When it returns, the group no longer touches the disk.
     pub(super) fn stop(&self) {
         self.halt("it is no longer replicated here".into());
         self.stop_fetching();
         let _order = self.order.lock();
-        let Some(local) = self.local.write().take() else { return };
-        let written = self.journal.sync().map_err(|cause| Error::Io(cause.to_string()));
-        // The next group replays the journal from what the database has.
-        if let Err(cause) = written.and_then(|()| local.shared.write_out()) {
-            local.shared.abandon(cause);
-            self.journal.close_file();
-        }
+        self.close_log();
+        *self.local.write() = None;
     }
 }

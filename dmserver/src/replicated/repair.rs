@@ -12,15 +12,15 @@ use replication::Position;
 use transfer::{Source, Tap};
 
 use super::Group;
-use super::journal::History;
 use super::messages::{GetLastState, GetSize};
+use super::records::History;
 use super::recovery::{self, Failure, Local};
 use super::request::PATIENCE;
 use crate::pools::storage_name;
 
 /// A copy that has failed at this location, with less than this left, has failed for want of room.
 const FULL_BYTES: u64 = 8 << 20;
-/// For the journal and the database's own log, beside the files.
+/// For the log and the database's write-ahead log, beside the files.
 const SPARE_BYTES: u64 = 16 << 20;
 /// Beyond these, snapshots that differ are replaced without being kept. The files always are kept.
 const KEPT_MAX: usize = 16;
@@ -96,20 +96,20 @@ impl Group {
             Err(_) => false,
         };
         if is_consistent {
-            let shared = Local::open(storage, self.id, &self.journal)?.shared;
+            let shared = Local::open(storage, self.id)?.shared;
             if keep {
-                shared.snapshot(transfer::new_kept_snapshot(self.id)?)?;
+                shared.snapshot(transfer::new_kept_snapshot(self.id)?, None)?;
                 tracing::warn!(
                     "fileset {}: this location has updates that the others lack. They are kept in a snapshot, which `glamour-admin show` lists",
                     self.id
                 );
             }
-            shared.forget_snapshot(transfer::fallback_of(self.id))?;
-            shared.snapshot(transfer::fallback_of(self.id))?;
+            shared.forget_snapshot(transfer::fallback_of(self.id), None)?;
+            shared.snapshot(transfer::fallback_of(self.id), None)?;
         }
-        self.restart_journal(|summary, history| {
+        self.restart_log(|summary, history| {
             let last_position = summary.position.take().or(history.last_position.take());
-            *history = History { agreed: None, last_position };
+            *history = History { last_position, ..History::default() };
         })
     }
 
@@ -154,13 +154,9 @@ impl Group {
         &self,
         discard: fn(&fileset::managed::Storage, FilesetId) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let local = self.local.write().take();
-        // The database must not get deeds that the journal may lack.
-        if let (Some(local), Err(cause)) = (local, self.journal.sync()) {
-            local.shared.abandon(fileset::Error::Io(cause.to_string()));
-        }
-        self.journal.close();
+        *self.local.write() = None;
         let mut core = self.core.lock();
+        core.queue.clear();
         (core.summary.position, core.history) = Default::default();
         core.summary.ledger.snapshots.clear();
         drop(core);
@@ -174,16 +170,13 @@ impl Group {
         replacing.is_unusable |= storage.is_damaged(self.id);
         let is_local = !cause.is::<DonorFailure>() && !cause.is::<CallError>();
         let is_full = is_local && self.available_bytes().is_ok_and(|bytes| bytes < FULL_BYTES);
-        let made_room = (is_full && !replacing.is_too_small).then(|| self.make_room(donor));
+        let made_room = (is_full && !replacing.is_too_small).then(|| self.delete_old_state(donor));
         replacing.is_too_small |= matches!(made_room, Some(Err(_)));
-        if let Err(cause) = self.journal.sync() {
-            self.fail(cause.into());
-        }
         made_room.and_then(Result::err).unwrap_or(cause)
     }
 
     /// Deletes the old state, if the new one then fits and a quorum of current copies is serving.
-    fn make_room(&self, donor: ServerId) -> Result<(), Failure> {
+    fn delete_old_state(&self, donor: ServerId) -> Result<(), Failure> {
         self.check_fit(donor)?;
         let _order = self.order.lock();
         self.check_wanted()?;

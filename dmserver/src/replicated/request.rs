@@ -6,18 +6,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use celldb::ServerId;
-use fileset::{Attrs, Error, ObjectRef, Result, WriteVerifier};
+use fileset::{Error, ObjectRef, Result, WriteVerifier};
 use peer::CallError;
 use replication::{Answer, Epoch, Intent, Receipt, Stamp, Via, View};
 use serde::{Deserialize, Serialize};
 
 use super::Group;
-use super::call::{Call, Change, Look, Outcome, Reply, Sender, key_of};
+use super::call::{Call, Change, Outcome, Reply, Sender};
 
 use super::ledger::RequestId;
 use super::messages::Forwarded;
 use super::turn::Turn;
-use crate::clock::now;
 
 /// A change of view takes less. After this the client is told to try again, if that is safe.
 pub(super) const PATIENCE: Duration = Duration::from_secs(4);
@@ -56,7 +55,7 @@ impl Group {
         sender: Sender,
     ) -> Result<T> {
         if let Call::Look(object, look) = call
-            && let Some(result) = self.look_freely(*object, look)
+            && let Some(result) = self.read_freely(*object, look)
         {
             return result?.try_into();
         }
@@ -131,20 +130,8 @@ impl Group {
         true
     }
 
-    /// While nothing has a primary, a read costs no lock. `None` if it needs more than that.
-    fn look_freely(&self, object: ObjectRef, look: &Look) -> Option<Result<Reply>> {
-        let before = self.disturbances.load(SeqCst);
-        if now().0 >= self.calm_until_ms.load(SeqCst) {
-            return None;
-        }
-        let result = look.run(&*self.local.read().as_ref()?.reader, object);
-        let is_doubtful = matches!(result, Err(Error::Stale | Error::Io(_)));
-        let is_calm =
-            self.calm_until_ms.load(SeqCst) > 0 && self.disturbances.load(SeqCst) == before;
-        (is_calm && !is_doubtful).then_some(result)
-    }
-
-    /// Doubts the two errors that another location may not have.
+    /// Tries again after an error that may pass: this location may be behind or have a damaged block,
+    /// and the others may have more room than they have promised.
     fn attempt_with_care(&self, call: &Call, arrival: Arrival, until: Instant) -> Attempt {
         let attempt = || self.attempt(call, arrival, until);
         match attempt() {
@@ -156,6 +143,8 @@ impl Group {
             {
                 attempt()
             }
+            Attempt::Done(Err(Error::NoSpace), _) if !self.ask_for_room(until) => Attempt::Again,
+            Attempt::Done(Err(Error::NoSpace), _) => attempt(),
             attempt => attempt,
         }
     }
@@ -208,7 +197,7 @@ impl Group {
                 if is_late || self.failure().is_some() || intent() != asked {
                     return Attempt::Again;
                 }
-                (turn.write(call, sender.request, terms), None)
+                (turn.write(call, sender.request, terms), 0)
             }
         };
         match turn.finish(until.max(Instant::now() + PATIENCE / 4)) {
@@ -221,21 +210,13 @@ impl Group {
         }
     }
 
-    /// Also returns how many of the others' updates the store had, if it was taking none.
+    /// Also returns the count of the other locations' changes that the store had.
     fn look(
         &self,
         object: ObjectRef,
         read: impl FnOnce(&dyn fileset::Store) -> Result<Reply>,
-    ) -> (Result<Reply>, Option<u64>) {
-        let core = self.core.lock();
-        let (must_wait, seen) = (
-            core.unapplied.contains(&key_of(object)),
-            core.unapplied.is_empty().then_some(core.applied),
-        );
-        drop(core);
-        if must_wait {
-            drop(self.order.lock());
-        }
+    ) -> (Result<Reply>, u64) {
+        let seen = self.await_changes(object);
         (self.local().and_then(|local| read(&*local.reader)), seen)
     }
 
@@ -245,37 +226,19 @@ impl Group {
         call: &Call,
         mut reply: Reply,
         receipt: Receipt,
-        seen: Option<u64>,
+        seen: u64,
     ) -> Result<Reply> {
         let verifier = WriteVerifier((self.founded.0 << 32 ^ receipt.epoch.0).to_be_bytes());
         match &mut reply {
             Reply::Written(written) => written.verifier = verifier,
             Reply::Verifier(own) => *own = verifier,
-            Reply::Attrs(attrs) if matches!(call, Call::Look(_, Look::Lookup(_))) => {
-                self.refresh(vec![attrs], seen)?
-            }
-            Reply::Page(page) => self.refresh(
-                page.entries.iter_mut().filter_map(|it| it.attrs.as_mut().ok()).collect(),
-                seen,
-            )?,
             _ => {}
         }
-        Ok(reply)
-    }
-
-    fn refresh(&self, mut children: Vec<&mut Attrs>, seen: Option<u64>) -> Result<()> {
-        let core = self.core.lock();
-        children
-            .retain(|it| seen != Some(core.applied) || core.machine.is_claimed(key_of(it.object)));
-        drop(core);
-        for attrs in children {
-            match self.serve(&Call::Look(attrs.object, Look::Attrs)) {
-                // It has been removed since its name was read.
-                Err(Error::Stale) => {}
-                newer => *attrs = newer?,
-            }
+        if let Call::Look(_, look) = call {
+            self.refresh_children(look, reply, seen)
+        } else {
+            Ok(reply)
         }
-        Ok(())
     }
 
     /// When it returns, this location has all that any member had when it began.

@@ -101,6 +101,9 @@ impl Store for Replicated {
         _for_handles: bool,
         visit: &mut dyn FnMut(Entry) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
+        if let Some(flow) = self.group.list_freely(dir, &mut after, visit) {
+            return Ok(flow);
+        }
         loop {
             let Page { entries, is_last } = self.look(dir, Look::List(after))?;
             after = entries.last().map_or(after, |last| last.cookie);

@@ -1,15 +1,19 @@
 //! One request's dealings with the machine, and the updates that it makes.
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use fileset::managed::{Author, Deed};
+use bytes::Bytes;
+use fileset::managed::{Author, NewUpdate};
 use fileset::{Error, Result};
-use replication::{Answer, Intent, Ticket, Update, Via};
+use parking_lot::{Condvar, MutexGuard};
+use replication::{Answer, Intent, Room, Ticket, Update, Via};
 
 use super::Group;
 use super::call::{Call, Change, Reply, key_of};
-use super::group::Terms;
+use super::group::{Core, Terms};
 use super::ledger::{Payload, RequestId};
+use super::log::encode_all;
 use crate::clock::now;
 
 /// The machine forgets the request when this is dropped.
@@ -28,18 +32,29 @@ impl<'a> Turn<'a> {
     }
 
     pub(super) fn answer(&self, until: Instant) -> Option<(Answer, Terms)> {
-        let (group, mut core) = (self.group, self.group.core.lock());
-        group.answered.wait_while_until(
-            &mut core,
-            |it| !it.answers.contains_key(&self.ticket) && group.takes_part(it),
-            until,
-        );
+        self.await_answer(&mut self.group.core.lock(), until)
+    }
+
+    fn await_answer(&self, core: &mut MutexGuard<Core>, until: Instant) -> Option<(Answer, Terms)> {
+        let must_wait = |core: &mut Core| {
+            !core.answers.contains_key(&self.ticket) && self.group.takes_part(core)
+        };
+        if must_wait(core) {
+            let answered = Arc::new(Condvar::new());
+            core.waiters.insert(self.ticket, answered.clone());
+            answered.wait_while_until(core, must_wait, until);
+            core.waiters.remove(&self.ticket);
+        }
         core.answers.remove(&self.ticket)
     }
 
     pub(super) fn finish(self, until: Instant) -> Option<Answer> {
-        self.group.input(|machine, now| machine.finish(now, self.ticket));
-        self.answer(until).map(|(answer, _)| answer)
+        let mut core = self.group.core.lock();
+        core.machine.finish(now(), self.ticket);
+        self.group.act(&mut core);
+        let answer = self.await_answer(&mut core, until);
+        drop(core);
+        answer.map(|(answer, _)| answer)
     }
 
     /// The caller has the group's `order`.
@@ -50,19 +65,24 @@ impl<'a> Turn<'a> {
         terms: Terms,
     ) -> Result<Reply> {
         let (group, local) = (self.group, self.group.local()?);
-        let core = group.core.lock();
+        let mut core = group.core.lock();
         let ledger = &core.summary.ledger;
         let earlier = request.and_then(|request| ledger.outcome_of(request));
         let is_taken =
             matches!(call, Call::Snapshot(id) if ledger.snapshots.iter().any(|it| it.0 == *id));
-        let leaps = terms.epoch.0.saturating_sub(ledger.deed_epoch.0);
+        let leaps = terms.epoch.0.saturating_sub(ledger.update_epoch.0);
+        let change = if let Call::Change(change) = call { Some(change) } else { None };
+        if let Some(bytes) = change.and_then(Change::growth_bytes).filter(|_| earlier.is_none()) {
+            self.admit(&mut core, bytes)?;
+        }
         drop(core);
-        let stable = !matches!(call, Call::Change(change) if !change.is_stable());
-        let record = |Deed { bytes, born, is_last }| {
+        let stable = change.is_none_or(Change::is_stable);
+        let record = |NewUpdate { redo, born, is_last }| {
             let request = request.filter(|_| is_last);
-            self.record(Payload::Deed { bytes, request, born }, stable)
+            self.record_update(Payload::Update { redo, request, born }, stable)
         };
-        let author = Author { rank: terms.rank, ranks: terms.ranks, leaps, record: &record };
+        let (Terms { rank, ranks, .. }, buffer) = (terms, change.and_then(Change::data));
+        let author = Author { rank, ranks, leaps, buffer, record: &record };
         match (call, earlier) {
             (Call::Change(change), Some(born)) => return change.recall(&*local.reader, born),
             (Call::Change(change), None) => {
@@ -80,7 +100,9 @@ impl<'a> Turn<'a> {
             (&Call::ForgetSnapshot(id), _) => self.record_and_apply(Payload::ForgetSnapshot(id))?,
             (Call::Tenure(file, petition), _) => {
                 let (ruling, tenures) = group.hear(*file, petition)?;
-                tenures.into_iter().for_each(|it| self.record(Payload::Tenures(*file, it), true));
+                tenures
+                    .into_iter()
+                    .for_each(|it| drop(self.record(Payload::Tenures(*file, it), true)));
                 return Ok(ruling.into());
             }
             (Call::Look(..) | Call::Commit(_) | Call::Recall(_), _) => return Err(Error::Invalid),
@@ -88,19 +110,37 @@ impl<'a> Turn<'a> {
         Ok(().into())
     }
 
-    fn record(&self, payload: Payload, stable: bool) {
+    fn admit(&self, core: &mut Core, bytes: u64) -> Result<()> {
+        match core.machine.room_for(now(), bytes) {
+            Room::Enough => Ok(()),
+            Room::Lacking => Err(Error::NoSpace),
+            Room::Later => {
+                self.group.act(core);
+                Err(Error::Busy)
+            }
+        }
+    }
+
+    fn record(&self, payload: Payload, stable: bool) -> MutexGuard<'a, Core> {
         let born = match payload {
-            Payload::Deed { born, .. } => Vec::from_iter(born.map(key_of)),
+            Payload::Update { born, .. } => Vec::from_iter(born.map(key_of)),
             _ => Vec::new(),
         };
-        self.group.input(|machine, now| {
-            machine.record(now, self.ticket, Update { payload, born, stable })
-        });
+        let mut core = self.group.core.lock();
+        core.machine.record(now(), self.ticket, Update { payload, born, stable });
+        self.group.act(&mut core);
+        core
+    }
+
+    /// Returns the records that the store is to log with the update.
+    fn record_update(&self, payload: Payload, stable: bool) -> Vec<Bytes> {
+        let records = self.record(payload, stable).queue.take_through_change();
+        encode_all(records)
     }
 
     fn record_and_apply(&self, payload: Payload) -> Result<()> {
-        self.record(payload.clone(), true);
-        self.group.apply(&payload).map_err(|cause| {
+        drop(self.record(payload, true));
+        self.group.apply_queued().map_err(|cause| {
             self.group.fail(cause);
             Error::Busy
         })

@@ -70,7 +70,7 @@ impl Node {
         }
         let is_compared = group
             .filter(|_| !is_metadata_damaged)
-            .is_none_or(|group| scrub_replicated(member, &group, &pacer, &mut problems));
+            .is_none_or(|group| compare_locations(member, &group, &mut problems));
         problems.iter().for_each(|problem| tracing::error!("the scrub of {name}: {problem}"));
         let mended_blocks = mended.iter().sum::<usize>() as u64;
         let result =
@@ -79,16 +79,10 @@ impl Node {
     }
 }
 
-/// Verifies the journal and compares the locations. Returns whether nothing was left out.
-fn scrub_replicated(
-    member: &Member,
-    group: &Group,
-    pacer: &Pacer,
-    problems: &mut Vec<String>,
-) -> bool {
-    let is_verified = group.verify_journal(|bytes| _ = pacer.pace(bytes)).is_ok();
+/// Returns whether nothing was left out.
+fn compare_locations(member: &Member, group: &Group, problems: &mut Vec<String>) -> bool {
     if !group.leads_comparisons() {
-        return is_verified;
+        return true;
     }
     let Ok(findings) = group.compare_for_scrub() else { return false };
     let database = member.database();
@@ -103,5 +97,5 @@ fn scrub_replicated(
             Finding::Skipped(_) => {}
         }
     }
-    is_verified && findings.is_empty()
+    findings.is_empty()
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::format::update::ReplicationRecord;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Marks this server's families in a pool that others have too. It must be the same at every
@@ -19,6 +21,8 @@ pub struct Config {
     pub reclaim_time: Duration,
     /// How often the one background thread looks for work.
     pub tick: Duration,
+    /// At each checkpoint, reduces a replicated fileset's records to those that are still needed.
+    pub compact_records: fn(Vec<ReplicationRecord>) -> Vec<ReplicationRecord>,
 }
 
 impl Default for Config {
@@ -30,6 +34,7 @@ impl Default for Config {
             idle_time: Duration::from_secs(60),
             reclaim_time: Duration::from_secs(180),
             tick: Duration::from_secs(1),
+            compact_records: |records| records,
         }
     }
 }

@@ -11,7 +11,7 @@
 //! | `ops` | The [`Store`](crate::Store) calls, as reads of rows and as updates |
 //! | `admin` | [`Storage`]: what makes, copies, divides, checks and removes filesets |
 //!
-//! Each imports only those listed before it, and `config`.
+//! Each imports only those listed before it, and `config`, which imports only `format`.
 //! `docs/storage-format.md` describes the files and why they survive a crash.
 
 mod admin;
@@ -26,7 +26,9 @@ pub use admin::{
     Problem, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
 pub use config::Config;
-pub use family::sharing::{Author, Deed, SyncJournal};
+pub use disk::saved_records::SavedRecords;
+pub use family::sharing::{Author, NewUpdate, RedoRecord};
 pub use format::blocks::BLOCK_BYTES;
 pub use format::catalog::{Listed, PlacementRule};
+pub use format::update::ReplicationRecord;
 pub use ops::image::{Image, LastIds, Record};

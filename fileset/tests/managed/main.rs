@@ -17,6 +17,7 @@ mod model;
 mod owners;
 mod races;
 mod random;
+mod replicated;
 mod resources;
 mod room;
 mod scrub;

@@ -3,7 +3,6 @@
 use std::fs;
 use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::Arc;
 
 use fileset::managed::{Cause, Step};
 use fileset::{Error, FilesetId, ObjectId, ObjectRef};
@@ -112,7 +111,7 @@ fn a_damaged_family_serves_what_is_readable_and_is_not_intact() {
     let kept = write_files(&server, 1).pop().unwrap();
     let database = only(&server.dir, "meta.db");
     overwrite(&database, positions(&database, b"precious").pop().unwrap(), b"P");
-    let shared = server.share(MAIN, Arc::new(|| Ok(()))).unwrap();
+    let shared = server.share(MAIN).unwrap();
     assert!(shared.check_intact().is_ok() && !server.is_damaged(MAIN));
     assert_ne!(server.check(MAIN).unwrap(), []);
     assert!(shared.check_intact().is_err() && server.is_damaged(MAIN));

@@ -80,6 +80,10 @@ impl<P: Payload> Machine<P> {
     }
 
     fn serve(&mut self, ticket: Ticket, mut request: Request) {
+        #[cfg(test)]
+        if request.stage == Stage::Waiting && matches!(request.intent, Intent::Read(_)) {
+            self.check_free_read(&request);
+        }
         let answer = match request.stage {
             Stage::Waiting => self.route(&mut request),
             Stage::Running => None,
@@ -103,7 +107,7 @@ impl<P: Payload> Machine<P> {
         }
     }
 
-    fn route(&mut self, request: &mut Request) -> Option<Answer> {
+    pub(super) fn route(&mut self, request: &mut Request) -> Option<Answer> {
         let ordered = self.view.consistency == Consistency::Ordered;
         match request.intent {
             Intent::Read(_) if ordered && self.whole => Some(Answer::Execute),

@@ -273,8 +273,8 @@ fn a_bad_message_is_refused() {
     let mut sim = cell();
     let (good, now) = (claim_message(&mut sim), sim.clock(B));
     let machine = &mut sim.server(B).host.machine;
-    let newer = Message { version: 2, ..good.clone() };
-    assert_eq!(machine.receive(now, A, newer), Err(BadMessage::Version(2)));
+    let newer = Message { version: 3, ..good.clone() };
+    assert_eq!(machine.receive(now, A, newer), Err(BadMessage::Version(3)));
     assert_eq!(machine.receive(now, B, good.clone()), Err(BadMessage::Stranger(B)));
     let mut gapped = good.clone();
     gapped.entries[0].stamp.number += 1;

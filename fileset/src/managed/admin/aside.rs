@@ -21,7 +21,7 @@ impl Storage {
     }
 
     /// Makes this server hold the fileset and its snapshots no longer, even if they cannot be
-    /// opened. Their files, with the journal, stay in the pool until the fileset is set aside again
+    /// opened. Their files stay in the pool until the fileset is set aside again
     /// or its import needs the room. Returns their directory, unless the fileset was not held.
     pub fn set_aside(&self, id: FilesetId) -> std::result::Result<Option<PathBuf>, StorageError> {
         let _claim = self.registry.claim(id);

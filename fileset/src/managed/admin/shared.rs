@@ -1,27 +1,35 @@
 //! One copy of a fileset that several servers change.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use bytes::Bytes;
+
 use super::error::{Doing, Outcome};
-use super::filesets::{snapshot_in, take_snapshot};
+use super::filesets::{fileset, snapshot_in, take_snapshot};
 use super::registry::Registry;
-use super::{Storage, StorageError};
+use super::{Cause, Storage, StorageError};
 use crate::managed::disk::database;
-use crate::managed::family::Family;
+use crate::managed::disk::saved_records::SavedRecords;
 use crate::managed::family::reshape::Reshape;
-use crate::managed::family::sharing::{Author, DeedCounts, SyncJournal};
+use crate::managed::family::sharing::{Author, RedoRecord};
 use crate::managed::family::view::Rows;
+use crate::managed::family::{Family, OLD_UPDATE_COUNTS};
 use crate::managed::format::row::Key;
-use crate::managed::ops::orphans;
+use crate::managed::format::update::ReplicationRecord;
 use crate::managed::ops::store::{ManagedStore, Sharing};
+use crate::managed::ops::{orphans, write};
 use crate::{Error, FilesetId, ObjectId, ObjectRef, Result, Store, WriteVerifier};
 
 /// Changes come through [`Shared::store`] with an author, or through [`Shared::repeat`], one at a
-/// time and in the order of the journal. Nothing is synced for them.
+/// time. They are on disk only after [`Shared::sync`].
 ///
-/// Every call fails once the store has had to fall back to its database, which has fewer deeds.
+/// The calls that log records take them from a closure, which runs while no other update can be
+/// made. So threads that share one queue of records log them in the order of that queue.
+///
+/// Every call fails once the store has had to fall back to what its disk has.
 pub struct Shared {
     registry: Arc<Registry>,
     own: Arc<ManagedStore>,
@@ -29,15 +37,10 @@ pub struct Shared {
 }
 
 impl Storage {
-    /// Changes nothing: a fileset becomes shared by [`Shared::count_from`].
-    pub fn share(
-        &self,
-        id: FilesetId,
-        sync: SyncJournal,
-    ) -> std::result::Result<Shared, StorageError> {
+    /// Changes nothing: a fileset becomes replicated by [`Shared::replace_records`].
+    pub fn share(&self, id: FilesetId) -> std::result::Result<Shared, StorageError> {
         let shared = self.registry.find(id).and_then(|own| {
             let verifier = own.slot.family()?.verifier;
-            own.slot.journals.write().insert(id, sync);
             Ok(Shared { registry: self.registry.clone(), own, verifier })
         });
         shared.doing(|| format!("open fileset {id}"))
@@ -50,10 +53,15 @@ impl Storage {
             .is_ok_and(|own| own.slot.retained.is_retained((own.listed.space, file)))
     }
 
-    /// Where the fileset's journal belongs, if a pool has the fileset. This does no I/O.
-    pub fn journal_dir(&self, id: FilesetId) -> Option<PathBuf> {
+    /// Whether this server's copy has the records of a replicated fileset. This opens no database.
+    pub fn is_replicated(&self, id: FilesetId) -> bool {
+        self.registry.is_replicated(id) || self.old_journal(id).is_some()
+    }
+
+    /// The directory in which format set 1 has left the fileset's records, until they are converted.
+    pub fn old_journal(&self, id: FilesetId) -> Option<PathBuf> {
         let slot = &self.registry.find(id).ok()?.slot;
-        Some(slot.home.family_dir(slot.id).join(format!("journal.{id}")))
+        Some(slot.home.family_dir(slot.id).join(format!("journal.{id}"))).filter(|dir| dir.exists())
     }
 }
 
@@ -78,25 +86,38 @@ impl Shared {
         self.own.slot.damage.check()
     }
 
-    /// How many deeds the database has. `None` if the fileset is not shared.
-    pub fn saved_deeds(&self) -> Result<Option<u64>> {
-        let counts: DeedCounts =
-            self.family()?.readers.with(|it| database::load_or_default(it, "deeds"))?;
-        Ok(counts.get(&self.id()).copied())
+    /// Puts the fileset on disk as it is, and gives the records that go with that state.
+    pub fn records(&self) -> Result<SavedRecords> {
+        self.write_out()?;
+        self.family()?.readers.with(|it| SavedRecords::load(it, self.id()))
     }
 
-    /// Puts the fileset on disk as it is, as the result of so many deeds. With `None` it is no
-    /// longer shared.
-    pub fn count_from(&self, deeds: Option<u64>) -> Result<()> {
-        self.reshape(|Reshape { writer, batch, .. }| {
-            match deeds {
-                Some(deeds) => writer.deeds.insert(self.id(), deeds),
-                None => writer.deeds.remove(&self.id()),
+    /// The [`RedoRecord::data`] of one of the [`Shared::records`]. `None` if a block is damaged.
+    pub fn data_of(&self, record: &ReplicationRecord) -> Result<Option<Vec<Bytes>>> {
+        let family = self.family()?;
+        let read = |list| Ok(family.read_sound(list)?.map(Bytes::from));
+        record.blocks.iter().map(read).collect()
+    }
+
+    /// Puts the fileset on disk as it is, with these records in place of all earlier ones. With `None`
+    /// it is no longer replicated.
+    pub fn replace_records(&self, records: Option<Vec<Bytes>>) -> Result<()> {
+        let (id, is_replicated) = (self.id(), records.is_some());
+        self.reshape(None, |Reshape { catalog, batch, .. }| {
+            fileset(catalog, id)?;
+            match is_replicated {
+                true => catalog.replicated.0.insert(id),
+                false => catalog.replicated.0.remove(&id),
             };
-            Ok(database::save(batch.connection, "deeds", &writer.deeds)?)
+            let mut counts = old_update_counts(batch.connection)?;
+            if counts.remove(&id).is_some() {
+                database::save(batch.connection, OLD_UPDATE_COUNTS, &counts)?;
+            }
+            let records = records.into_iter().flatten().map(ReplicationRecord::new).collect();
+            let new = SavedRecords { records, is_cut_short: false };
+            Ok(SavedRecords::alter(batch, id, |saved| *saved = new)?)
         })?;
-        if deeds.is_none() {
-            self.own.slot.journals.write().remove(&self.id());
+        if !is_replicated {
             self.own.slot.retained.expect_reclaims();
             self.family()?.has_orphans.store(true, Relaxed);
             self.own.slot.needs_visit.store(true, Relaxed);
@@ -104,32 +125,62 @@ impl Shared {
         Ok(())
     }
 
-    /// Makes another copy's update. Returns whether that has left a file without a name.
-    pub fn repeat(&self, deed: &[u8]) -> Result<bool> {
-        self.family()?.repeat(self.id(), deed)
+    /// How many of the updates in the [`Storage::old_journal`] the files have, if that is known.
+    pub fn old_update_count(&self) -> Result<Option<u64>> {
+        Ok(self.family()?.readers.with(old_update_counts)?.get(&self.id()).copied())
+    }
+
+    /// Makes another copy's update, whose own record is the last of `records`. Returns whether that
+    /// has left a file without a name.
+    pub fn repeat(&self, redo: &RedoRecord, records: impl FnOnce() -> Vec<Bytes>) -> Result<bool> {
+        self.family()?.repeat(self.id(), redo, records)
+    }
+
+    /// For records that change no file.
+    pub fn log(&self, records: impl FnOnce() -> Vec<Bytes>) -> Result<()> {
+        self.family()?.log_records(self.id(), records)
+    }
+
+    /// Returns when all that has been logged is on disk. That takes one sync, and one more for each
+    /// segment that has the blocks of large writes.
+    pub fn sync(&self) -> Result<()> {
+        write::sync_updates(&*self.family()?)
+    }
+
+    /// What filesets may still take of this copy's home pool. It does not open the family.
+    pub fn available_bytes(&self) -> Result<u64> {
+        self.own.slot.home.available_bytes()
+    }
+
+    /// Gives back to the pool what has been deleted in it and is not yet free.
+    pub fn make_room(&self) -> Result<()> {
+        let family = self.family()?;
+        family.relieve(&family.home)
     }
 
     pub fn write_out(&self) -> Result<()> {
-        let family = self.family()?;
-        family.checkpoint(&family.keeper.lock())
+        self.family()?.write_out()
     }
 
-    /// For a journal that has failed: the deeds that are only in memory are forgotten.
+    /// The updates that are only in memory are forgotten, as in a crash.
     pub fn abandon(&self, cause: Error) {
         self.family().map(|family| family.health.fail(cause)).ok();
     }
 
-    /// Unlike [`Storage::snapshot`], it may use the pool's margin.
-    pub fn snapshot(&self, snapshot: FilesetId) -> Result<()> {
-        self.reshape(|Reshape { catalog, .. }| match catalog.members.contains_key(&snapshot) {
-            true => Ok(()),
-            false => take_snapshot(catalog, self.id(), snapshot),
+    /// The snapshot and `record` reach the disk together. Unlike [`Storage::snapshot`], it may use
+    /// the pool's margin.
+    pub fn snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
+        self.reshape(record, |Reshape { catalog, .. }| {
+            match catalog.members.contains_key(&snapshot) {
+                true => Ok(()),
+                false => take_snapshot(catalog, self.id(), snapshot),
+            }
         })
     }
 
     /// Its space is freed later.
-    pub fn forget_snapshot(&self, snapshot: FilesetId) -> Result<()> {
-        self.reshape(|Reshape { catalog, .. }| {
+    pub fn forget_snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
+        self.reshape(record, |Reshape { catalog, .. }| {
             if snapshot_in(catalog, snapshot).is_ok_and(|(_, of)| of == self.id()) {
                 catalog.remove(snapshot);
             }
@@ -139,10 +190,24 @@ impl Shared {
         Ok(())
     }
 
-    fn reshape(&self, work: impl FnOnce(&mut Reshape) -> Outcome) -> Result<()> {
+    fn reshape(
+        &self,
+        record: Option<Bytes>,
+        work: impl FnOnce(&mut Reshape) -> Outcome,
+    ) -> Result<()> {
         let _open = self.family()?;
+        let work = |reshape: &mut Reshape| {
+            work(reshape)?;
+            if let Some(record) = record.map(ReplicationRecord::new) {
+                SavedRecords::alter(&mut reshape.batch, self.id(), |it| it.records.push(record))?;
+            }
+            Ok(())
+        };
         let done = self.registry.administer_slot(&self.own.slot, |family| family.reshape(work));
-        done.map_err(|cause| Error::Io(cause.to_string()))
+        done.map_err(|cause| match cause {
+            Cause::Store(Error::NoSpace) => Error::NoSpace,
+            cause => Error::Io(cause.to_string()),
+        })
     }
 
     /// Up to `limit` of the files that have no name, in order, from the first above `after`.
@@ -163,4 +228,8 @@ impl Shared {
         })
         .map(drop)
     }
+}
+
+fn old_update_counts(connection: &rusqlite::Connection) -> Result<BTreeMap<FilesetId, u64>> {
+    database::load_or_default(connection, OLD_UPDATE_COUNTS)
 }

@@ -12,6 +12,7 @@ use super::tables::Shape;
 use super::view::View;
 use super::{Family, Keeper, Writer};
 use crate::managed::disk::batch::Batch;
+use crate::managed::disk::saved_records::SavedRecords;
 use crate::managed::disk::{database, versions};
 use crate::managed::format::catalog::Catalog;
 use crate::managed::format::history::{Chore, Span};
@@ -71,7 +72,7 @@ impl Family {
     }
 
     fn commit_shape(&self, reshape: Reshape, keeper: &Keeper) -> Result<Vec<Chore>> {
-        let Reshape { mut catalog, batch, writer, altered, before, .. } = reshape;
+        let Reshape { mut catalog, mut batch, writer, altered, before, .. } = reshape;
         let named = catalog.members.values().map(|member| member.layer).collect();
         let new_chores = catalog.history.prune(&named).into_iter();
         let new_chores = new_chores.map(|span| Chore { span, key: Bytes::new() });
@@ -79,9 +80,8 @@ impl Family {
         database::save(batch.connection, "catalog", &catalog)?;
         database::save(batch.connection, "chores", &chores)?;
         database::save(batch.connection, "progress", &self.progress(writer))?;
-        if writer.deeds.keys().any(|id| !catalog.members.contains_key(id)) {
-            writer.deeds.retain(|id, _| catalog.members.contains_key(id));
-            database::save(batch.connection, "deeds", &writer.deeds)?;
+        for &id in before.catalog.replicated.0.difference(&catalog.replicated.0) {
+            SavedRecords::alter(&mut batch, id, |saved| *saved = SavedRecords::default())?;
         }
         let shape =
             Shape::new(catalog, |id| before.lenses.get(&id).filter(|_| !altered.contains(&id)));

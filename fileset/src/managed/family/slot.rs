@@ -9,7 +9,6 @@ use parking_lot::{Mutex, RwLock};
 use super::Family;
 use super::retained::Retained;
 use super::server::Server;
-use super::sharing::Journals;
 use crate::managed::disk::damage::Damage;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::{Error, Result, WriteVerifier};
@@ -19,7 +18,6 @@ pub(crate) struct Slot {
     pub home: Arc<Pool>,
     pub server: Arc<Server>,
     pub retained: Arc<Retained>,
-    pub journals: Arc<Journals>,
     pub damage: Arc<Damage>,
     /// Held through each administrative step.
     pub admin: Mutex<()>,
@@ -55,7 +53,6 @@ impl Slot {
             home: home.clone(),
             server: server.clone(),
             retained: Arc::default(),
-            journals: Arc::default(),
             damage: Arc::default(),
             admin: Mutex::default(),
             needs_visit: AtomicBool::new(false),

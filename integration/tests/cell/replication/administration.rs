@@ -4,7 +4,7 @@ use integration::wire::{Open, WHOLE_FILE, patiently};
 use integration::{Cell, run_in, wait_until};
 use nfs4_proto::Status;
 
-use super::{Visitor, Writer, journal_bytes, three_locations};
+use super::{Visitor, Writer, three_locations};
 use crate::{get, noise};
 
 #[test]
@@ -43,7 +43,9 @@ fn locations_come_go_and_move_under_a_writer_with_a_lock() {
     rival.client.lock(&mut theirs, WHOLE_FILE).unwrap();
     admin.run("check");
     admin.run("destroy home --yes");
-    assert_eq!(cell.names().iter().map(|name| journal_bytes(&cell[name])).sum::<u64>(), 0);
+    for name in cell.names() {
+        assert_eq!(run_in(cell[&name].daemon.state_dir(), "find pool -name meta.db"), "");
+    }
 }
 
 #[test]
@@ -62,7 +64,7 @@ fn the_last_location_is_an_ordinary_fileset_again() {
     admin.refused("set home consistency=eventual", "synchronized or ordered");
     admin.run("unplace home a");
     admin.refused("unplace home b", "the only whole copy");
-    assert_eq!((admin.json("show home")["view"].is_null(), journal_bytes(&cell["b"])), (true, 0));
+    assert!(admin.json("show home")["view"].is_null());
     cell["b"].daemon.restart();
     assert_eq!(Visitor::at(&cell["b"]).get("f"), b"two");
     admin.run("restore home@one --yes");
@@ -156,7 +158,7 @@ fn a_damaged_block_is_mended_by_a_read_or_a_check() {
     a.put("checked", contents("VICTIM-2"));
     admin.run("check home");
     cell["b"].daemon.terminate();
-    let damage = "grep -rabo --exclude-dir='journal.*' VICTIM- . | awk -F: '{print $1, $2}' |
+    let damage = "grep -rabo VICTIM- . | awk -F: '{print $1, $2}' |
                   while read -r file at; do printf X | dd of=$file bs=1 seek=$at conv=notrunc status=none; done";
     run_in(cell["b"].daemon.state_dir().join("pool"), damage);
     cell["b"].daemon.start();
