@@ -91,7 +91,7 @@ impl Node {
             Contents::Files => {
                 let pool = self.use_pool(member, &pool).map_err(Refusal::Refused)?;
                 if self.is_unusable_target(member, sent.fileset, &step) {
-                    replicated::set_aside(&self.storage, sent.fileset)
+                    replicated::set_aside(&self.storage, sent.fileset, &|_| false)
                         .map_err(|cause| Refusal::Refused(cause.to_string()))?;
                 }
                 Ok(self.intake.receiver.handle(&self.storage, sent.fileset, &pool, payload))

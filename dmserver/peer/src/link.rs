@@ -193,7 +193,8 @@ impl Link {
         })
     }
 
-    /// `timeout` limits each silence while it connects.
+    /// `timeout` limits each silence while it connects. Fails with [`io::ErrorKind::Unsupported`] if
+    /// the server is of format set 1.
     pub fn open_stream(&self, timeout: Duration) -> io::Result<StreamSender> {
         StreamSender::new(self.connect_remote(vec![stream::PROTOCOL.into()], timeout)?)
     }

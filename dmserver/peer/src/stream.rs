@@ -32,7 +32,10 @@ pub struct StreamSender(BufWriter<StreamOwned<ClientConnection, TcpStream>>);
 impl StreamSender {
     pub(crate) fn new(mut stream: StreamOwned<ClientConnection, TcpStream>) -> io::Result<Self> {
         if stream.conn.alpn_protocol() != Some(PROTOCOL) {
-            return Err(io::Error::other("it runs an older version of Glamour; upgrade it"));
+            return Err(io::Error::new(
+                io::ErrorKind::Unsupported,
+                "it runs an older version of Glamour",
+            ));
         }
         stream.conn.set_buffer_limit(Some(SYSTEM_CALL_BYTES));
         stream.sock.set_write_timeout(Some(STALL_TIME))?;

@@ -82,6 +82,11 @@ impl Group {
         entry: Entry,
         earlier: &dyn Fn() -> Vec<Bytes>,
     ) -> Result<(), Failure> {
+        if let Some(Payload::Restructure(request, moment)) = entry.payload() {
+            self.local()?.shared.log(earlier)?;
+            return self
+                .apply_restructure((request, *moment), Record::Entry(entry.clone()).encode());
+        }
         let is_snapshot = matches!(entry.payload(), Some(Payload::Snapshot(_)));
         if self.local()?.apply(entry, earlier)? {
             self.chores.reaper.rouse();
@@ -134,8 +139,10 @@ impl Group {
     }
 
     fn terms(&self, view: &View) -> Terms {
-        let rank = view.members.iter().position(|&member| member == self.me).unwrap_or_default();
-        Terms { epoch: view.epoch, rank: rank as u64, ranks: view.members.len().max(1) as u64 }
+        // A view that format set 1 has stored has no ranking.
+        let ranking = if view.ranking.is_empty() { &view.members } else { &view.ranking };
+        let rank = ranking.iter().position(|&server| server == self.me).unwrap_or_default();
+        Terms { epoch: view.epoch, rank: rank as u64, ranks: ranking.len().max(1) as u64 }
     }
 
     fn take_entry(&self, core: &mut Core, entry: Entry) {

@@ -103,7 +103,7 @@ impl Group {
         record: &Fileset,
         copies: &Copies,
     ) -> Arc<Self> {
-        let (id, me, Copies { view, founded }) = (record.id, hub.member.id, copies.clone());
+        let (id, me, Copies { view, founded, .. }) = (record.id, hub.member.id, copies.clone());
         let pool = record.copy_on(me).and_then(|it| it.pool().cloned());
         let open = |pool| -> Result<_, Failure> {
             node.use_pool(&hub.member, pool)?;

@@ -5,13 +5,15 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use celldb::ServerId;
-use fileset::managed::RedoRecord;
+use celldb::{JobId, ServerId};
+use fileset::managed::{Moment, RedoRecord, Restructuring};
 use fileset::{FilesetId, ObjectRef};
 use hashlink::LinkedHashMap;
 use nfs4d::{Party, ServiceId, Tenure};
 use replication::{Epoch, Stamp};
 use serde::{Deserialize, Serialize};
+
+use super::restructure::Restructure;
 
 /// Of each server. A request is repeated long before its server has made so many more.
 const REQUESTS_KEPT: usize = 4096;
@@ -30,6 +32,7 @@ pub(super) enum Payload {
     ForgetSnapshot(FilesetId),
     /// All that are left on the file.
     Tenures(ObjectRef, Tenures),
+    Restructure(Box<Restructure>, Moment),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,7 +98,9 @@ pub(super) struct Ledger {
     pub snapshots: Snapshots,
     /// That of the newest update of the files.
     pub update_epoch: Epoch,
-    done: BTreeMap<ServerId, RecentRequests>,
+    pub done: BTreeMap<ServerId, RecentRequests>,
+    /// The job of the last restore, promote or demote.
+    pub restructured_by: Option<JobId>,
 }
 
 type Outcomes = Vec<(u64, Option<ObjectRef>)>;
@@ -103,7 +108,7 @@ type Outcomes = Vec<(u64, Option<ObjectRef>)>;
 /// One server's latest requests, with the objects that they made. They are stored newest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Outcomes", into = "Outcomes")]
-struct RecentRequests(LinkedHashMap<u64, Option<ObjectRef>>);
+pub(super) struct RecentRequests(LinkedHashMap<u64, Option<ObjectRef>>);
 
 impl From<Outcomes> for RecentRequests {
     fn from(outcomes: Outcomes) -> Self {
@@ -140,7 +145,7 @@ impl replication::Payload for Payload {
                 redo.data.iter().chain([&redo.edits]).map(Bytes::len).sum()
             }
             Self::Tenures(_, tenures) => tenures.iter().map(bytes).sum(),
-            Self::Snapshot(_) | Self::ForgetSnapshot(_) => 0,
+            Self::Snapshot(_) | Self::ForgetSnapshot(_) | Self::Restructure(..) => 0,
         }) as u64
     }
 }
@@ -164,6 +169,12 @@ impl Ledger {
             Some(Payload::ForgetSnapshot(id)) => self.snapshots.retain(|it| it.0 != *id),
             Some(Payload::Tenures(file, none)) if none.is_empty() => _ = self.tenures.remove(file),
             Some(Payload::Tenures(file, all)) => _ = self.tenures.insert(*file, all.clone()),
+            Some(Payload::Restructure(request, _)) => {
+                self.restructured_by = Some(request.job);
+                if let Restructuring::Restore { .. } = request.change {
+                    self.tenures.clear();
+                }
+            }
             None => {}
         }
     }

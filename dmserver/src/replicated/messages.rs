@@ -18,6 +18,7 @@ use super::compare::Fingerprints;
 use super::donor::Delivery;
 use super::ledger::Snapshots;
 use super::request::Attempt;
+use super::restructure::MemberState;
 use super::{Group, Hub};
 
 /// Of the payloads.
@@ -69,6 +70,8 @@ questions! {
     11: About<GetSize> => Result<u64, String>,
     12: About<Reject> => Result<(), String>,
     13: About<MakeRoom> => (),
+    14: About<Poll> => Option<MemberState>,
+    15: About<Fork> => bool,
 }
 
 /// A question for one fileset's group.
@@ -123,6 +126,18 @@ pub(super) struct Reject(pub Epoch);
 /// Asks the location to free what has been deleted, and to promise as much room as it can.
 #[derive(Serialize, Deserialize)]
 pub(super) struct MakeRoom;
+
+/// Is answered once the member's clients see that revision of the cell's database.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Poll(pub u64);
+
+/// The answer says whether the member has made it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Fork {
+    pub snapshot: FilesetId,
+    pub id: FilesetId,
+    pub job: JobId,
+}
 
 fn encode(value: &impl Serialize) -> Result<Bytes, Refusal> {
     let mut bytes = Vec::new();
@@ -199,6 +214,10 @@ impl Hub {
             About::<GetLastState>::KIND => self.put(bytes, |it, GetLastState| it.last_state()),
             About::<GetSize>::KIND => self.put(bytes, |it, GetSize| Ok(it.size_bytes())),
             About::<Reject>::KIND => self.put(bytes, |it, Reject(epoch)| Ok(it.reject_in(epoch))),
+            About::<Poll>::KIND => {
+                self.put(bytes, |it, Poll(revision)| Ok(it.answer_poll(revision)))
+            }
+            About::<Fork>::KIND => self.put(bytes, |it, fork: Fork| Ok(it.fork(fork).is_ok())),
             About::<MakeRoom>::KIND => self.put(bytes, |it, MakeRoom| {
                 it.make_room();
                 Ok(())

@@ -9,6 +9,7 @@
 //! | `lock_expiry` | Revoking the locks of a location that has not served for a lease |
 //! | `reads`, `room` | Reads that need no request; admitting only what a quorum can store |
 //! | `records`, `log`, `recovery` | The entries in the store's log, and starting again from them |
+//! | `restructure` | Restore, promote, demote and fork |
 //! | `old_journal` | Converting what format set 1 has stored |
 //! | `link`, `bundle`, `mailbox` | Carrying the machines' messages to peers, and taking theirs in |
 //! | `messages` | The questions that wait for an answer |
@@ -18,7 +19,7 @@
 //! | `chores`, `reaper`, `farewell` | What no client waits for |
 //! | `crew` | The threads that run their errands |
 //!
-//! Locks are taken in this order: a group's `replacing`, its `order`, the store's, the group's `core`, a link's.
+//! Locks are taken in this order: a group's `replacing`, its `order`, the `order` of a fileset that is demoted into it, the store's, the group's `core`, a link's.
 
 mod appoint;
 mod bundle;
@@ -48,6 +49,7 @@ mod records;
 mod recovery;
 mod repair;
 mod request;
+mod restructure;
 mod room;
 mod store;
 mod tenure;
@@ -56,7 +58,9 @@ mod turn;
 pub(crate) use compare::Finding;
 pub(crate) use group::Group;
 pub(crate) use hub::Hub;
+pub(crate) use messages::Fork;
 #[cfg(any(fuzzing, clippy))]
 pub(crate) use messages::list_messages;
 pub(crate) use records::compact_records;
 pub(crate) use recovery::{dissolve, set_aside};
+pub(crate) use restructure::{MemberState, Restructure};

@@ -4,6 +4,7 @@
 //! with that state, and the remaining entries are then applied as if a peer had sent them. The journal
 //! is removed last, so after a crash the conversion goes on from whatever position the store has.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::Path;
 
@@ -14,7 +15,7 @@ use fileset::{FilesetId, ObjectRef};
 use replication::{Body, Epoch, Position, Stamp};
 use serde::Deserialize;
 
-use super::ledger::{Entry, Ledger, Payload, RequestId, Tenures};
+use super::ledger::{Entry, Ledger, Payload, RecentRequests, RequestId, Snapshots, Tenures};
 use super::records::{History, Record, Recorded, Summary};
 use super::recovery::{Failure, Local};
 
@@ -41,7 +42,10 @@ struct OldSummary {
     epoch: Epoch,
     position: Option<Position>,
     updates: u64,
-    ledger: Ledger,
+    tenures: BTreeMap<ObjectRef, Tenures>,
+    snapshots: Snapshots,
+    update_epoch: Epoch,
+    done: BTreeMap<ServerId, RecentRequests>,
 }
 
 #[derive(Deserialize)]
@@ -135,7 +139,17 @@ fn read(dir: &Path) -> Result<Option<Journal>, Failure> {
             // A crash came while it was being begun.
             _ => continue,
         };
-        let OldSummary { founded, epoch, position, updates, ledger } = start;
+        let OldSummary {
+            founded,
+            epoch,
+            position,
+            updates,
+            tenures,
+            snapshots,
+            update_epoch,
+            done,
+        } = start;
+        let ledger = Ledger { tenures, snapshots, update_epoch, done, restructured_by: None };
         let first = Summary { founded, epoch, position, ledger };
         journal.take_if(|it| !continues || it.last.position != first.position);
         let last = first.clone();

@@ -39,7 +39,8 @@ impl Local {
         Ok(Self { reader: Box::new(shared.store(None)), shared })
     }
 
-    /// Makes the entry's change, and logs the entry after the `earlier` records. Returns whether that
+    /// Makes the change of any entry but a restructuring, and logs the entry after the `earlier` records.
+    /// Returns whether that
     /// has left a file without a name.
     pub(super) fn apply(
         &self,
@@ -73,6 +74,7 @@ impl Local {
             Some(Payload::ForgetSnapshot(id)) => {
                 shared.forget_snapshot(id, own_after_earlier()?)?
             }
+            Some(Payload::Restructure(..)) => return Err(Error::Invalid),
             Some(Payload::Tenures(..)) | None => shared.log(all)?,
         }
         Ok(false)
@@ -231,15 +233,17 @@ pub(crate) fn dissolve(
 
 /// Takes a copy out of service, so that the fileset can be filled anew. Its files are kept under
 /// another name if they can be.
-pub(crate) fn set_aside(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
+pub(crate) fn set_aside(
+    storage: &Storage,
+    id: FilesetId,
+    is_dispensable: &dyn Fn(FilesetId) -> bool,
+) -> Result<(), Failure> {
     let note =
         |dir: PathBuf| tracing::warn!("fileset {id}: its old copy is now in {}", dir.display());
-    storage.set_aside(id).map(|dir| dir.into_iter().for_each(note)).or_else(|cause| {
-        tracing::warn!("{cause}; its old copy is deleted instead");
-        destroy_copy(storage, id)
-    })
-}
-
-pub(super) fn destroy_copy(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
-    Ok(storage.destroy(id)?)
+    storage.set_aside(id, is_dispensable).map(|dir| dir.into_iter().for_each(note)).or_else(
+        |cause| {
+            tracing::warn!("{cause}; its old copy is deleted instead");
+            Ok(storage.destroy(id)?)
+        },
+    )
 }

@@ -61,7 +61,9 @@ impl Group {
         let order = self.order.lock();
         self.check_wanted()?;
         if replacing.is_unusable {
-            self.discard_copy(recovery::set_aside)?;
+            let goes_along =
+                |id| self.hub.node().storage.is_damaged(self.id) && self.is_dispensable(id);
+            self.discard_copy(|storage| recovery::set_aside(storage, self.id, &goes_along))?;
             replacing.is_unusable = false;
         }
         replacing.has_equal_snapshots |= self.core.lock().summary.position.is_some();
@@ -78,6 +80,13 @@ impl Group {
         Ok(())
     }
 
+    /// Whether the cell has gone on without this server's copy of another fileset.
+    fn is_dispensable(&self, id: FilesetId) -> bool {
+        let database = self.hub.member.database();
+        let copies = database.filesets.get(&id).and_then(|it| it.copies.as_ref());
+        copies.is_some_and(|it| it.view.goes_on_without(self.me))
+    }
+
     /// Whether this copy may have agreed updates that a copy at `source` lacks.
     fn has_updates_beyond(&self, source: &Position) -> bool {
         let core = self.core.lock();
@@ -89,7 +98,7 @@ impl Group {
     }
 
     /// With `keep`, the present state stays for good. The caller has `order`.
-    fn give_up_position(&self, keep: bool) -> Result<(), Failure> {
+    pub(super) fn give_up_position(&self, keep: bool) -> Result<(), Failure> {
         let storage = &self.hub.node().storage;
         let is_consistent = match storage.image(self.id) {
             Ok(image) => !image.is_importing()?,
@@ -152,7 +161,7 @@ impl Group {
     /// The caller has `order`.
     fn discard_copy(
         &self,
-        discard: fn(&fileset::managed::Storage, FilesetId) -> Result<(), Failure>,
+        discard: impl FnOnce(&fileset::managed::Storage) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         *self.local.write() = None;
         let mut core = self.core.lock();
@@ -160,7 +169,7 @@ impl Group {
         (core.summary.position, core.history) = Default::default();
         core.summary.ledger.snapshots.clear();
         drop(core);
-        discard(&self.hub.node().storage, self.id)
+        discard(&self.hub.node().storage)
     }
 
     /// Does what may let the next copy work. Returns why this one has failed.
@@ -189,7 +198,7 @@ impl Group {
             "fileset {}: the pool has no room for a new copy beside the old one, so the old one is deleted",
             self.id
         );
-        self.discard_copy(recovery::destroy_copy)
+        self.discard_copy(|storage| Ok(storage.destroy(self.id)?))
     }
 
     /// Fails unless the pool could take the donor's copy in place of this one.

@@ -96,7 +96,11 @@ impl Group {
                 true if is_futile => {
                     return Err(Error::Io("the outcome of an update is not known".into()));
                 }
-                false if is_futile || Instant::now() >= deadline => return Err(Error::Busy),
+                false
+                    if is_futile || self.is_held_up(call, sender) || Instant::now() >= deadline =>
+                {
+                    return Err(Error::Busy);
+                }
                 _ => thread::sleep(RECHECK),
             }
         }
@@ -110,9 +114,23 @@ impl Group {
         )
     }
 
-    /// Whether the client has gone on at another server, and may have made newer updates there.
+    /// Whether the client has gone on at another server, and may have made newer updates there, or
+    /// the fileset has been restored since it sent the request.
     fn is_outdated(&self, sender: Sender) -> bool {
+        let is_other = |space| self.plain.read().as_ref().is_some_and(|it| it.space() != space);
         sender.term.is_some_and(|term| self.hub.member.database().is_superseded(term))
+            || sender.space.is_some_and(is_other)
+    }
+
+    /// Whether the call must wait for the job that has paused the fileset. The location that makes an
+    /// update decides that, since the client's own may not have heard of the job.
+    fn is_held_up(&self, call: &Call, sender: Sender) -> bool {
+        (sender.space.is_some() || matches!(call, Call::Reap(_) | Call::Tenure(..)))
+            && self.is_paused()
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.hub.member.database().filesets.get(&self.id).is_some_and(|record| record.paused)
     }
 
     /// Whether an update that we have forwarded and given up on may yet be made. It would undo any
@@ -194,7 +212,11 @@ impl Group {
                 let _order = self.order.lock();
                 let is_late =
                     sent_in.is_some_and(|epoch| epoch != terms.epoch) || self.is_outdated(sender);
-                if is_late || self.failure().is_some() || intent() != asked {
+                if is_late
+                    || self.is_held_up(call, sender)
+                    || self.failure().is_some()
+                    || intent() != asked
+                {
                     return Attempt::Again;
                 }
                 (turn.write(call, sender.request, terms), 0)

@@ -30,8 +30,17 @@ impl Group {
         self.store_as(Sender::default())
     }
 
+    /// For a client's requests.
     pub(super) fn store_as(self: &Arc<Self>, sender: Sender) -> Option<Arc<dyn Store>> {
-        Some(Arc::new(Replicated { group: self.clone(), plain: self.own_copy()?, sender }))
+        let plain = self.own_copy()?;
+        let sender = Sender { space: Some(plain.space()), ..sender };
+        Some(Arc::new(Replicated { group: self.clone(), plain, sender }))
+    }
+
+    /// It can be changed while the fileset is paused.
+    pub(crate) fn store_for_job(&self) -> Option<Arc<dyn Store>> {
+        let (group, plain) = (self.this.upgrade()?, self.own_copy()?);
+        Some(Arc::new(Replicated { group, plain, sender: Sender::default() }))
     }
 
     /// It only reads, and may be out of date.

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use fileset::managed::{Author, NewUpdate};
+use fileset::managed::{Author, Cause, NewUpdate};
 use fileset::{Error, Result};
 use parking_lot::{Condvar, MutexGuard};
 use replication::{Answer, Intent, Room, Ticket, Update, Via};
 
 use super::Group;
-use super::call::{Call, Change, Reply, key_of};
+use super::call::{Call, Change, Refused, Reply, key_of};
 use super::group::{Core, Terms};
 use super::ledger::{Payload, RequestId};
 use super::log::encode_all;
+use super::restructure::Restructure;
 use crate::clock::now;
 
 /// The machine forgets the request when this is dropped.
@@ -98,6 +99,9 @@ impl<'a> Turn<'a> {
             (Call::Snapshot(_), _) if is_taken => {}
             (&Call::Snapshot(id), _) => self.record_and_apply(Payload::Snapshot(id))?,
             (&Call::ForgetSnapshot(id), _) => self.record_and_apply(Payload::ForgetSnapshot(id))?,
+            (Call::Restructure(request), _) => {
+                return self.restructure(request.clone(), terms).map(Reply::from);
+            }
             (Call::Tenure(file, petition), _) => {
                 let (ruling, tenures) = group.hear(*file, petition)?;
                 tenures
@@ -108,6 +112,18 @@ impl<'a> Turn<'a> {
             (Call::Look(..) | Call::Commit(_) | Call::Recall(_), _) => return Err(Error::Invalid),
         }
         Ok(().into())
+    }
+
+    fn restructure(&self, mut request: Box<Restructure>, terms: Terms) -> Result<Refused> {
+        if self.group.restructured_by() >= Some(request.job) {
+            return Ok(Refused(None));
+        }
+        match self.group.rehearse(&mut request, terms.epoch) {
+            Ok(moment) => self.record_and_apply(Payload::Restructure(request, moment))?,
+            Err(Cause::Store(cause @ (Error::Io(_) | Error::Busy))) => return Err(cause),
+            Err(cause) => return Ok(Refused(Some(cause.to_string()))),
+        }
+        Ok(Refused(None))
     }
 
     fn admit(&self, core: &mut Core, bytes: u64) -> Result<()> {

@@ -23,10 +23,11 @@ mod ops;
 
 pub use admin::{
     Assembly, Cause, DamagedPlace, Description, Fingerprint, NewFileset, Offer, PATCH_BYTES, Pace,
-    Problem, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
+    Problem, Restructuring, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
 pub use config::Config;
 pub use disk::saved_records::SavedRecords;
+pub use family::reshape::Moment;
 pub use family::sharing::{Author, NewUpdate, RedoRecord};
 pub use format::blocks::BLOCK_BYTES;
 pub use format::catalog::{Listed, PlacementRule};

@@ -13,6 +13,7 @@ mod security;
 #[path = "../../shared.rs"]
 mod shared;
 mod startup;
+mod upgrade;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

@@ -72,11 +72,11 @@ impl Shared {
         ManagedStore { slot, listed, access: Sharing { verifier: self.verifier, author } }
     }
 
-    fn id(&self) -> FilesetId {
+    pub(super) fn id(&self) -> FilesetId {
         self.own.listed.id
     }
 
-    fn family(&self) -> Result<Arc<Family>> {
+    pub(super) fn family(&self) -> Result<Arc<Family>> {
         self.own.slot.family_as_of(self.verifier)
     }
 
@@ -103,7 +103,7 @@ impl Shared {
     /// it is no longer replicated.
     pub fn replace_records(&self, records: Option<Vec<Bytes>>) -> Result<()> {
         let (id, is_replicated) = (self.id(), records.is_some());
-        self.reshape(None, |Reshape { catalog, batch, .. }| {
+        self.change_catalog(None, |Reshape { catalog, batch, .. }| {
             fileset(catalog, id)?;
             match is_replicated {
                 true => catalog.replicated.0.insert(id),
@@ -170,7 +170,7 @@ impl Shared {
     /// The snapshot and `record` reach the disk together. Unlike [`Storage::snapshot`], it may use
     /// the pool's margin.
     pub fn snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
-        self.reshape(record, |Reshape { catalog, .. }| {
+        self.change_catalog(record, |Reshape { catalog, .. }| {
             match catalog.members.contains_key(&snapshot) {
                 true => Ok(()),
                 false => take_snapshot(catalog, self.id(), snapshot),
@@ -180,21 +180,38 @@ impl Shared {
 
     /// Its space is freed later.
     pub fn forget_snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
-        self.reshape(record, |Reshape { catalog, .. }| {
+        self.change_catalog(record, |Reshape { catalog, .. }| {
             if snapshot_in(catalog, snapshot).is_ok_and(|(_, of)| of == self.id()) {
                 catalog.remove(snapshot);
             }
             Ok(())
         })?;
-        self.own.slot.retained.is_reaping_due.store(true, SeqCst);
+        self.free_later();
         Ok(())
     }
 
-    fn reshape(
+    /// Has the housekeeper free the rows that nobody sees any longer.
+    pub(super) fn free_later(&self) {
+        self.own.slot.retained.is_reaping_due.store(true, SeqCst);
+    }
+
+    /// As [`Shared::reshape`], for a change that only a fault can prevent.
+    fn change_catalog(
         &self,
         record: Option<Bytes>,
         work: impl FnOnce(&mut Reshape) -> Outcome,
     ) -> Result<()> {
+        self.reshape(record, work).map_err(|cause| match cause {
+            Cause::Store(Error::NoSpace) => Error::NoSpace,
+            cause => Error::Io(cause.to_string()),
+        })
+    }
+
+    pub(super) fn reshape(
+        &self,
+        record: Option<Bytes>,
+        work: impl FnOnce(&mut Reshape) -> Outcome,
+    ) -> Outcome {
         let _open = self.family()?;
         let work = |reshape: &mut Reshape| {
             work(reshape)?;
@@ -203,11 +220,7 @@ impl Shared {
             }
             Ok(())
         };
-        let done = self.registry.administer_slot(&self.own.slot, |family| family.reshape(work));
-        done.map_err(|cause| match cause {
-            Cause::Store(Error::NoSpace) => Error::NoSpace,
-            cause => Error::Io(cause.to_string()),
-        })
+        self.registry.administer_slot(&self.own.slot, |family| family.reshape(work))
     }
 
     /// Up to `limit` of the files that have no name, in order, from the first above `after`.

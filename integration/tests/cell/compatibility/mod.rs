@@ -1,6 +1,8 @@
 //! The two promises to users, and the cell that both are tried on.
 
 mod json;
+#[cfg(feature = "full")]
+mod old_servers;
 mod state;
 
 use integration::{Cell, Network};

@@ -8,3 +8,5 @@ mod panics;
 mod scrub;
 mod store;
 mod voters;
+
+pub(crate) use failed_disks::start_again;

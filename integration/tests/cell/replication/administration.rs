@@ -55,11 +55,8 @@ fn the_last_location_is_an_ordinary_fileset_again() {
     let admin = cell["a"].admin();
     let mut b = Visitor::at(&cell["b"]);
     b.put("f", "one");
-    b.client.mkdir(&b.root, "dir").unwrap();
     admin.run("snapshot home@one");
     b.poke("f", 0, "two").unwrap();
-    admin.refused("restore home@one --yes", "on several servers");
-    admin.refused("promote dir --path /home/dir", "on several servers");
     admin.refused("place home b", "on b already");
     admin.refused("set home consistency=eventual", "synchronized or ordered");
     admin.run("unplace home a");

@@ -2,6 +2,7 @@
 
 mod administration;
 mod faults;
+mod restructuring;
 mod sharing;
 
 use std::sync::Arc;
