@@ -171,6 +171,7 @@ impl Ledger {
             Some(Payload::Tenures(file, all)) => _ = self.tenures.insert(*file, all.clone()),
             Some(Payload::Restructure(request, _)) => {
                 self.restructured_by = Some(request.job);
+                request.moved_tenures.iter().for_each(|file| _ = self.tenures.remove(file));
                 if let Restructuring::Restore { .. } = request.change {
                     self.tenures.clear();
                 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use celldb::{Action, JobId, ServerId};
 use fileset::managed::{Cause, Moment, Restructuring};
-use fileset::{Error, Result};
+use fileset::{Error, ObjectRef, Result};
 use replication::{Epoch, Position, Servers, Stamp};
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +32,8 @@ pub(crate) struct Restructure {
     pub change: Restructuring,
     /// For a demote, the child's members, and a position by which they had all its updates.
     pub child_state: Option<(Servers, Position)>,
+    /// For a promote, the files whose tenures go to the child's ledger.
+    pub moved_tenures: Vec<ObjectRef>,
 }
 
 /// How a member stands once its clients see a paused fileset.
@@ -94,19 +96,22 @@ impl Group {
         request: &mut Restructure,
         epoch: Epoch,
     ) -> std::result::Result<Moment, Cause> {
+        if !self.is_paused() || !self.is_ready_for(request) {
+            return Err(Cause::Refused("this location cannot take part yet; try again".into()));
+        }
+        let mut ledger = Ledger::default();
+        ledger.tenures.clone_from(&self.core.lock().summary.ledger.tenures);
+        let tenured = Vec::from_iter(ledger.tenures.keys().copied());
+        let (moment, moved) = self.local()?.shared.rehearse(&request.change, &tenured)?;
         if let Restructuring::Promote { records, .. } = &mut request.change {
             // A copy from an attempt that was never agreed is from an earlier epoch, and so is not equal.
             let mut position = Position::default();
             position.advance(PARENT, Stamp { epoch: Epoch(0), number: epoch.0 });
-            // Each side ends the tenures that are not its own when their locks end.
-            let mut ledger = Ledger::default();
-            ledger.tenures.clone_from(&self.core.lock().summary.ledger.tenures);
+            ledger.tenures.retain(|file, _| moved.binary_search(file).is_ok());
             *records = first_records(request.job, position, ledger);
         }
-        if !self.is_ready_for(request) {
-            return Err(Cause::Refused("this location cannot take part yet; try again".into()));
-        }
-        self.local()?.shared.rehearse(&request.change)
+        request.moved_tenures = moved;
+        Ok(moment)
     }
 
     /// Whether this server's copy of the child is as it is at the other locations.
@@ -163,6 +168,10 @@ impl Group {
         crate::panics::panic_if_asked("restructuring", &[]);
         *self.local.write() = Some(Local::open(storage, self.id)?.into());
         *self.plain.write() = storage.store(self.id);
+        // This ledger would call the locks on the child's files lost, if it were asked about them.
+        let mut doubtful = self.core.lock().doubtful.clone();
+        doubtful.retain(|(file, _)| !storage.holds(self.id, *file));
+        self.core.lock().doubtful.retain(|doubt| !doubtful.contains(doubt));
         self.chores.reaper.rouse();
         self.publish_edition();
         Ok(())

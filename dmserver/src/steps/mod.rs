@@ -169,7 +169,9 @@ impl Worker {
             Action::Split { parent, root, child } if self.is_replicated(*parent) => {
                 return self.split_copies(*parent, *root, *child);
             }
-            Action::Merge { child, place, force } if self.is_replicated(*child) => {
+            Action::Merge { child, place, force }
+                if place.within.is_some_and(|it| self.is_replicated(it)) =>
+            {
                 return self.merge_copies(*child, place, *force).map_err(boundaries::reword_quota);
             }
             Action::CheckAddress { address, is_new } => self.check_address(*address, *is_new),

@@ -35,17 +35,23 @@ impl Worker {
         request: impl Fn(&Group) -> Result<Restructure, Cause>,
     ) -> Result<Outcome, String> {
         let has_it = |member: &MemberState| member.restructured_by == Some(self.job);
-        self.with_group(id, |group| {
+        let made = self.with_group(id, |group| {
             if !group.poll_members()?.iter().any(has_it) {
                 group.restructure(request(group)?)?;
             }
             let members = Some(group.poll_members()?).filter(|all| all.iter().all(has_it));
             Ok(Outcome::Members(members.ok_or(Error::Busy)?.iter().map(|it| it.server).collect()))
-        })
+        });
+        // The other servers may have been removed meanwhile, before or after the change was made.
+        if made.is_err() && !self.is_replicated(id) && self.is_still_wanted() {
+            self.perform()
+        } else {
+            made
+        }
     }
 
     fn request(&self, change: Restructuring) -> Restructure {
-        Restructure { job: self.job, change, child_state: None }
+        Restructure { job: self.job, change, child_state: None, moved_tenures: Vec::new() }
     }
 
     pub(super) fn restore_copies(

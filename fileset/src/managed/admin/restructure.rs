@@ -7,7 +7,9 @@ use super::error::Outcome;
 use super::shared::Shared;
 use super::{Cause, boundary, filesets};
 use crate::managed::disk::saved_records::SavedRecords;
+use crate::managed::disk::versions;
 use crate::managed::family::reshape::{Moment, Reshape};
+use crate::managed::format::row::Key;
 use crate::managed::format::update::ReplicationRecord;
 use crate::{FilesetId, Name, ObjectRef};
 
@@ -56,10 +58,26 @@ fn replicate(reshape: &mut Reshape, id: FilesetId, records: &[Bytes]) -> Outcome
 
 impl Shared {
     /// Works the change out and drops it, since no copy may refuse one that the others have been sent.
-    /// Returns the time at which they are all to make it.
-    pub fn rehearse(&self, change: &Restructuring) -> Result<Moment, Cause> {
-        self.family()?
-            .rehearse(|reshape| change.make(reshape, self.id()).map(|()| reshape.next_moment()))
+    /// Returns the time at which they are all to make it, and those of `files` that a promote moves.
+    pub fn rehearse(
+        &self,
+        change: &Restructuring,
+        files: &[ObjectRef],
+    ) -> Result<(Moment, Vec<ObjectRef>), Cause> {
+        self.family()?.rehearse(|reshape| {
+            change.make(reshape, self.id())?;
+            let mut moved = Vec::new();
+            if let Restructuring::Promote { child, .. } = change {
+                let catalog = &reshape.catalog;
+                let lineage = &catalog.history.lineages()[&catalog.members[child].layer];
+                for &file in files {
+                    let row =
+                        versions::get(reshape.batch.connection, lineage, &Key::inode(file.id))?;
+                    moved.extend(row.map(|_| file));
+                }
+            }
+            Ok((reshape.next_moment(), moved))
+        })
     }
 
     /// The change and `record` reach the disk together. After a restore, the fileset must be opened anew.

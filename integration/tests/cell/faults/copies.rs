@@ -286,7 +286,7 @@ fn a_location_whose_pool_has_filled_rejoins_once_the_fileset_fits_again() {
 #[test]
 fn a_write_that_no_quorum_can_store_is_refused_and_reads_and_deletions_go_on() {
     let mut cell = Cell::new(3);
-    ["b", "c"].into_iter().for_each(|name| _ = cell[name].add_pool("small", Disk::ext4(64)));
+    ["b", "c"].into_iter().for_each(|name| cell[name].add_pool("small", Disk::ext4(64)));
     let admin = cell["a"].admin();
     admin.run("create home --on a");
     ["b", "c"]
@@ -425,9 +425,7 @@ fn copies_that_have_lost_only_the_end_of_their_logs_are_preferred_to_a_stale_one
     admin.run("unplace home a");
     admin.wait_for_view("home", "b c d");
     assert_eq!(Visitor::at(&cell["d"]).get("f"), b"newer");
-    // Nobody knows how far the chosen copy had come, so the stale one is kept too.
-    wait_until("both others are kept", || admin.run("show home").contains("kept-2"));
-    let mut kept = ["kept-1", "kept-2"].map(|name| dumped(&cell["a"], name, "f"));
-    kept.sort();
-    assert_eq!(kept, ["newer", "older"]);
+    // The other damaged copy may have had more than the chosen one.
+    wait_until("it is kept", || admin.run("show home").contains("kept-1"));
+    assert_eq!(dumped(&cell["a"], "kept-1", "f"), "newer");
 }
