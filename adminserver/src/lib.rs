@@ -35,7 +35,7 @@ mod voters;
 pub use cell::Cell;
 pub use console::{Access, Console};
 pub use dns::{Domain, Responder};
-pub use raft::{stored_database, unconverted_database};
+pub use raft::stored_database;
 pub use service::AdminServer;
 
 /// An error on its way to an operator, as one line.

@@ -9,7 +9,7 @@ use fileset::FilesetId;
 use names::Label;
 use nfs4d::Stillbirth;
 use parking_lot::RwLock;
-use peer::{Caller, Fingerprint, Frame, Gate, Handler, Incoming, Message, Refusal, Reply};
+use peer::{Caller, Fingerprint, Gate, Handler, Incoming, Message, Refusal, Reply};
 
 use crate::decide::Proposal;
 use crate::joining::Join;
@@ -114,14 +114,6 @@ impl Handler for AdminServer {
             }
             (Some(_), None) => call.unknown(),
         }
-    }
-
-    fn take_frame(&self, caller: Caller, frame: Frame) -> bool {
-        let Caller::Remote { cell, key: Some(key) } = caller else { return false };
-        self.cell_with_id(cell).is_some_and(|cell| match cell.member.recognise(key) {
-            Some(Ok(server)) => self.node.take_frame(&cell.member, server, frame),
-            _ => false,
-        })
     }
 }
 

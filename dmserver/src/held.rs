@@ -182,13 +182,6 @@ impl Opening<'_> {
             .group(self.wanted.member, self.fileset.id)
             .ok_or("it has not started")?;
         let (group, _) = held.group.insert((group.clone(), group.edition()));
-        let (own, me) = (group.restructured_by(), self.wanted.member.id);
-        let is_behind = own < self.fileset.copies.as_ref().and_then(|it| it.restructured_by)
-            && self.fileset.offered().all(|at| at.server != me);
-        let last_job = self.wanted.database.jobs.last().map(|(id, _)| *id);
-        if is_behind || own > last_job {
-            return Err("it is catching up with a restore, promote or demote".into());
-        }
         group.store().ok_or_else(|| self.why_missing(pool))
     }
 

@@ -91,7 +91,7 @@ impl Node {
             Contents::Files => {
                 let pool = self.use_pool(member, &pool).map_err(Refusal::Refused)?;
                 if self.is_unusable_target(member, sent.fileset, &step) {
-                    replicated::set_aside(&self.storage, sent.fileset, &|_| false)
+                    replicated::set_aside(&self.storage, sent.fileset)
                         .map_err(|cause| Refusal::Refused(cause.to_string()))?;
                 }
                 Ok(self.intake.receiver.handle(&self.storage, sent.fileset, &pool, payload))
@@ -108,9 +108,10 @@ impl Node {
             let own = database.filesets.get(&id).and_then(|it| it.copy_on(member.id));
             own.is_some_and(|at| at.release.is_some())
         };
+        let has_journal = || self.storage.journal_dir(id).is_some_and(|dir| dir.exists());
         // A new release from the source is the only cure for a replica with one location.
         self.storage.is_damaged(id) && (matches!(step.action, Action::Capture(_)) || !is_served())
-            || matches!(step.action, Action::Move(_)) && self.storage.is_replicated(id)
+            || matches!(step.action, Action::Move(_)) && has_journal()
     }
 
     fn take_clients(

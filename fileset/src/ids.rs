@@ -33,7 +33,7 @@ pub struct ObjectRef {
 ///
 /// A subtree that becomes a fileset stays in its parent's space, so opens and locks hold through
 /// old and new handles alike. A copy that can diverge gets a space of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectSpace(pub u64);
 
 /// Grows whenever an object's data or attributes change.

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fileset::managed::{Author, NewUpdate, RedoRecord};
+use fileset::managed::{Author, Deed};
 use nfs4_proto::Op;
 use nfs4d::{Departure, ServiceId, Term};
 use parking_lot::Mutex;
@@ -22,7 +22,7 @@ const PARCEL: u8 = 2;
 const RECEIPT: u8 = 3;
 const LEGACY: u8 = 4;
 const WILL: u8 = 5;
-const REDO: u8 = 6;
+const DEED: u8 = 6;
 /// And all above it.
 const SERDE: u8 = 7;
 
@@ -41,9 +41,7 @@ thread_local!(static SERVERS: RefCell<Kept<Servers>> = const { RefCell::new(Kept
 pub fn run(input: &[u8]) {
     match input {
         [] => {}
-        [REDO, edits @ ..] => crate::assert_stable(RedoRecord::rewrite_edits(edits), |it| {
-            RedoRecord::rewrite_edits(it)
-        }),
+        [DEED, deed @ ..] => crate::assert_stable(Deed::rewrite(deed), |it| Deed::rewrite(it)),
         [kind @ (SERDE..), message @ ..] => messages::read(kind - SERDE, message),
         [kind, message @ ..] => SERVERS.with_borrow_mut(|kept| {
             let servers = kept.get(500, |old| old.pool.assert_sound());
@@ -119,7 +117,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ),
         words(QUESTION, &[1, 0, 4, 0, 1]),
     ];
-    (0..3).flat_map(overheard).chain(made_up).chain(redo_records()).chain(samples).collect()
+    (0..3).flat_map(overheard).chain(made_up).chain(deeds()).chain(samples).collect()
 }
 
 /// What passes while a client works through a front, and when the fileset then moves.
@@ -147,14 +145,11 @@ fn overheard(minor_version: u32) -> Vec<Vec<u8>> {
     heard
 }
 
-fn redo_records() -> Vec<Vec<u8>> {
-    let (pool, records) = (Pool::default(), Mutex::new(Vec::new()));
-    let shared = pool.storage.share(MAIN).unwrap();
-    shared.replace_records(Some(Vec::new())).unwrap();
-    let record = |update: NewUpdate| {
-        records.lock().push(tagged(REDO, update.redo.edits));
-        Vec::new()
-    };
-    furnish(&shared.store(Some(&Author::alone(&record))));
-    records.into_inner()
+fn deeds() -> Vec<Vec<u8>> {
+    let (pool, deeds) = (Pool::default(), Mutex::new(Vec::new()));
+    let shared = pool.storage.share(MAIN, Arc::new(|| Ok(()))).unwrap();
+    shared.count_from(Some(0)).unwrap();
+    let record = |deed: Deed| deeds.lock().push(tagged(DEED, deed.bytes));
+    furnish(&shared.store(Some(&Author { rank: 0, ranks: 1, leaps: 0, record: &record })));
+    deeds.into_inner()
 }

@@ -289,11 +289,6 @@ impl Daemon {
         self.process = Some(self.spawn());
     }
 
-    /// Runs another build of `glamourd` from the next start on.
-    pub fn set_program(&mut self, program: PathBuf) {
-        self.program = program;
-    }
-
     /// Listens on another address from the next start on.
     pub fn set_address(&mut self, address: SocketAddr) {
         self.settings.address = address;

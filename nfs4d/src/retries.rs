@@ -220,10 +220,7 @@ impl Request<'_> {
     pub(crate) fn bound_store(&self, fileset: &Fileset) -> Option<Arc<dyn Store>> {
         let tickets = self.ticket.map(|it| (self.ticket_service(), [it.id, it.own]));
         let arbiter = fileset.store.as_ref().and(fileset.arbiter.as_ref());
-        let arbiter = arbiter.filter(|_| self.term.is_some() || tickets.is_some())?;
-        // After a restore it has other objects than those that the request's handles name.
-        let space = fileset.store.as_ref()?.space();
-        arbiter.store_for(self.term, tickets).filter(|store| store.space() == space)
+        arbiter.filter(|_| self.term.is_some() || tickets.is_some())?.store_for(self.term, tickets)
     }
 
     /// `None` unless an earlier try has made the request's update in `dir`. Then gives the object

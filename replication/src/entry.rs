@@ -48,21 +48,6 @@ pub enum Body<P> {
     },
 }
 
-impl<P> Body<P> {
-    pub fn map<Q>(self, convert: impl FnOnce(P) -> Q) -> Body<Q> {
-        match self {
-            Self::Update { keys, born, forwarded, payload } => {
-                Body::Update { keys, born, forwarded, payload: convert(payload) }
-            }
-            Self::Claim { keys, rank } => Body::Claim { keys, rank },
-            Self::Release { claims } => Body::Release { claims },
-            Self::Halt => Body::Halt,
-            Self::Ask => Body::Ask,
-            Self::Reply { asker, ask } => Body::Reply { asker, ask },
-        }
-    }
-}
-
 impl<P: Payload> Entry<P> {
     /// Roughly what it takes in memory. Windows, batches and the tail are measured by this.
     pub fn size_bytes(&self) -> u64 {
@@ -81,14 +66,6 @@ impl<P: Payload> Entry<P> {
 }
 
 impl<P> Entry<P> {
-    pub fn payload(&self) -> Option<&P> {
-        if let Body::Update { payload, .. } = &self.body { Some(payload) } else { None }
-    }
-
-    pub fn payload_mut(&mut self) -> Option<&mut P> {
-        if let Body::Update { payload, .. } = &mut self.body { Some(payload) } else { None }
-    }
-
     /// Whether it is the very next of its stream at `position`, and all its causes are there.
     pub(crate) fn fits(&self, position: &Position) -> bool {
         position.get(self.origin) == self.after.get(self.origin) && position.covers(&self.after)

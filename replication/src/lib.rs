@@ -26,7 +26,7 @@ pub use config::Config;
 pub use effect::{Effect, Stored};
 pub use entry::{Body, Entry, Payload};
 pub use ids::{Epoch, Incarnation, Key, ObjectId, ServerId, Ticket, Time};
-pub use machine::{Machine, Room};
+pub use machine::Machine;
 pub use message::{BadMessage, Message, Pulled, Report, Standing, VERSION};
 pub use position::{Position, Stamp};
 pub use request::{Answer, Intent, Receipt, Update, Via};

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Entry, Epoch, Incarnation, Position, ServerId, Stamp, Time};
 
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Message<P> {
@@ -32,7 +32,7 @@ pub enum Standing {
     Copying,
 }
 
-/// A member's progress. Within an epoch every field but `room_bytes` only grows.
+/// A member's progress. Within an epoch every field only grows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Report {
     /// Of the first report, if the member has restarted on an older disk and reported again.
@@ -44,8 +44,6 @@ pub struct Report {
     pub urgent: Stamp,
     /// Every member has the sender's stream on disk up to here.
     pub everywhere: Stamp,
-    /// The sender has room for so much of each other member's stream, beyond what it has on disk.
-    pub room_bytes: u64,
 }
 
 /// The answer to a pull.
@@ -71,9 +69,6 @@ pub enum BadMessage {
 impl Report {
     pub(crate) fn merge(&mut self, other: &Self) {
         self.incarnation = self.incarnation.or(other.incarnation);
-        if other.sent >= self.sent && other.durable.covers(&self.durable) {
-            self.room_bytes = other.room_bytes;
-        }
         self.sent = self.sent.max(other.sent);
         self.applied.merge(&other.applied);
         self.durable.merge(&other.durable);
@@ -83,12 +78,6 @@ impl Report {
 }
 
 impl<P> Message<P> {
-    /// The message as if its entries had been lost.
-    pub fn heading(&self) -> Self {
-        let (report, pull) = (self.report.clone(), self.pull.clone());
-        Self { report, pull, pulled: None, entries: Vec::new(), ..*self }
-    }
-
     pub(crate) fn check(&self) -> Result<(), BadMessage> {
         if self.version != VERSION {
             return Err(BadMessage::Version(self.version));

@@ -33,10 +33,6 @@ pub struct View {
     pub witness: Option<ServerId>,
     /// The locations that take part in this epoch.
     pub members: Servers,
-    /// The locations when this epoch began. A member's place among them decides which ids it gives
-    /// to new objects, so filesets with the same locations never give out the same id.
-    #[serde(default)]
-    pub ranking: Servers,
     /// How many members must have an update on disk for it to be agreed.
     pub quorum: usize,
     /// The members of the last epoch that started, but for those whose disks have lost it since.
@@ -124,7 +120,6 @@ impl View {
             voters: locations.clone(),
             members: locations.clone(),
             holders: locations.clone(),
-            ranking: locations.clone(),
             // A fileset's only copy is right, whatever it has.
             is_forced: locations.len() == 1,
             locations,
@@ -137,14 +132,6 @@ impl View {
         };
         view.quorum = view.majority().min(view.members.len());
         view
-    }
-
-    /// The first view of a fileset that is made from this one, at the same locations. Only
-    /// `holders` have a copy yet.
-    pub fn derive(&self, holders: &[ServerId]) -> Self {
-        let holders = holders.iter().copied().filter(|it| self.locations.contains(it)).collect();
-        let (locations, ranking) = (self.locations.clone(), self.locations.clone());
-        Self { locations, ranking, ..Self::new(holders, self.witness, self.consistency) }
     }
 
     /// The cell's rule: the record that follows from `proposal`.
@@ -256,7 +243,6 @@ impl View {
 
     fn begin_epoch(&mut self) {
         self.epoch.0 += 1;
-        self.ranking.clone_from(&self.locations);
         self.started = false;
         self.quorum = self.majority().min(self.members.len());
     }

@@ -2,17 +2,15 @@
 //!
 //! A promoted directory is first a `Subtree`: a view of its parent, which costs nothing to make, so
 //! the name is never missing. In place, that is all. A managed store then divides itself behind it.
-//! If that store is replicated, both filesets are paused meanwhile.
-
-use std::collections::BTreeSet;
 
 use celldb::{
-    Action, Backing, Draft, Fileset, JobId, Junction, Key, Location, Outcome, Place, Record,
-    ServerId, Step, Target, UnixTime,
+    Action, Backing, Draft, Fileset, Junction, Key, Location, Outcome, Place, Record, Step, Target,
+    UnixTime,
 };
 use fileset::FilesetId;
 use names::{CellPath, Label};
 
+use super::copies::check_sole;
 use super::inheritance::{bypass, interpose};
 use super::junctions::touch_layout;
 use super::releases::tell_replicas_of_promote;
@@ -22,9 +20,10 @@ impl Plan<'_> {
     pub(super) fn promote_path(&mut self, name: &Label, path: &CellPath) -> Result<()> {
         self.check_new_name(name)?;
         let (parent, place) = self.promotable(path)?;
-        let Some(location) = self.workplace(&parent).or(parent.locations.first()) else {
+        let Some(location) = parent.locations.first() else {
             refuse!("{} has no server", parent.name)
         };
+        check_sole(&parent, "promote a directory of")?;
         if parent.replica.is_some() {
             refuse!("{path} is in {}, which is a read-only replica", parent.name);
         }
@@ -49,10 +48,6 @@ impl Plan<'_> {
         if parent.pool().is_some() {
             child.managed.lineage = Some(parent.lineage());
             child.managed.promoted = Some(self.now);
-            if parent.copies.is_some() {
-                child.paused = true;
-                self.db.put(Record::Fileset(Fileset { paused: true, ..parent.clone() }));
-            }
             tell_replicas_of_promote(&mut self.db, parent.id, child.id);
             self.afterwards.push(Step {
                 server: location.server,
@@ -98,25 +93,17 @@ impl Plan<'_> {
     pub(super) fn demote(&mut self, name: &Label, force: bool) -> Result<()> {
         let child = self.fileset(name)?;
         let (place, parent) = self.only_junction_to(&child)?;
+        check_sole(&child, "demote").and(check_sole(&parent, "demote into"))?;
         let covers_subtree = self.db.junctions[&place].covers_subtree;
         let is_kin =
             covers_subtree || child.pool().is_some() && child.lineage() == parent.lineage();
-        let Some(location) = self.workplace(&child).or(child.locations.first()).filter(|_| is_kin)
-        else {
+        let Some(location) = child.locations.first().filter(|_| is_kin) else {
             refuse!(
                 "{name} was not promoted out of {}, so it cannot become part of it without being copied",
                 parent.name
             )
         };
-        let servers = |it: &Fileset| BTreeSet::from_iter(it.locations.iter().map(|at| at.server));
-        let is_replicated = child.copies.is_some() && parent.copies.is_some();
-        if is_replicated && servers(&child) != servers(&parent) {
-            refuse!(
-                "{name} and {} have different locations; `place` and `unplace` them until they have the same",
-                parent.name
-            );
-        }
-        if !is_replicated && child.moved_by != parent.moved_by {
+        if child.moved_by != parent.moved_by {
             refuse!(
                 "{name} and {} have been migrated or replicated apart, so it cannot become part of it without being copied",
                 parent.name
@@ -141,12 +128,6 @@ impl Plan<'_> {
             server: location.server,
             action: Action::Merge { child: child.id, place, force },
         });
-        if is_replicated {
-            // A location that has been away still has the child's copy.
-            let discard = |server| Step { server, action: Action::Discard(child.id) };
-            self.afterwards.extend(servers(&child).into_iter().map(discard));
-            self.db.put(Record::Fileset(Fileset { paused: true, ..parent }));
-        }
         self.db.put(Record::Fileset(Fileset { paused: true, ..child }));
         Ok(())
     }
@@ -188,18 +169,14 @@ pub(super) fn absorb(db: &mut Draft, child: FilesetId, now: UnixTime) {
 }
 
 /// The child no longer depends on its parent, and its junction covers nothing.
-pub(super) fn set_free(
-    db: &mut Draft,
-    (parent, child): (FilesetId, FilesetId),
-    holders: &[ServerId],
-    job: JobId,
-) {
-    let parent = db.filesets.get(&parent).filter(|it| it.pool().is_some());
-    let (Some(parent), Some(mut fileset)) = (parent, db.filesets.get(&child).cloned()) else {
-        return;
-    };
-    fileset.locate_like(parent, holders, job);
-    db.put(Record::Fileset(Fileset { paused: false, stranded: Vec::new(), ..fileset }));
+pub(super) fn set_free(db: &mut Draft, parent: FilesetId, child: FilesetId) {
+    let pool = db.filesets.get(&parent).and_then(Fileset::pool).cloned();
+    let (Some(pool), Some(mut fileset)) = (pool, db.filesets.get(&child).cloned()) else { return };
+    fileset
+        .locations
+        .iter_mut()
+        .for_each(|location| location.backing = Backing::Managed { pool: pool.clone() });
+    db.put(Record::Fileset(fileset));
     for junction in Vec::from_iter(db.mounts_of(child).map(|place| db.junctions[place].clone())) {
         db.put(Record::Junction(Junction { covers_subtree: false, ..junction }));
     }

@@ -51,6 +51,16 @@ pub(super) fn put(db: &mut Draft, mut fileset: Fileset) {
     db.put(Record::Fileset(fileset));
 }
 
+pub(super) fn check_sole(fileset: &Fileset, verb: &str) -> Result<()> {
+    if fileset.copies.is_some() {
+        refuse!(
+            "cannot {verb} {}: it is on several servers; first `unplace` it from all but one",
+            fileset.name
+        );
+    }
+    Ok(())
+}
+
 impl Plan<'_> {
     pub(super) fn place_copy(
         &mut self,
@@ -116,7 +126,7 @@ impl Plan<'_> {
         self.check_no_job(is_in_the_way, fileset.name.as_str())?;
         let view = View::new([on].into(), None, fileset.consistency);
         (fileset.copies, fileset.moved_by) =
-            (Some(Copies { view, founded: self.job.id, restructured_by: None }), Some(self.job.id));
+            (Some(Copies { view, founded: self.job.id }), Some(self.job.id));
         Ok(())
     }
 

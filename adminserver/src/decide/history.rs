@@ -7,6 +7,7 @@ use celldb::{
 use fileset::{FilesetGeneration, FilesetId};
 use names::{CellPath, Label, SnapshotName};
 
+use super::copies::check_sole;
 use super::{Plan, Result, refuse};
 
 pub(super) const SNAPSHOTS: usize = 1024;
@@ -104,13 +105,8 @@ impl Plan<'_> {
         let (server, snapshot) = (only_on.unwrap_or(manager), snapshot.id);
         self.check_new_name(name)?;
         let (place, id) = (at.map(|at| self.free_place(at)).transpose()?, self.job.new_id());
-        let locations = origin.locations.iter().filter(|_| only_on.is_none());
-        let others = Vec::from_iter(locations.map(|at| at.server).filter(|it| *it != server));
-        let made = self.step(server, Action::Fork { snapshot, id, others: others.clone() })?;
+        self.step(server, Action::Fork { snapshot, id })?;
         let mut fork = self.offshoot(&origin, id, name);
-        if !others.is_empty() {
-            fork.locate_like(&origin, made.reached(), self.job.id);
-        }
         fork.managed = Managed { origin: Some(from.clone()), ..fork.managed };
         self.add_fileset(fork);
         place.map_or(Ok(()), |place| self.mount(place, Target::Fileset(id)))
@@ -119,6 +115,7 @@ impl Plan<'_> {
     /// Clients wait until the server has done it, so none sees the new generation with the old contents.
     pub(super) fn restore(&mut self, name: &SnapshotName) -> Result<()> {
         let fileset = self.fileset(&name.fileset)?;
+        check_sole(&fileset, "restore")?;
         self.manager(&fileset, "restore")?;
         let (snapshot, server) =
             (find_snapshot(&fileset, name)?.0.id, self.probed_manager(&fileset, "restore")?);

@@ -4,7 +4,6 @@ use celldb::{
     Action, Authority, Change, Database, Draft, Fileset, Job, JobId, Key, Outcome, Record,
     RequestId, Step, UnixTime, Verdict, Write,
 };
-use fileset::FilesetId;
 use serde::{Deserialize, Serialize};
 
 use super::boundaries::{absorb, set_free};
@@ -126,7 +125,7 @@ pub(crate) fn report(
         advance(database, job, now)
     };
 
-    if let Err(cause) = conclude(&mut draft, (id, &step), &outcome, now) {
+    if let Err(cause) = conclude(&mut draft, &step, !matches!(outcome, Outcome::Failed(_)), now) {
         job.verdict = Some(Verdict::Failed(cause));
     }
     draft.put(Record::Job(job.into()));
@@ -136,23 +135,17 @@ pub(crate) fn report(
 /// The writes that wait for a step that cannot be undone.
 fn conclude(
     db: &mut Draft,
-    (job, step): (JobId, &Step),
-    outcome: &Outcome,
+    step: &Step,
+    succeeded: bool,
     now: UnixTime,
 ) -> std::result::Result<(), String> {
-    let succeeded = !matches!(outcome, Outcome::Failed(_));
-    if let Action::Restore { .. } | Action::Split { .. } | Action::Merge { .. } = step.action {
-        resume(db, step.action.at_any_location_of(), succeeded.then_some(job));
-    }
     match (&step.action, succeeded) {
         (&Action::Settle(id), true) => settle(db, id, step.server),
         (Action::Join(join), true) => return copies::replace(db, join),
         (&Action::Withdraw(id), _) => forget_leaving(db, id, step.server),
         (&Action::AwaitAddress(ip), false) => addresses::forget_home(db, ip, step.server),
         (Action::Leave, _) => forget_server(db, step.server, now),
-        (&Action::Split { parent, child, .. }, true) => {
-            set_free(db, (parent, child), outcome.reached(), job)
-        }
+        (&Action::Split { parent, child, .. }, true) => set_free(db, parent, child),
         (&Action::Split { child, .. }, false) => absorb(db, child, now),
         (Action::Merge { child, place, .. }, true) => {
             note_absence(db, *child, place);
@@ -165,22 +158,18 @@ fn conclude(
             }
         }
         (
-            &Action::Merge { child: id, .. } | &Action::SnapshotBeforeRestore { fileset: id, .. },
-            false,
-        ) => resume(db, Some(id), None),
+            Action::Merge { child: id, .. }
+            | Action::Restore { fileset: id, .. }
+            | Action::SnapshotBeforeRestore { fileset: id, .. },
+            _,
+        ) => {
+            if let Some(fileset) = db.filesets.get(id).cloned() {
+                db.put(Record::Fileset(Fileset { paused: false, ..fileset }));
+            }
+        }
         _ => {}
     }
     Ok(())
-}
-
-/// Ends a fileset's pause. `restructured_by` is the job, if that has changed the fileset meanwhile.
-fn resume(db: &mut Draft, id: Option<FilesetId>, restructured_by: Option<JobId>) {
-    let paused = id.and_then(|id| db.filesets.get(&id)).filter(|it| it.paused);
-    let Some(mut fileset) = paused.cloned() else { return };
-    if let Some(copies) = &mut fileset.copies {
-        copies.restructured_by = restructured_by.or(copies.restructured_by);
-    }
-    db.put(Record::Fileset(Fileset { paused: false, ..fileset }));
 }
 
 /// The draft has the change's writes only if the job has come to [`Verdict::Done`].

@@ -203,8 +203,7 @@ pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
         fileset.leaving.retain(|location| location.server != id);
         copies::abandon(&mut fileset, id);
         fileset.stranded.extend(fileset.locations.extract_if(.., |location| location.server == id));
-        // Another location takes the step that the fileset is paused for.
-        fileset.paused &= !fileset.locations.is_empty();
+        fileset.paused = false;
         copies::put(db, fileset);
     }
     super::addresses::forget_holder(db, id);
@@ -220,11 +219,6 @@ pub(crate) fn forget_server(db: &mut Draft, id: ServerId, now: UnixTime) {
     {
         if job.verdict.is_none() {
             abandon(&mut job, Verdict::Failed(format!("the server {} was removed", server.name)));
-        }
-        for step in job.pending.iter_mut().filter(|step| step.server == id) {
-            let fileset = step.action.at_any_location_of().and_then(|it| db.filesets.get(&it));
-            let other = fileset.and_then(|it| it.offered().next().or(it.locations.first()));
-            step.server = other.map_or(id, |at| at.server);
         }
         job.pending.retain(|step| step.server != id);
         db.put(Record::Job(job.into()));

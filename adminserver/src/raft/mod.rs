@@ -306,11 +306,6 @@ pub fn stored_database(path: &Path) -> Option<Database> {
     Some(storage.transact(Contents::load).ok()?.database).filter(|it| it.revision > 0)
 }
 
-/// As [`stored_database`], if that would convert the file from format set 1. This converts nothing.
-pub fn unconverted_database(path: &Path) -> Option<Database> {
-    Some(storage::preview(path, Contents::load)?.database)
-}
-
 async fn launch(local: &Arc<Local>) -> Result<Raft, Failure> {
     let member = &local.member;
     let (storage, contents, may_lead) = {

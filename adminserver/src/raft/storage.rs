@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::Connection;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -150,17 +150,6 @@ impl Storage {
         *self.0.tail.lock() = tail;
         Ok(())
     }
-}
-
-/// Runs `work` on a file of format set 1 as if that had been converted, and leaves it as it is.
-/// `None` for any other file.
-pub(super) fn preview<T>(path: &Path, work: impl FnOnce(&Connection) -> Result<T>) -> Option<T> {
-    let mut connection =
-        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE).ok()?;
-    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY").ok()?;
-    let transaction = connection.transaction().ok()?;
-    let version = transaction.pragma_query_value(None, "user_version", |row| row.get(0));
-    (version == Ok(1)).then(|| convert(&transaction).and_then(|()| work(&transaction)).ok())?
 }
 
 fn convert(connection: &Connection) -> Result<()> {

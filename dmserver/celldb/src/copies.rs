@@ -11,9 +11,6 @@ pub struct Copies {
     pub view: View,
     /// The job that made the first view. A fileset that is replicated anew starts from epoch 1 again.
     pub founded: JobId,
-    /// The last job that has restored the fileset, or moved a directory out of it or into it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub restructured_by: Option<JobId>,
 }
 
 /// Waits for a new location to be copied, and to come into the view.
@@ -28,18 +25,6 @@ pub struct Join {
 impl Fileset {
     pub fn witness(&self) -> Option<ServerId> {
         self.copies.as_ref()?.view.witness
-    }
-
-    /// Gives a fileset that the job has made from `origin` the same locations. If those are several,
-    /// `holders` have a copy already and the others will be given one.
-    pub fn locate_like(&mut self, origin: &Self, holders: &[ServerId], job: JobId) {
-        let like = |at: &Location| Location::new(at.server, at.backing.clone());
-        self.locations = origin.locations.iter().map(like).collect();
-        if let Some(Copies { view, .. }) = &origin.copies {
-            let copies = Copies { view: view.derive(holders), founded: job, restructured_by: None };
-            (self.copies, self.moved_by) = (Some(copies), Some(job));
-            self.consistency = origin.consistency;
-        }
     }
 
     /// As [`Fileset::copy_on`], but `None` while a location's first copy is still being made.

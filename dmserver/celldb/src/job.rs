@@ -89,11 +89,7 @@ impl Step {
         let own = |action| Self { server: self.server, action };
         let discard = |id, server| Self { server, action: Action::Discard(id) };
         match &self.action {
-            Action::Create { id, .. } => vec![own(Action::Destroy(*id))],
-            Action::Fork { id, others, .. } => {
-                let servers = std::iter::once(&self.server).chain(others);
-                servers.map(|&server| Self { server, action: Action::Destroy(*id) }).collect()
-            }
+            Action::Create { id, .. } | Action::Fork { id, .. } => vec![own(Action::Destroy(*id))],
             Action::Snapshot { id, .. } | Action::Compare { snapshot: id, .. } => {
                 vec![own(Action::DestroySnapshot(*id))]
             }
@@ -178,9 +174,6 @@ pub enum Action {
     Fork {
         snapshot: FilesetId,
         id: FilesetId,
-        /// The other locations that the fork is to have.
-        #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        others: Vec<ServerId>,
     },
     /// Keeps what a restore is about to replace. If this fails, the restore is not made.
     SnapshotBeforeRestore {
@@ -268,19 +261,6 @@ impl Action {
         }
     }
 
-    /// The fileset that it works on, if any current location of that can do it in its server's place.
-    /// Clients may be waiting for such a step.
-    pub fn at_any_location_of(&self) -> Option<FilesetId> {
-        match self {
-            Self::SnapshotBeforeRestore { fileset, .. }
-            | Self::Restore { fileset, .. }
-            | Self::MakeParents { fileset, .. }
-            | Self::Split { parent: fileset, .. } => Some(*fileset),
-            Self::Merge { place, .. } => place.within,
-            _ => None,
-        }
-    }
-
     /// Whether it is part of a new release of the replica.
     pub fn releases(&self, id: FilesetId) -> bool {
         matches!(self, Self::Capture(Capture { replica, .. }) | Self::Spread(Spread { replica, to: None, .. }) if *replica == id)
@@ -349,16 +329,8 @@ pub enum Outcome {
     Object(ObjectRef),
     Problems(Vec<Problem>),
     Route(Route),
-    Origin {
-        server: ServerId,
-        release: FilesetId,
-    },
-    Copied {
-        reached: Vec<ServerId>,
-        traffic: Traffic,
-    },
-    /// The locations of a replicated fileset that have made the change.
-    Members(Vec<ServerId>),
+    Origin { server: ServerId, release: FilesetId },
+    Copied { reached: Vec<ServerId>, traffic: Traffic },
     Failed(String),
 }
 
@@ -366,7 +338,7 @@ impl Outcome {
     /// The servers that have been given a copy.
     pub fn reached(&self) -> &[ServerId] {
         match self {
-            Self::Copied { reached, .. } | Self::Members(reached) => reached,
+            Self::Copied { reached, .. } => reached,
             _ => &[],
         }
     }

@@ -3,7 +3,6 @@
 //!
 //! A call is a [`Message`], sent through a [`Link`] and answered by a [`Handler`]. This crate proves
 //! which key is at the other end. It does not know whose key that is, or what they may ask.
-//! A link also opens streams, whose [`Frame`]s get no answer.
 
 mod address;
 mod authority;
@@ -11,7 +10,6 @@ mod fingerprint;
 mod link;
 mod listener;
 mod message;
-mod stream;
 mod tls;
 mod token;
 
@@ -21,7 +19,6 @@ pub use fingerprint::Fingerprint;
 pub use link::{CallError, Link};
 pub use listener::{Caller, Handler, bind_local, serve};
 pub use message::{Blob, Incoming, Message, Refusal, Reply};
-pub use stream::{Frame, STREAM_IDLE_TIME, StreamSender};
 pub use tls::{Anchor, Gate};
 pub use token::{Secret, Token};
 

@@ -19,9 +19,7 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use xdr_codec::Encoder;
 
 use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION, pack, unpack};
-use crate::{
-    Address, Anchor, Credential, Fingerprint, KeyError, Message, Refusal, StreamSender, stream, tls,
-};
+use crate::{Address, Anchor, Credential, Fingerprint, KeyError, Message, Refusal, tls};
 
 /// Enough for the requests of a few busy clients to be forwarded without a handshake each.
 const IDLE_CONNECTIONS: usize = 64;
@@ -185,31 +183,14 @@ impl Link {
     }
 
     fn connect(&self, timeout: Duration) -> io::Result<Box<dyn Stream>> {
-        Ok(match &self.destination {
+        let (address, anchor, config, key) = match &self.destination {
             Destination::Local(state) => {
-                Box::new(with_socket_path(state, |path| UnixStream::connect(path))?)
+                return Ok(Box::new(with_socket_path(state, |path| UnixStream::connect(path))?));
             }
-            Destination::Remote { .. } => Box::new(self.connect_remote(Vec::new(), timeout)?),
-        })
-    }
-
-    /// `timeout` limits each silence while it connects. Fails with [`io::ErrorKind::Unsupported`] if
-    /// the server is of format set 1.
-    pub fn open_stream(&self, timeout: Duration) -> io::Result<StreamSender> {
-        StreamSender::new(self.connect_remote(vec![stream::PROTOCOL.into()], timeout)?)
-    }
-
-    fn connect_remote(
-        &self,
-        protocols: Vec<Vec<u8>>,
-        timeout: Duration,
-    ) -> io::Result<StreamOwned<ClientConnection, TcpStream>> {
-        let Destination::Remote { address, anchor, config, key } = &self.destination else {
-            return Err(io::ErrorKind::Unsupported.into());
+            Destination::Remote { address, anchor, config, key } => (address, anchor, config, key),
         };
         let name = anchor.server_name().try_into().map_err(io::Error::other)?;
-        let mut session = ClientConnection::new_with_alpn(config.clone(), name, protocols)
-            .map_err(io::Error::other)?;
+        let mut session = ClientConnection::new(config.clone(), name).map_err(io::Error::other)?;
         let mut socket = address.connect(timeout)?;
         while session.is_handshaking() {
             session.complete_io(&mut socket).map_err(explain_handshake)?;
@@ -217,7 +198,7 @@ impl Link {
         if key.is_some() && *key != tls::peer_key(&session) {
             return Err(io::Error::other("another server of the cell answers there"));
         }
-        Ok(StreamOwned::new(session, socket))
+        Ok(Box::new(StreamOwned::new(session, socket)))
     }
 }
 

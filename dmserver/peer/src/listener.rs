@@ -13,7 +13,7 @@ use onc_rpc::{Call, Connection, ConnectionId, Limits, Program, Service};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -21,7 +21,7 @@ use xdr_codec::Encoder;
 
 use crate::link::with_socket_path;
 use crate::message::{MESSAGE_BYTES, PROGRAM, VERSION, pack, unpack};
-use crate::{Fingerprint, Frame, Gate, Incoming, Reply, stream, tls};
+use crate::{Fingerprint, Gate, Incoming, Reply, tls};
 
 /// Connections whose caller has not shown a certificate, or not yet.
 const STRANGERS: usize = 256;
@@ -45,9 +45,6 @@ pub trait Handler: Send + Sync + 'static {
 
     /// May block.
     fn handle(&self, caller: Caller, call: &Incoming) -> Reply;
-
-    /// Takes the next frame of a stream. Returns false to close the stream. Later frames wait meanwhile.
-    fn take_frame(&self, caller: Caller, frame: Frame) -> bool;
 }
 
 /// Replaces the socket that an earlier daemon left. The caller holds the state directory's lock.
@@ -144,21 +141,9 @@ impl Door {
             );
         }
         drop(stranger_place);
-        let Ok(_place) = self.member_places.try_acquire() else { return };
-        if stream.get_ref().1.alpn_protocol().is_none() {
+        if let Ok(_place) = self.member_places.try_acquire() {
             self.run(&self.members, stream, peer, caller).await;
-        } else if let Err(cause) = self.run_stream(stream, caller).await {
-            tracing::debug!("a stream from {peer} has ended: {cause}");
         }
-    }
-
-    async fn run_stream(&self, stream: TlsStream<TcpStream>, caller: Caller) -> io::Result<()> {
-        let ((socket, session), handler) = (stream.into_inner(), self.program.handler.clone());
-        let (socket, (end, ended)) = (socket.into_std()?, oneshot::channel());
-        std::thread::Builder::new().name("stream".into()).spawn(move || {
-            end.send(stream::receive((socket, session), |frame| handler.take_frame(caller, frame)))
-        })?;
-        ended.await.map_err(io::Error::other)?
     }
 
     async fn shake_hands(&self, stream: TcpStream) -> io::Result<(TlsStream<TcpStream>, u64)> {

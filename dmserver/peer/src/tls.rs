@@ -80,7 +80,6 @@ impl Gate {
                 private_key(credential),
             )?;
         config.send_tls13_tickets = 0;
-        config.alpn_protocols = vec![crate::stream::PROTOCOL.into()];
         Ok(Self(Arc::new(config)))
     }
 }

@@ -1,7 +1,7 @@
 //! Who gets through, over real sockets.
 
 use std::net::TcpListener;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use peer::*;
@@ -18,7 +18,7 @@ impl Message for WhoAmI {
     type Reply = Option<Fingerprint>;
 }
 
-struct Mirror(Gate, mpsc::Sender<(Caller, Frame)>);
+struct Mirror(Gate);
 
 impl Handler for Mirror {
     fn gate(&self, _cell: u64) -> Option<Gate> {
@@ -28,30 +28,17 @@ impl Handler for Mirror {
     fn handle(&self, caller: Caller, call: &Incoming) -> Reply {
         call.answer(|WhoAmI| Ok(if let Caller::Remote { key, .. } = caller { key } else { None }))
     }
-
-    fn take_frame(&self, caller: Caller, frame: Frame) -> bool {
-        self.1.send((caller, frame)).is_ok()
-    }
 }
 
 fn with_server(authority: &Authority, own: &Credential, test: impl FnOnce(Address)) {
-    with_frames(authority, own, |address, _| test(address));
-}
-
-fn with_frames(
-    authority: &Authority,
-    own: &Credential,
-    test: impl FnOnce(Address, mpsc::Receiver<(Caller, Frame)>),
-) {
-    let (sender, frames) = mpsc::channel();
     let (runtime, state) = (tokio::runtime::Runtime::new().unwrap(), tempfile::tempdir().unwrap());
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string().parse().unwrap();
-    let handler = Arc::new(Mirror(Gate::new(authority, own).unwrap(), sender));
+    let handler = Arc::new(Mirror(Gate::new(authority, own).unwrap()));
     runtime
         .block_on(async { serve(handler, vec![listener], bind_local(state.path()).unwrap()) })
         .unwrap();
-    test(address, frames);
+    test(address);
 }
 
 fn server(authority: &Authority) -> Credential {
@@ -111,23 +98,4 @@ fn nothing_is_sent_to_another_authoritys_server_or_to_an_administrator() {
             ));
         });
     }
-}
-
-#[test]
-fn a_stream_carries_frames_in_order_from_a_caller_with_a_certificate() {
-    let authority = Authority::generate(1).unwrap();
-    let (own, other) = (server(&authority), server(&authority));
-    with_frames(&authority, &own, |address, frames| {
-        let stranger = Link::anonymous(address.clone(), authority.anchor()).unwrap();
-        stranger.open_stream(TIMEOUT).unwrap().send(b"ignored", &[]).unwrap();
-        let link = Link::remote(address, &other, key(&own)).unwrap();
-        let mut stream = link.open_stream(TIMEOUT).unwrap();
-        let payloads = [vec![], vec![vec![1; 3 << 20].into(), "tail".into()], vec!["x".into()]];
-        payloads.iter().for_each(|parts| stream.send(b"head", parts).unwrap());
-        for parts in payloads {
-            let (caller, frame) = frames.recv_timeout(TIMEOUT).unwrap();
-            assert_eq!(caller, Caller::Remote { cell: 1, key: key(&other) });
-            assert!(frame.head == "head" && frame.payload == parts.concat());
-        }
-    });
 }

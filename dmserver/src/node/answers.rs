@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use celldb::ServerId;
-use peer::{Frame, Incoming, Message, Refusal, Reply};
+use peer::{Incoming, Message, Refusal, Reply};
 
 use super::Node;
 use crate::messages::{Appraise, Consignment, Forward, Ping, Pong};
@@ -61,11 +60,6 @@ impl Node {
                 return self.hub(member)?.answer(call).or_else(|| self.watch(member)?.answer(call));
             }
         })
-    }
-
-    /// For a frame of a stream from a server of the cell. Returns false if it cannot be read.
-    pub fn take_frame(&self, member: &Member, from: ServerId, frame: Frame) -> bool {
-        self.hub(member).is_none_or(|hub| hub.take_frame(from, frame))
     }
 
     /// A server reaches only the filesets of the cell that it shares with this one.

@@ -16,8 +16,6 @@ impl Node {
     ) -> Result<(), Cause> {
         match self.group(member, fileset) {
             Some(group) => Ok(group.snapshot(id)?),
-            // Its group is being replaced.
-            None if self.storage.is_replicated(fileset) => Err(fileset::Error::Busy.into()),
             None => self.storage.snapshot(fileset, id).map_err(|error| error.cause),
         }
     }

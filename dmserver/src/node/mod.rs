@@ -21,7 +21,6 @@ use locate::Locator;
 use names::Host;
 use nfs4d::Gate;
 use parking_lot::{Mutex, RwLock};
-use rustix::process::{Resource, getrlimit};
 
 use crate::addresses::{Doors, Watch};
 use crate::disks::Disks;
@@ -30,7 +29,7 @@ use crate::held::{Held, NOT_EXPORTED};
 use crate::intake::Intake;
 use crate::load::Load;
 use crate::namespace::Namespace;
-use crate::replicated::{Group, Hub, compact_records};
+use crate::replicated::{Group, Hub};
 use crate::reporter::Running;
 use crate::scrub::ScrubResults;
 use crate::steps::Workers;
@@ -88,17 +87,8 @@ impl Node {
     ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         let (usual, owner, fences) =
             (Config::default(), identity.pool_owner(), Fences::load(&state)?);
-        // Open filesets may have a quarter of the descriptors.
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let busy_open_max = (descriptors / 4 / 12).clamp(usual.open_max as u64, 1024) as usize;
         let storage = Storage::open(
-            Config {
-                busy_open_max,
-                reclaim_time: usual.reclaim_time.max(2 * lease),
-                owner,
-                compact_records,
-                ..usual
-            },
+            Config { reclaim_time: usual.reclaim_time.max(2 * lease), owner, ..usual },
             [],
         )?;
         let load = Arc::new(Load::new(Instant::now()));

@@ -14,7 +14,7 @@ use super::request::PATIENCE;
 #[derive(Serialize, Deserialize)]
 pub(super) struct LastState {
     pub position: Position,
-    /// Otherwise the copy has come at least so far, and its log no longer says how much further.
+    /// Otherwise the copy has come at least so far, and its journal no longer says how much further.
     is_exact: bool,
     is_damaged: bool,
 }
@@ -23,7 +23,7 @@ impl LastState {
     /// Greater for the better copy to go on from.
     fn rank(&self, server: ServerId, view: &View) -> (bool, (Epoch, u64), bool) {
         let mut likely = self.position.clone();
-        // One that was current until it lost part of its log is ahead of all that had left the view.
+        // One that was current until it lost its journal is ahead of all that had left the view.
         let was_current = !self.is_exact && !view.left_at.contains_key(&server);
         if was_current {
             view.left_at.values().for_each(|left_at| likely.merge(left_at));

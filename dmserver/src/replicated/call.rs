@@ -3,11 +3,10 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use fileset::managed::BLOCK_BYTES;
 use fileset::{
     AttrChanges, Attrs, ChangeSpan, Cookie, CopyRange, Created, Entry, Error, Expected, FilesetId,
-    Kind, Name, NewObject, ObjectRef, ObjectSpace, ReadData, Region, Result, Stability, Store,
-    WriteVerifier, Written, XattrMode,
+    Kind, Name, NewObject, ObjectRef, ReadData, Region, Result, Stability, Store, WriteVerifier,
+    Written, XattrMode,
 };
 use nfs4d::{Ruling, Term};
 use replication::{Intent, Key, ObjectId};
@@ -15,7 +14,6 @@ use serde::{Deserialize, Serialize};
 
 use super::ledger::RequestId;
 use super::petition::Petition;
-use super::restructure::Restructure;
 
 const PAGE_ENTRIES: usize = 128;
 /// A COPY does at least this much, unless less is asked for.
@@ -33,7 +31,6 @@ pub(super) enum Call {
     Tenure(ObjectRef, Petition),
     /// Asks whether the request has had its effect at any location.
     Recall(RequestId),
-    Restructure(Box<Restructure>),
 }
 
 /// On whose behalf a call is made.
@@ -42,13 +39,7 @@ pub(super) struct Sender {
     /// Of the service address that the client sent it to.
     pub term: Option<Term>,
     pub request: Option<RequestId>,
-    /// For a client, the space of the objects that its handles name. A restore begins another.
-    pub space: Option<ObjectSpace>,
 }
-
-/// Why a restore, promote or demote has not been made, if it has not.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Refused(pub Option<String>);
 
 /// `None` unless a request has had its effect. Then the object that it made, if any.
 #[derive(Debug, Serialize, Deserialize)]
@@ -130,7 +121,6 @@ replies! {
     Verifier(WriteVerifier),
     Ruling(Ruling),
     Outcome(Outcome),
-    Refused(Refused),
 }
 
 pub(super) fn key_of(object: ObjectRef) -> Key {
@@ -145,7 +135,7 @@ impl Call {
             Self::Commit(file) => Intent::Commit(key_of(*file)),
             Self::Change(change) => Intent::Write(change.keys(store)),
             Self::Reap(files) => Intent::Write(files.iter().copied().map(key_of).collect()),
-            Self::Snapshot(_) | Self::ForgetSnapshot(_) | Self::Restructure(_) => Intent::Barrier,
+            Self::Snapshot(_) | Self::ForgetSnapshot(_) => Intent::Barrier,
             Self::Recall(_) => Intent::Survey,
             Self::Tenure(file, _) => Intent::Write(vec![Key::Locks(ObjectId(file.id.0))]),
         }
@@ -258,21 +248,6 @@ impl Change {
             }
             _ => request,
         }
-    }
-
-    /// About how much room it takes. `None` for a change that must work in a full pool too.
-    pub(super) fn growth_bytes(&self) -> Option<u64> {
-        use Change::*;
-        match self {
-            Write(_, _, data, _) => Some(data.len() as u64),
-            Copy(range) => Some(range.length.min(COPIED_BYTES)),
-            Create(..) | Link(..) | Allocate(..) | Clone(_) | SetXattr(..) => Some(BLOCK_BYTES),
-            Remove(..) | Rename(..) | SetAttrs(..) | Deallocate(..) | RemoveXattr(..) => None,
-        }
-    }
-
-    pub(super) fn data(&self) -> Option<&Bytes> {
-        if let Self::Write(_, _, data, _) = self { Some(data) } else { None }
     }
 
     pub(super) fn is_stable(&self) -> bool {

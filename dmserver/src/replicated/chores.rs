@@ -42,7 +42,7 @@ impl Group {
     fn do_chores(&self) {
         let complain =
             |cause| tracing::debug!("fileset {}: its upkeep must wait: {cause}", self.id);
-        self.renew_room();
+        self.trim_journal().unwrap_or_else(complain);
         self.reap().unwrap_or_else(complain);
         self.appoint_if_awaited().unwrap_or_else(complain);
         self.leave_if_damaged();
@@ -52,11 +52,24 @@ impl Group {
             self.follow_settings().and_then(|()| self.drop_bases()).unwrap_or_else(complain);
             self.record_kept_snapshots().unwrap_or_else(complain);
             self.forget_abandoned_comparison().unwrap_or_else(complain);
-            let is_noted = self.core.lock().log_history();
-            if is_noted && let Err(cause) = self.sync_log() {
+            let is_noted = self.note_agreed(&mut self.core.lock());
+            if is_noted && let Err(cause) = self.journal.sync() {
                 self.fail(cause.into());
             }
         }
+    }
+
+    fn trim_journal(&self) -> Result<(), Failure> {
+        if !self.journal.has_old_files() {
+            return Ok(());
+        }
+        // No snapshot is half taken, and no copy by delta starts the count again.
+        let order = self.order.lock();
+        let saved_deeds = self.local()?.shared.saved_deeds()?.unwrap_or_default();
+        let dispensable = self.core.lock().machine.dispensable();
+        let spent = self.journal.trim(&dispensable, saved_deeds);
+        drop(order);
+        Ok(spent.into_iter().try_for_each(std::fs::remove_file)?)
     }
 
     /// A location that was away when they were set gets no step for them.
@@ -78,7 +91,7 @@ impl Group {
             // With this lock and while it is serving, no copy by delta has begun.
             let _order = self.order.lock();
             if self.is_serving() {
-                self.local()?.shared.forget_snapshot(transfer::fallback_of(self.id), None)?;
+                self.local()?.shared.forget_snapshot(transfer::fallback_of(self.id))?;
             }
         }
         if self.donating.idle_for()

@@ -154,7 +154,7 @@ impl Group {
                 (position.ok_or(failed("it has no whole copy"))?, core.summary.ledger.clone());
             drop(core);
             // A copy must not have entries of ours that a crash could make us forget.
-            self.flush().map_err(|cause| Error::Failed(cause.to_string()))?;
+            self.journal.sync().map_err(|cause| Error::Failed(cause.to_string()))?;
             capture().map(|()| moment)
         })
     }

@@ -3,15 +3,17 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use bytes::Bytes;
-use celldb::{Copies, Fileset};
-use replication::{Body, Effect, Machine, Proposal, Servers, Time, View};
+use celldb::{Copies, Fileset, ServerId};
+use replication::{
+    Body, Consistency, Effect, Epoch, Machine, Message, Position, Proposal, Servers, Time, View,
+};
 
 use super::Group;
 use super::group::{Core, Terms};
+use super::journal::Record;
 use super::ledger::{Entry, Payload};
-use super::records::Record;
 use super::recovery::Failure;
+use super::request::PATIENCE;
 use crate::clock::now;
 
 impl Group {
@@ -76,53 +78,68 @@ impl Group {
         result
     }
 
-    /// The caller has `order`.
-    pub(super) fn apply(
-        &self,
-        entry: Entry,
-        earlier: &dyn Fn() -> Vec<Bytes>,
-    ) -> Result<(), Failure> {
-        if let Some(Payload::Restructure(request, moment)) = entry.payload() {
-            self.local()?.shared.log(earlier)?;
-            return self
-                .apply_restructure((request, *moment), Record::Entry(entry.clone()).encode());
+    pub(super) fn receive(&self, from: ServerId, mut message: Message<Payload>) {
+        let order =
+            (!message.entries.is_empty()).then(|| self.order.try_lock_for(PATIENCE / 2)).flatten();
+        if order.is_none() && !message.entries.is_empty() {
+            // Threads must not pile up behind a disk that hangs. The machine asks for the entries again.
+            (message.entries, message.pulled) = (Vec::new(), None);
         }
-        let is_snapshot = matches!(entry.payload(), Some(Payload::Snapshot(_)));
-        if self.local()?.apply(entry, earlier)? {
+        let mut core = self.core.lock();
+        if core.ended.is_some() {
+            return;
+        }
+        if let Err(cause) = core.machine.receive(now(), from, message) {
+            tracing::debug!("fileset {}: ignoring a message: {cause}", self.id);
+        }
+        let payloads = self.act(&mut core);
+        drop(core);
+        if payloads.is_empty() {
+            return;
+        }
+        if let Err(cause) = payloads.iter().try_for_each(|payload| self.apply(payload)) {
+            self.fail(cause);
+        }
+        let mut core = self.core.lock();
+        core.unapplied.clear();
+        self.act(&mut core);
+        drop(order);
+    }
+
+    /// The caller has `order`.
+    pub(super) fn apply(&self, payload: &Payload) -> Result<(), Failure> {
+        if self.local()?.apply(payload, &self.journal)? {
             self.chores.reaper.rouse();
         }
-        if is_snapshot {
+        if matches!(payload, Payload::Snapshot(_)) {
             self.publish_edition();
         }
         Ok(())
     }
 
-    /// Carries out what the machine asks for. Updates that the store is to take wait in the queue.
-    pub(super) fn act(&self, core: &mut Core) {
-        if self.act_but_for_sync(core) {
-            self.spawn(Self::run_syncs);
-        }
-    }
-
-    /// As [`Group::act`]. Returns whether the caller is to see to [`Group::run_syncs`].
-    pub(super) fn act_but_for_sync(&self, core: &mut Core) -> bool {
+    /// Carries out what the machine asks for, but for the updates that the store is to take.
+    pub(super) fn act(&self, core: &mut Core) -> Vec<Payload> {
+        let (mut payloads, mut is_answered) = (Vec::new(), false);
         while let Some(effect) = core.machine.next_effect() {
             match effect {
-                // A write that was running is in the store, so the log must have its entry too.
-                Effect::Log(entry) => core.log(Record::Entry(entry)),
+                // A write that was running is in the store, so the journal must have it too.
+                Effect::Log(entry) => self.journal.append(Record::Entry(entry), &mut core.summary),
                 _ if core.ended.is_some() => {}
                 Effect::Answer(ticket, answer) => {
                     core.answers.insert(ticket, (answer, self.terms(core.machine.view())));
-                    core.waiters.get(&ticket).map(|waiter| waiter.notify_one());
+                    is_answered = true;
                 }
-                Effect::Apply(entry) => self.take_entry(core, entry),
-                Effect::Sync(epoch) => core.request_sync(epoch),
+                Effect::Apply(entry) => payloads.extend(self.take_entry(core, entry)),
+                Effect::Sync(epoch) => self.sync(core, epoch),
                 Effect::Propose(Proposal::Reform { .. }) if self.is_leaving.load(SeqCst) => {}
                 Effect::Propose(proposal) => self.propose(core, proposal),
                 Effect::Copy(donor) => self.spawn(move |group| group.fetch(donor)),
-                // The disk keeps less than the machine, and is trimmed by checkpoints.
+                // The journal keeps less than the machine, and is trimmed a file at a time.
                 Effect::Trim(_) => {}
             }
+        }
+        if is_answered {
+            self.answered.notify_all();
         }
         self.note_calm(core);
         let has_tenures = !core.summary.ledger.tenures.is_empty() || !core.doubtful.is_empty();
@@ -131,26 +148,64 @@ impl Group {
         if core.ended.is_none() && machine.is_serving(now) {
             self.served_at_ms.store(now.0, SeqCst);
         }
-        // One that has been unplaced still sends, or the others would wait out its lease.
         let due = machine.view().servers().filter(|&to| machine.has_message(now, to));
-        due.filter(|_| core.ended.is_none())
-            .for_each(|to| self.hub.link(to).offer(self.id, machine, now));
-        core.queue.take_sync_due()
+        // One that has been unplaced still sends, or the others would wait out its lease.
+        due.filter(|_| core.ended.is_none()).for_each(|to| self.hub.link(to).kick(self.id));
+        payloads
     }
 
     fn terms(&self, view: &View) -> Terms {
-        // A view that format set 1 has stored has no ranking.
-        let ranking = if view.ranking.is_empty() { &view.members } else { &view.ranking };
-        let rank = ranking.iter().position(|&server| server == self.me).unwrap_or_default();
-        Terms { epoch: view.epoch, rank: rank as u64, ranks: ranking.len().max(1) as u64 }
+        let rank = view.members.iter().position(|&member| member == self.me).unwrap_or_default();
+        Terms { epoch: view.epoch, rank: rank as u64, ranks: view.members.len().max(1) as u64 }
     }
 
-    fn take_entry(&self, core: &mut Core, entry: Entry) {
-        if let Body::Update { keys, born, .. } = &entry.body {
-            keys.iter().chain(born).for_each(|&key| core.changes.begin(key));
-            self.note_busy();
+    fn take_entry(&self, core: &mut Core, entry: Entry) -> Option<Payload> {
+        let payload = match &entry.body {
+            Body::Update { payload: Payload::Tenures(..), .. } => None,
+            Body::Update { keys, born, payload, .. } => {
+                core.unapplied.extend(keys.iter().chain(born));
+                core.applied += 1;
+                Some(payload.clone())
+            }
+            _ => None,
+        };
+        self.journal.append(Record::Entry(entry), &mut core.summary);
+        payload
+    }
+
+    pub(super) fn note_calm(&self, core: &Core) {
+        let is_settled =
+            core.unapplied.is_empty() || core.machine.view().consistency == Consistency::Ordered;
+        let until = if is_settled && self.takes_part(core) {
+            core.machine.reads_freely_until().0
+        } else {
+            0
+        };
+        if until < self.calm_until_ms.swap(until, SeqCst) {
+            self.disturbances.fetch_add(1, SeqCst);
         }
-        core.log(Record::Entry(entry));
+    }
+
+    fn sync(&self, core: &mut Core, epoch: Epoch) {
+        if epoch != core.summary.epoch {
+            self.journal.append(Record::Epoch(epoch), &mut core.summary);
+        }
+        self.note_agreed(core);
+        self.spawn(|group| match group.journal.sync() {
+            Ok(()) => group.input(Machine::synced),
+            Err(cause) => group.fail(cause.into()),
+        });
+    }
+
+    /// Returns whether the journal has a new record.
+    pub(super) fn note_agreed(&self, core: &mut Core) -> bool {
+        let agreed = core.machine.agreed_position().filter(|_| core.ended.is_none());
+        let is_new =
+            |new: &Position| core.history.agreed.as_ref().is_none_or(|old| !old.covers(new));
+        let Some(agreed) = agreed.filter(is_new) else { return false };
+        core.history.agreed.get_or_insert_default().merge(&agreed);
+        self.journal.append(Record::History(core.history.clone()), &mut core.summary);
+        true
     }
 
     pub(super) fn reform(&self, view: &View, members: Servers) -> Proposal {

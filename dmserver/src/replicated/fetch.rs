@@ -12,12 +12,13 @@ use transfer::Receiver;
 
 use super::Group;
 use super::donor::Delivery;
+use super::journal::{History, Summary};
 use super::ledger::Ledger;
 use super::messages::{Fetch, SlowDown};
-use super::records::History;
 use super::recovery::{Failure, Local};
 use super::repair::{DonorFailure, Replacing};
 use crate::pools::storage_name;
+use crate::state_dir::make_private_dir;
 
 const POLL_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure that may last, such as a full pool.
@@ -97,9 +98,26 @@ impl Group {
         }
     }
 
+    /// The caller has `order`.
+    pub(super) fn restart_journal(
+        &self,
+        change: impl FnOnce(&mut Summary, &mut History),
+    ) -> Result<(), Failure> {
+        let core = self.core.lock();
+        let (mut summary, mut history) = (core.summary.clone(), core.history.clone());
+        drop(core);
+        change(&mut summary, &mut history);
+        if let Some(dir) = self.hub.node().storage.journal_dir(self.id) {
+            // The store may have deeds in memory, and will write them out.
+            self.journal.sync()?;
+            self.journal.restart(&dir, summary.clone(), history.clone())?;
+        }
+        let mut core = self.core.lock();
+        (core.summary, core.history) = (summary, history);
+        Ok(())
+    }
+
     fn take_delivery(&self, donor: ServerId) -> Result<(Position, Ledger), Failure> {
-        let name = self.hub.member.database().server_name(donor);
-        tracing::info!("fileset {} is being copied from {name}", self.id);
         let token = u64::from_ne_bytes(peer::random());
         *self.fetching.token.write() = Some(token);
         loop {
@@ -163,15 +181,13 @@ impl Group {
     fn install(&self, position: Position, ledger: Ledger) -> Result<Position, Failure> {
         let (_order, node) = (self.order.lock(), self.hub.node());
         self.check_wanted()?;
-        let local = Local::open(&node.storage, self.id)?;
-        if !node.storage.is_replicated(self.id) {
-            // The store would otherwise delete the files without names when the import ends.
-            self.restart_log(|_, _| {})?;
-        }
+        let local = Local::open(&node.storage, self.id, &self.journal)?;
+        node.storage.journal_dir(self.id).map(|dir| make_private_dir(&dir)).transpose()?;
+        local.shared.count_from(Some(0))?;
         node.storage.finish_import(self.id)?;
         node.configure(&self.hub.member, self.id)?;
-        self.restart_log(|it, history| {
-            (it.position, it.ledger) = (Some(position.clone()), ledger);
+        self.restart_journal(|it, history| {
+            (it.position, it.deeds, it.ledger) = (Some(position.clone()), 0, ledger);
             *history = History::default();
         })?;
         *self.local.write() = Some(Arc::new(local));
@@ -183,7 +199,6 @@ impl Group {
         {
             nfs.retain_in(self.id, &plain, false);
         }
-        self.renew_room();
         self.publish_edition();
         Ok(position)
     }

@@ -9,14 +9,13 @@ use celldb::{Copies, Fileset, JobId, ServerId};
 use fileset::{Error, FilesetId, ObjectRef, Store};
 use names::Label;
 use parking_lot::{Condvar, Mutex, RwLock};
-use replication::{Answer, Config, Epoch, Incarnation, Machine, Position, Stored, Ticket, View};
+use replication::{
+    Answer, Config, Epoch, Incarnation, Key, Machine, Position, Stored, Ticket, View,
+};
 
 use super::hub::Hub;
+use super::journal::{History, Journal, Summary};
 use super::ledger::Payload;
-use super::log::LogQueue;
-use super::mailbox::Mailbox;
-use super::reads::ForeignChanges;
-use super::records::{History, Summary};
 use super::recovery::{Failure, Found, Local};
 use super::request::PATIENCE;
 use super::{chores, donor, fetch};
@@ -41,12 +40,11 @@ pub(crate) struct Group {
     pub(super) announcers: AtomicU64,
     /// The server is stopping, so the location does not rejoin the view.
     pub(super) is_leaving: AtomicBool,
-    /// Held while the store is changed, so that it takes the updates in the machine's order.
+    /// Held while the store is changed, so that it takes the updates in the journal's order.
     pub(super) order: Mutex<()>,
     pub(super) core: Mutex<Core>,
-    pub(super) mailbox: Mutex<Mailbox>,
-    /// Until then the fileset has a larger part of its pool's room.
-    pub(super) busy_until_ms: AtomicU64,
+    pub(super) answered: Condvar,
+    pub(super) journal: Arc<Journal>,
     pub(super) local: RwLock<Option<Arc<Local>>>,
     /// The store as any other would open it, from when a pool has it.
     pub(super) plain: RwLock<Option<Arc<dyn Store>>>,
@@ -67,10 +65,10 @@ pub(super) struct Core {
     pub summary: Summary,
     pub history: History,
     pub answers: HashMap<Ticket, (Answer, Terms)>,
-    /// Each request has its own, so that an answer wakes only one thread.
-    pub waiters: HashMap<Ticket, Arc<Condvar>>,
-    pub queue: LogQueue,
-    pub changes: ForeignChanges,
+    /// The keys of updates that the machine has and the store does not show yet.
+    pub unapplied: HashSet<Key>,
+    /// Counts the other locations' updates.
+    pub applied: u64,
     /// Why the group has stopped.
     pub ended: Option<String>,
 
@@ -103,11 +101,12 @@ impl Group {
         record: &Fileset,
         copies: &Copies,
     ) -> Arc<Self> {
-        let (id, me, Copies { view, founded, .. }) = (record.id, hub.member.id, copies.clone());
-        let pool = record.copy_on(me).and_then(|it| it.pool().cloned());
+        let (id, me, Copies { view, founded }) = (record.id, hub.member.id, copies.clone());
+        let (pool, journal) =
+            (record.copy_on(me).and_then(|it| it.pool().cloned()), Arc::default());
         let open = |pool| -> Result<_, Failure> {
             node.use_pool(&hub.member, pool)?;
-            Found::on_disk(&node.storage, (id, me), copies)
+            Found::on_disk(&node.storage, (id, me), copies, &journal)
         };
         let (found, ended) = match pool.as_ref().map(open).transpose() {
             Ok(found) => (found.unwrap_or(Found::nothing(founded)), None),
@@ -121,9 +120,8 @@ impl Group {
             summary,
             history,
             answers: HashMap::new(),
-            waiters: HashMap::new(),
-            queue: LogQueue::default(),
-            changes: ForeignChanges::default(),
+            unapplied: HashSet::new(),
+            applied: 0,
             ended,
 
             absent: BTreeMap::new(),
@@ -146,8 +144,8 @@ impl Group {
             is_leaving: AtomicBool::new(false),
             order: Mutex::default(),
             core: Mutex::new(core),
-            mailbox: Mutex::default(),
-            busy_until_ms: AtomicU64::new(0),
+            answered: Condvar::new(),
+            journal,
             local: RwLock::new(local.map(Arc::new)),
             plain: RwLock::new(plain),
             calm_until_ms: AtomicU64::new(0),
@@ -159,7 +157,6 @@ impl Group {
             donating: Default::default(),
             chores: Default::default(),
         });
-        group.renew_room();
         group.learn(record);
         group
     }
@@ -261,16 +258,22 @@ impl Group {
         let is_first = core.ended.is_none();
         core.ended.get_or_insert(cause);
         self.note_calm(&core);
-        core.waiters.values().for_each(|waiter| _ = waiter.notify_one());
+        self.answered.notify_all();
         is_first
     }
 
-    /// When it returns, the group no longer touches the disk.
+    /// When it returns, the group no longer touches the disk, and the store has nothing that the
+    /// journal lacks.
     pub(super) fn stop(&self) {
         self.halt("it is no longer replicated here".into());
         self.stop_fetching();
         let _order = self.order.lock();
-        self.close_log();
-        *self.local.write() = None;
+        let Some(local) = self.local.write().take() else { return };
+        let written = self.journal.sync().map_err(|cause| Error::Io(cause.to_string()));
+        // The next group replays the journal from what the database has.
+        if let Err(cause) = written.and_then(|()| local.shared.write_out()) {
+            local.shared.abandon(cause);
+            self.journal.close_file();
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Once};
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Database, Fileset, JobId, ServerId};
+use celldb::{Database, Fileset, ServerId};
 use fileset::FilesetId;
 use names::Label;
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -15,7 +15,6 @@ use super::Group;
 use super::crew::Crew;
 use super::link::Link;
 use super::lock_expiry::LockExpiry;
-use super::room::Claimants;
 use crate::panics::exit_for_restart;
 use crate::reporter::Running;
 use crate::{Fault, Member, Node, Reporter};
@@ -32,7 +31,6 @@ pub(crate) struct Hub {
     changing: Mutex<HashSet<FilesetId>>,
     changed: Condvar,
     pub(super) lock_expiry: LockExpiry,
-    pub(super) claimants: Claimants,
     links: RwLock<HashMap<ServerId, Arc<Link>>>,
     clock: Once,
 }
@@ -48,7 +46,6 @@ impl Hub {
             changing,
             changed,
             lock_expiry,
-            claimants: Claimants::default(),
             links,
             clock: Once::new(),
         })
@@ -68,11 +65,6 @@ impl Hub {
 
     pub(crate) fn group(&self, id: FilesetId) -> Option<Arc<Group>> {
         self.groups.read().get(&id).cloned()
-    }
-
-    /// The group, if that job gave the fileset its first view.
-    pub(super) fn founded(&self, id: FilesetId, founded: JobId) -> Option<Arc<Group>> {
-        self.group(id).filter(|group| group.founded == founded)
     }
 
     pub(super) fn groups(&self) -> Vec<Arc<Group>> {
@@ -232,7 +224,8 @@ impl Hub {
                 group.begin_chores();
             }
             revision = news.map_or(revision, |it| it.revision);
-            self.count_claimants(&groups);
+            let links = Vec::from_iter(self.links.read().values().cloned());
+            links.iter().for_each(Link::beat_if_jammed);
         }
         self.stop();
     }

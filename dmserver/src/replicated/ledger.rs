@@ -1,19 +1,15 @@
 //! What an update is, and what every location remembers of updates beside the files themselves.
 //!
-//! These types are stored in the store's log, as `postcard` encodes them: add variants only at the end.
+//! These types are stored in journals, as `postcard` encodes them: add variants only at the end.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use celldb::{JobId, ServerId};
-use fileset::managed::{Moment, RedoRecord, Restructuring};
+use celldb::ServerId;
 use fileset::{FilesetId, ObjectRef};
-use hashlink::LinkedHashMap;
 use nfs4d::{Party, ServiceId, Tenure};
-use replication::{Epoch, Stamp};
+use replication::{Body, Epoch, Stamp};
 use serde::{Deserialize, Serialize};
-
-use super::restructure::Restructure;
 
 /// Of each server. A request is repeated long before its server has made so many more.
 const REQUESTS_KEPT: usize = 4096;
@@ -23,8 +19,8 @@ pub(super) type Entry = replication::Entry<Payload>;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Payload {
     /// With the request, if this completes one of a client.
-    Update {
-        redo: RedoRecord,
+    Deed {
+        bytes: Bytes,
         request: Option<RequestId>,
         born: Option<ObjectRef>,
     },
@@ -32,7 +28,6 @@ pub(super) enum Payload {
     ForgetSnapshot(FilesetId),
     /// All that are left on the file.
     Tenures(ObjectRef, Tenures),
-    Restructure(Box<Restructure>, Moment),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,41 +91,10 @@ pub(super) type Snapshots = Vec<(FilesetId, ServerId, Stamp)>;
 pub(super) struct Ledger {
     pub tenures: BTreeMap<ObjectRef, Tenures>,
     pub snapshots: Snapshots,
-    /// That of the newest update of the files.
-    pub update_epoch: Epoch,
-    pub done: BTreeMap<ServerId, RecentRequests>,
-    /// The job of the last restore, promote or demote.
-    pub restructured_by: Option<JobId>,
-}
-
-type Outcomes = Vec<(u64, Option<ObjectRef>)>;
-
-/// One server's latest requests, with the objects that they made. They are stored newest first.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "Outcomes", into = "Outcomes")]
-pub(super) struct RecentRequests(LinkedHashMap<u64, Option<ObjectRef>>);
-
-impl From<Outcomes> for RecentRequests {
-    fn from(outcomes: Outcomes) -> Self {
-        Self(outcomes.into_iter().rev().collect())
-    }
-}
-
-impl From<RecentRequests> for Outcomes {
-    fn from(requests: RecentRequests) -> Self {
-        requests.0.into_iter().rev().collect()
-    }
-}
-
-impl Payload {
-    pub(super) fn changes_store(&self) -> bool {
-        !matches!(self, Self::Tenures(..))
-    }
-
-    /// The file data of an update, which is stored and sent apart from the rest.
-    pub(super) fn data_mut(&mut self) -> Option<&mut Vec<Bytes>> {
-        if let Self::Update { redo, .. } = self { Some(&mut redo.data) } else { None }
-    }
+    /// That of the newest deed.
+    pub deed_epoch: Epoch,
+    /// Each server's latest requests, with the objects that they made.
+    done: BTreeMap<ServerId, VecDeque<(u64, Option<ObjectRef>)>>,
 }
 
 impl replication::Payload for Payload {
@@ -141,27 +105,30 @@ impl replication::Payload for Payload {
             (4 + locks) * LOCK_BYTES + title.party.as_ref().map_or(0, |it| it.name.len())
         };
         (match self {
-            Self::Update { redo, .. } => {
-                redo.data.iter().chain([&redo.edits]).map(Bytes::len).sum()
-            }
+            Self::Deed { bytes, .. } => bytes.len(),
             Self::Tenures(_, tenures) => tenures.iter().map(bytes).sum(),
-            Self::Snapshot(_) | Self::ForgetSnapshot(_) | Self::Restructure(..) => 0,
+            Self::Snapshot(_) | Self::ForgetSnapshot(_) => 0,
         }) as u64
+    }
+}
+
+pub(super) fn payload_of(entry: &Entry) -> Option<&Payload> {
+    match &entry.body {
+        Body::Update { payload, .. } => Some(payload),
+        _ => None,
     }
 }
 
 impl Ledger {
     pub(super) fn enter(&mut self, entry: &Entry) {
-        match entry.payload() {
-            Some(Payload::Update { request, born, .. }) => {
-                self.update_epoch = self.update_epoch.max(entry.stamp.epoch);
+        match payload_of(entry) {
+            Some(Payload::Deed { request, born, .. }) => {
+                self.deed_epoch = self.deed_epoch.max(entry.stamp.epoch);
                 if let Some(RequestId { origin, number, alias }) = *request {
-                    let RecentRequests(done) = self.done.entry(origin).or_default();
+                    let done = self.done.entry(origin).or_default();
                     for number in alias.into_iter().chain([number]) {
-                        done.insert(number, *born);
-                        if done.len() > REQUESTS_KEPT {
-                            done.pop_front();
-                        }
+                        done.truncate(REQUESTS_KEPT - 1);
+                        done.push_front((number, *born));
                     }
                 }
             }
@@ -169,19 +136,13 @@ impl Ledger {
             Some(Payload::ForgetSnapshot(id)) => self.snapshots.retain(|it| it.0 != *id),
             Some(Payload::Tenures(file, none)) if none.is_empty() => _ = self.tenures.remove(file),
             Some(Payload::Tenures(file, all)) => _ = self.tenures.insert(*file, all.clone()),
-            Some(Payload::Restructure(request, _)) => {
-                self.restructured_by = Some(request.job);
-                request.moved_tenures.iter().for_each(|file| _ = self.tenures.remove(file));
-                if let Restructuring::Restore { .. } = request.change {
-                    self.tenures.clear();
-                }
-            }
             None => {}
         }
     }
 
     /// `None` unless the request has had its effect. Then gives the object that it made, if any.
     pub(super) fn outcome_of(&self, request: RequestId) -> Option<Option<ObjectRef>> {
-        self.done.get(&request.origin)?.0.get(&request.number).copied()
+        let mut done = self.done.get(&request.origin)?.iter();
+        done.find(|(number, _)| *number == request.number).map(|(_, born)| *born)
     }
 }

@@ -1,158 +1,134 @@
 //! Carries the machines' messages to one peer, those of all filesets together.
 //!
-//! They go on streams, and get no replies: acknowledgements are messages in the other direction. One
-//! stream has the heartbeats and small updates. Others are opened for bulk data, which those must not
-//! queue behind. While a stream is busy, messages wait inside their machines and become fuller.
+//! A call lasts a round trip, so several run side by side. While all are busy, messages wait inside
+//! their machines, and go in fewer and fuller calls.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use celldb::ServerId;
 use fileset::FilesetId;
-use hashlink::LinkedHashSet;
-use parking_lot::{Condvar, Mutex};
-use peer::{STREAM_IDLE_TIME, StreamSender};
-use replication::{Machine, Time};
+use parking_lot::Mutex;
+use replication::{Machine, Message, Time};
 
-use super::Hub;
-use super::bundle::Bundle;
-use super::ledger::Payload;
+use super::ledger::{Entry, Payload};
+use super::messages::{Bundle, Replicate};
+use super::{Group, Hub};
 use crate::clock::now;
 
-/// A fileset with more than this to send is bulk.
-const SMALL_BYTES: u64 = 256 << 10;
-/// One TCP window does not fill a long and fast link.
-const BULK_STREAMS_MAX: usize = 4;
-/// A frame takes no further fileset's message once it has so much.
-const FRAME_BYTES: u64 = 1 << 20;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const LANES: usize = 8;
+/// A call takes no further fileset's message once it has so much.
+const CALL_BYTES: u64 = 2 << 20;
+const TIMEOUT: Duration = Duration::from_secs(3);
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 pub(super) struct Link {
     hub: Weak<Hub>,
     to: ServerId,
-    small: Lane,
-    bulk: Lane,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Traffic {
-    Small,
-    Bulk,
-}
-
-/// The streams for one kind of traffic, each with a thread.
-#[derive(Default)]
-struct Lane {
-    state: Mutex<LaneState>,
-    work: Condvar,
+    state: Mutex<State>,
 }
 
 #[derive(Default)]
-struct LaneState {
-    /// The filesets that may have a message.
-    due: LinkedHashSet<FilesetId>,
-    streams: usize,
-    idle_streams: usize,
+struct State {
+    /// The filesets that may have a message, each once.
+    due: VecDeque<FilesetId>,
+    lanes: usize,
+    is_beating: bool,
 }
+
+type Next = fn(&mut Machine<Payload>, Time, ServerId) -> Option<Message<Payload>>;
 
 impl Link {
     pub(super) fn new(hub: &Arc<Hub>, to: ServerId) -> Arc<Self> {
-        let (small, bulk) = Default::default();
-        Arc::new(Self { hub: Arc::downgrade(hub), to, small, bulk })
+        Arc::new(Self { hub: Arc::downgrade(hub), to, state: Mutex::default() })
     }
 
-    fn lane(&self, traffic: Traffic) -> &Lane {
-        if traffic == Traffic::Small { &self.small } else { &self.bulk }
-    }
-
-    fn has_bulk(&self, machine: &Machine<Payload>) -> bool {
-        machine.backlog_bytes(self.to).is_some_and(|bytes| bytes > SMALL_BYTES)
-    }
-
-    /// Sees to it that whatever the fileset's machine has for the peer is sent.
-    pub(super) fn offer(self: &Arc<Self>, id: FilesetId, machine: &Machine<Payload>, now: Time) {
-        let has_bulk = self.has_bulk(machine);
-        if has_bulk {
-            self.wake(Traffic::Bulk, id);
-        }
-        if machine.has_heading(now, self.to) || !has_bulk && machine.has_message(now, self.to) {
-            self.wake(Traffic::Small, id);
+    /// The fileset has a message.
+    pub(super) fn kick(self: &Arc<Self>, id: FilesetId) {
+        let mut state = self.state.lock();
+        if !state.due.contains(&id) {
+            state.due.push_back(id);
+            if state.due.len() == 1 {
+                self.open_lane(&mut state);
+            }
         }
     }
 
-    fn wake(self: &Arc<Self>, traffic: Traffic, id: FilesetId) {
-        let lane = self.lane(traffic);
-        let mut state = lane.state.lock();
-        if state.due.replace(id).is_some() {
-            return;
+    fn open_lane(self: &Arc<Self>, state: &mut State) {
+        if state.lanes < LANES {
+            state.lanes += 1;
+            self.spawn(Self::drive);
         }
-        let streams_max = if traffic == Traffic::Small { 1 } else { BULK_STREAMS_MAX };
-        if state.idle_streams > 0 {
-            lane.work.notify_one();
-        } else if state.streams < streams_max
-            && let Some(hub) = self.hub.upgrade()
-        {
-            state.streams += 1;
+    }
+
+    fn spawn(self: &Arc<Self>, errand: fn(&Arc<Self>, &Hub)) {
+        if let Some(hub) = self.hub.upgrade() {
             let link = self.clone();
-            hub.crew.clone().run(move || link.run_stream(&hub, traffic));
+            hub.crew.clone().run(move || errand(&link, &hub));
         }
+    }
+
+    fn drive(self: &Arc<Self>, hub: &Hub) {
+        while let Some(bundle) = self.gather(hub) {
+            self.send(hub, bundle);
+        }
+    }
+
+    /// `None` closes the lane.
+    fn gather(self: &Arc<Self>, hub: &Hub) -> Option<Bundle> {
+        let (mut bundle, mut bytes) = (Bundle::new(), 0);
+        loop {
+            let mut state = self.state.lock();
+            if state.due.is_empty() && bundle.is_empty() {
+                state.lanes -= 1;
+                return None;
+            }
+            if bytes >= CALL_BYTES && !state.due.is_empty() {
+                self.open_lane(&mut state);
+            }
+            let Some(id) = state.due.pop_front_if(|_| bytes < CALL_BYTES) else {
+                return Some(bundle);
+            };
+            drop(state);
+            if let Some(group) = hub.group(id) {
+                bytes += self.add(&group, Machine::next_message, &mut bundle);
+                if group.core.lock().machine.has_message(now(), self.to) && bytes > 0 {
+                    self.kick(id);
+                }
+            }
+        }
+    }
+
+    /// Returns the size of the message.
+    fn add(&self, group: &Group, next: Next, bundle: &mut Bundle) -> u64 {
+        let mut core = group.core.lock();
+        let message =
+            core.ended.is_none().then(|| next(&mut core.machine, now(), self.to)).flatten();
+        let bytes = message.iter().flat_map(|it| &it.entries).map(Entry::size_bytes).sum();
+        bundle.extend(message.map(|message| (group.id, group.founded, message)));
+        bytes
     }
 
     /// The machines make up for what is lost.
-    fn run_stream(self: &Arc<Self>, hub: &Hub, traffic: Traffic) {
-        let (lane, mut stream) = (self.lane(traffic), None);
-        while lane.wait_for_work() {
-            stream = stream.or_else(|| self.connect(hub));
-            let Some(sender) = &mut stream else {
-                std::thread::sleep(REST_AFTER_FAILURE);
-                // The machines that still have a message say so at their next tick.
-                lane.state.lock().due.clear();
-                continue;
-            };
-            if let Err(cause) = self.gather(hub, traffic).send(sender) {
-                tracing::debug!("a stream to server {} has failed: {cause}", self.to.0);
-                stream = None;
-            }
+    fn send(&self, hub: &Hub, bundle: Bundle) {
+        if !bundle.is_empty() && hub.ask(self.to, &Replicate(bundle), TIMEOUT).is_err() {
+            std::thread::sleep(REST_AFTER_FAILURE);
         }
     }
 
-    fn connect(&self, hub: &Hub) -> Option<StreamSender> {
-        let opened = hub.member.link(self.to).ok()?.open_stream(CONNECT_TIMEOUT);
-        opened
-            .inspect_err(|cause| tracing::debug!("cannot reach server {}: {cause}", self.to.0))
-            .ok()
-    }
-
-    fn gather(self: &Arc<Self>, hub: &Hub, traffic: Traffic) -> Bundle {
-        let mut bundle = Bundle::default();
-        while bundle.size_bytes() < FRAME_BYTES {
-            let Some(id) = self.lane(traffic).state.lock().due.pop_front() else { break };
-            let Some(group) = hub.group(id) else { continue };
-            let (mut core, now) = (group.core.lock(), now());
-            if core.ended.is_some() {
-                continue;
-            }
-            let message = match traffic == Traffic::Small && self.has_bulk(&core.machine) {
-                true => core.machine.next_heading(now, self.to),
-                false => core.machine.next_message(now, self.to),
-            };
-            self.offer(id, &core.machine, now);
-            drop(core);
-            message.into_iter().for_each(|message| bundle.push((id, group.founded), message));
-        }
-        bundle
-    }
-}
-
-impl Lane {
-    /// Returns false when the caller's stream has been idle for so long that it is to be closed.
-    fn wait_for_work(&self) -> bool {
+    /// Keeps leases alive while the lanes wait for the peer's disk.
+    pub(super) fn beat_if_jammed(self: &Arc<Self>) {
         let mut state = self.state.lock();
-        state.idle_streams += 1;
-        self.work.wait_while_for(&mut state, |state| state.due.is_empty(), STREAM_IDLE_TIME);
-        state.idle_streams -= 1;
-        state.streams -= usize::from(state.due.is_empty());
-        !state.due.is_empty()
+        if state.lanes == LANES && !std::mem::replace(&mut state.is_beating, true) {
+            self.spawn(|link, hub| {
+                let mut bundle = Bundle::new();
+                hub.groups()
+                    .iter()
+                    .for_each(|it| _ = link.add(it, Machine::next_beat, &mut bundle));
+                link.send(hub, bundle);
+                link.state.lock().is_beating = false;
+            });
+        }
     }
 }

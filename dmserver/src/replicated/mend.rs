@@ -43,4 +43,10 @@ impl Group {
         }
         is_leaving
     }
+
+    /// Reads the journal from the disk. A location whose journal is damaged is copied again.
+    pub(crate) fn verify_journal(&self, pace: impl Fn(u64)) -> std::io::Result<()> {
+        self.journal.verify(pace)?.inspect(|damage| self.restart(&format!("its journal {damage}")));
+        Ok(())
+    }
 }

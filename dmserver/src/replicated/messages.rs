@@ -1,6 +1,6 @@
 //! What the locations of replicated filesets ask of each other.
 //!
-//! All of it travels in one peer procedure, as `postcard`: JSON would cost too much for each forwarded call.
+//! All of it travels in one peer procedure, as `postcard`: JSON would cost too much for each update.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use celldb::{JobId, ServerId};
 use fileset::{FilesetId, ObjectRef};
 use peer::{CallError, Incoming, Refusal, Reply};
-use replication::Epoch;
+use replication::{Epoch, Message};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -16,13 +16,12 @@ use super::appoint::LastState;
 use super::call::{Call, Sender};
 use super::compare::Fingerprints;
 use super::donor::Delivery;
-use super::ledger::Snapshots;
+use super::ledger::{Payload, Snapshots};
 use super::request::Attempt;
-use super::restructure::MemberState;
 use super::{Group, Hub};
 
 /// Of the payloads.
-const VERSION: u32 = 3;
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope {
@@ -51,7 +50,6 @@ macro_rules! questions {
         #[cfg(any(fuzzing, clippy))]
         pub(crate) fn list_messages(catalog: &mut impl crate::fuzzing::Catalog) {
             catalog.json::<Envelope>();
-            catalog.postcard::<super::bundle::Bundle>();
             $(catalog.postcard::<$question>();)*
             $(catalog.postcard::<$answer>();)*
         }
@@ -59,6 +57,7 @@ macro_rules! questions {
 }
 
 questions! {
+    1: Replicate => (),
     2: About<Forwarded> => Attempt,
     3: About<Fetch> => Delivery,
     4: About<Fill> => Bytes,
@@ -69,10 +68,12 @@ questions! {
     10: About<GetLastState> => Option<LastState>,
     11: About<GetSize> => Result<u64, String>,
     12: About<Reject> => Result<(), String>,
-    13: About<MakeRoom> => (),
-    14: About<Poll> => Option<MemberState>,
-    15: About<Fork> => bool,
 }
+
+pub(super) type Bundle = Vec<(FilesetId, JobId, Message<Payload>)>;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Replicate(pub Bundle);
 
 /// A question for one fileset's group.
 #[derive(Serialize, Deserialize)]
@@ -122,22 +123,6 @@ pub(super) struct GetSize;
 /// In that epoch, the location was found to differ from the majority.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Reject(pub Epoch);
-
-/// Asks the location to free what has been deleted, and to promise as much room as it can.
-#[derive(Serialize, Deserialize)]
-pub(super) struct MakeRoom;
-
-/// Is answered once the member's clients see that revision of the cell's database.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Poll(pub u64);
-
-/// The answer says whether the member has made it.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Fork {
-    pub snapshot: FilesetId,
-    pub id: FilesetId,
-    pub job: JobId,
-}
 
 fn encode(value: &impl Serialize) -> Result<Bytes, Refusal> {
     let mut bytes = Vec::new();
@@ -193,6 +178,10 @@ impl Hub {
 
     fn dispatch(&self, from: ServerId, kind: u8, bytes: &[u8]) -> Result<Bytes, Refusal> {
         match kind {
+            Replicate::KIND => {
+                self.deliver(from, decode::<Replicate>(bytes)?.0);
+                encode(&())
+            }
             About::<Forwarded>::KIND => self.put(bytes, |it, Forwarded(call, sender, epoch)| {
                 Ok(it.serve_peer(&call, sender, epoch))
             }),
@@ -214,15 +203,21 @@ impl Hub {
             About::<GetLastState>::KIND => self.put(bytes, |it, GetLastState| it.last_state()),
             About::<GetSize>::KIND => self.put(bytes, |it, GetSize| Ok(it.size_bytes())),
             About::<Reject>::KIND => self.put(bytes, |it, Reject(epoch)| Ok(it.reject_in(epoch))),
-            About::<Poll>::KIND => {
-                self.put(bytes, |it, Poll(revision)| Ok(it.answer_poll(revision)))
-            }
-            About::<Fork>::KIND => self.put(bytes, |it, fork: Fork| Ok(it.fork(fork).is_ok())),
-            About::<MakeRoom>::KIND => self.put(bytes, |it, MakeRoom| {
-                it.make_room();
-                Ok(())
-            }),
             _ => Err(unreadable()),
+        }
+    }
+
+    fn founded(&self, id: FilesetId, founded: JobId) -> Option<std::sync::Arc<Group>> {
+        self.group(id).filter(|group| group.founded == founded)
+    }
+
+    /// Those without entries go first, since they wait for no disk.
+    fn deliver(&self, from: ServerId, mut bundle: Bundle) {
+        bundle.sort_by_key(|(.., message)| !message.entries.is_empty());
+        for (id, founded, message) in bundle {
+            if let Some(group) = self.founded(id, founded) {
+                group.receive(from, message);
+            }
         }
     }
 

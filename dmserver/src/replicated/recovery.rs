@@ -1,17 +1,17 @@
-//! Starting a location from what its store has, and judging whether that can be trusted.
+//! Bringing a location's store up to its journal, and judging whether the result can be trusted.
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use celldb::{Copies, Database, JobId, ServerId};
-use fileset::managed::{ReplicationRecord, Shared, Storage};
+use fileset::managed::{Shared, Storage};
 use fileset::{Error, FilesetId, Store};
 use replication::{Epoch, Stamp};
 
 use super::compare::scrub_snapshot;
-use super::ledger::{Entry, Payload};
-use super::old_journal;
-use super::records::{History, Record, Recorded, Summary};
+use super::journal::{Contents, History, Journal, Record, Summary};
+use super::ledger::{Entry, Ledger, Payload, payload_of};
 use crate::panics;
 
 pub(super) type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -34,71 +34,53 @@ pub(super) struct Found {
 }
 
 impl Local {
-    pub(super) fn open(storage: &Storage, id: FilesetId) -> Result<Self, Failure> {
-        let shared = storage.share(id).map_err(|it| it.cause)?;
+    pub(super) fn open(
+        storage: &Storage,
+        id: FilesetId,
+        journal: &Arc<Journal>,
+    ) -> Result<Self, Failure> {
+        let journal = journal.clone();
+        let sync = move || journal.sync().map_err(|cause| Error::Io(cause.to_string()));
+        let shared = storage.share(id, Arc::new(sync)).map_err(|it| it.cause)?;
         Ok(Self { reader: Box::new(shared.store(None)), shared })
     }
 
-    /// Makes the change of any entry but a restructuring, and logs the entry after the `earlier` records.
-    /// Returns whether that
-    /// has left a file without a name.
-    pub(super) fn apply(
-        &self,
-        entry: Entry,
-        earlier: &dyn Fn() -> Vec<Bytes>,
-    ) -> Result<bool, Failure> {
-        let applied = panics::contain(|| self.apply_uncontained(entry, earlier));
-        Ok(applied.unwrap_or_else(|panic| {
-            let cause = Error::Io(format!("applying an update {panic}"));
-            self.shared.abandon(cause.clone());
-            Err(cause)
-        })?)
+    /// The payload is in the journal already. Returns whether it has left a file without a name.
+    pub(super) fn apply(&self, payload: &Payload, journal: &Journal) -> Result<bool, Failure> {
+        let applied = panics::contain(|| self.apply_uncontained(payload, journal));
+        let applied =
+            applied.unwrap_or_else(|panic| Err(format!("applying an update {panic}").into()));
+        // The next replay starts from the database, so the store must keep nothing newer in memory.
+        applied.inspect_err(|cause| self.shared.abandon(Error::Io(cause.to_string())))
     }
 
-    fn apply_uncontained(
-        &self,
-        entry: Entry,
-        earlier: &dyn Fn() -> Vec<Bytes>,
-    ) -> fileset::Result<bool> {
-        let (shared, payload) = (&self.shared, entry.payload().cloned());
-        let own = Record::Entry(entry).encode();
-        let all = || [earlier(), vec![own.clone()]].concat();
-        // A change to the catalog reaches the database at once, and its own record with it.
-        let own_after_earlier = || shared.log(earlier).map(|()| Some(own.clone()));
-        match payload {
-            Some(Payload::Update { redo, .. }) => {
-                panics::panic_if_asked("applying", &redo.edits);
-                return shared.repeat(&redo, all);
+    fn apply_uncontained(&self, payload: &Payload, journal: &Journal) -> Result<bool, Failure> {
+        match *payload {
+            Payload::Deed { ref bytes, .. } => {
+                panics::panic_if_asked("applying", bytes);
+                return Ok(self.shared.repeat(bytes)?);
             }
-            Some(Payload::Snapshot(id)) => shared.snapshot(id, own_after_earlier()?)?,
-            Some(Payload::ForgetSnapshot(id)) => {
-                shared.forget_snapshot(id, own_after_earlier()?)?
+            // It is on disk at once, and must not be there without its entry.
+            Payload::Snapshot(id) => journal.sync().map(|()| self.shared.snapshot(id))??,
+            Payload::ForgetSnapshot(id) => {
+                journal.sync().map(|()| self.shared.forget_snapshot(id))??
             }
-            Some(Payload::Restructure(..)) => return Err(Error::Invalid),
-            Some(Payload::Tenures(..)) | None => shared.log(all)?,
+            Payload::Tenures(..) => {}
         }
         Ok(false)
-    }
-
-    /// Gives the entries their data back. `None` if any of that is damaged.
-    fn load_tail(
-        &self,
-        tail: Vec<(Entry, &ReplicationRecord)>,
-    ) -> fileset::Result<Option<Vec<Entry>>> {
-        let load = |(mut entry, stored): (Entry, _)| {
-            if let Some(data) = entry.payload_mut().and_then(Payload::data_mut) {
-                let Some(parts) = self.shared.data_of(stored)? else { return Ok(None) };
-                *data = parts;
-            }
-            Ok(Some(entry))
-        };
-        tail.into_iter().map(load).collect()
     }
 }
 
 impl Found {
     pub(super) fn nothing(founded: JobId) -> Self {
-        let (summary, history) = (Summary::without_copy(founded), History::default());
+        let summary = Summary {
+            founded,
+            epoch: Epoch(0),
+            position: None,
+            deeds: 0,
+            ledger: Ledger::default(),
+        };
+        let history = History::default();
         Self { local: None, summary, history, tail: Vec::new(), is_unusable: false }
     }
 
@@ -107,9 +89,13 @@ impl Found {
         storage: &Storage,
         (id, me): (FilesetId, ServerId),
         copies: &Copies,
+        journal: &Arc<Journal>,
     ) -> Result<Self, Failure> {
         let (mut found, view) = (Self::nothing(copies.founded), &copies.view);
-        let read = old_journal::convert(storage, id).and_then(|()| found.read(storage, id));
+        let is_newer = |cause: &Failure| {
+            cause.downcast_ref().map(std::io::Error::kind) == Some(ErrorKind::Unsupported)
+        };
+        let read = found.read(storage, id, journal);
         let is_damaged = storage.is_damaged(id) && !view.depends_on(me);
         match read {
             _ if is_damaged => {
@@ -119,16 +105,16 @@ impl Found {
                     "fileset {id}: the metadata of this location is damaged, so it will be copied again from another"
                 );
             }
-            // A holder may have what the next epoch needs, so it waits for the fault to pass.
-            Err(cause) if !view.goes_on_without(me) || storage.old_journal(id).is_some() => {
-                return Err(cause);
-            }
+            // A holder's journal may have what the next epoch needs, so it waits for the fault to pass.
+            Err(cause) if !view.goes_on_without(me) || is_newer(&cause) => return Err(cause),
             Err(cause) => {
                 found.give_up_position();
                 tracing::warn!("fileset {id}: this location will be copied again, since {cause}");
             }
             Ok(()) if found.summary.position.is_some() => {}
-            Ok(()) if view.has_appointed(me) => found.make_do(storage, (id, me), copies)?,
+            Ok(()) if view.has_appointed(me) => {
+                found.make_do(storage, (id, me), copies, journal)?
+            }
             Ok(()) => {}
         }
         Ok(found)
@@ -141,29 +127,57 @@ impl Found {
     }
 
     /// After a failure it has as much as could be read.
-    fn read(&mut self, storage: &Storage, id: FilesetId) -> Result<(), Failure> {
-        if storage.store(id).is_none() {
-            return Ok(());
-        }
-        let local = self.local.insert(Local::open(storage, id)?);
-        let saved = local.shared.records()?;
-        let Some(Recorded { summary, history, tail }) = Recorded::read(&saved.records)? else {
-            return Ok(());
-        };
-        if summary.founded != self.summary.founded {
+    fn read(
+        &mut self,
+        storage: &Storage,
+        id: FilesetId,
+        journal: &Arc<Journal>,
+    ) -> Result<(), Failure> {
+        let Some(dir) = storage.journal_dir(id) else { return Ok(()) };
+        self.local = Some(Local::open(storage, id, journal)?);
+        let Contents { records, damage } = journal.open(&dir)?;
+        if founder_of(&records).is_some_and(|founded| founded != self.summary.founded) {
             self.is_unusable = true;
             return Ok(());
         }
-        (self.summary, self.history) = (summary, history);
-        match local.load_tail(tail)?.filter(|_| !saved.is_cut_short) {
-            Some(tail) => self.tail = tail,
-            None => {
-                tracing::error!(
-                    "fileset {id}: its log is damaged, so this location no longer counts as current, and will be copied again from another"
-                );
-                self.give_up_position();
+        self.replay(journal, records)?;
+        if let Some(damage) = damage {
+            tracing::error!(
+                "fileset {id}: its journal {damage}, so this location no longer counts as current, and will be copied again from another"
+            );
+            self.give_up_position();
+            self.local.iter().try_for_each(|local| local.shared.write_out())?;
+            journal.restart(&dir, self.summary.clone(), self.history.clone())?;
+        }
+        Ok(())
+    }
+
+    /// A journal that does not lead on from the store gives no position.
+    fn replay(&mut self, journal: &Journal, records: Vec<Record>) -> Result<(), Failure> {
+        let (Some(local), Some(Record::Fresh(first) | Record::Continued(first))) =
+            (&self.local, records.first())
+        else {
+            return Ok(());
+        };
+        let saved = local.shared.saved_deeds()?.filter(|&saved| saved >= first.deeds);
+        let (summary, mut missing) = (&mut self.summary, Vec::new());
+        summary.clone_from(first);
+        for record in records {
+            let is_missing = saved.is_some_and(|saved| summary.deeds >= saved);
+            summary.follow(&record);
+            match record {
+                Record::Entry(entry) => {
+                    missing.extend(payload_of(&entry).filter(|_| is_missing).cloned());
+                    self.tail.push(entry);
+                }
+                Record::History(history) => self.history = history,
+                _ => {}
             }
         }
+        if summary.position.is_some() && saved.is_some_and(|saved| saved <= summary.deeds) {
+            return missing.iter().try_for_each(|payload| local.apply(payload, journal).map(drop));
+        }
+        self.give_up_position();
         Ok(())
     }
 
@@ -173,10 +187,18 @@ impl Found {
         storage: &Storage,
         (id, me): (FilesetId, ServerId),
         copies: &Copies,
+        journal: &Journal,
     ) -> Result<(), Failure> {
-        if self.local.is_none() || !fall_back(storage, id)? {
+        let Some((dir, local)) = storage.journal_dir(id).zip(self.local.as_ref()) else {
+            return Ok(());
+        };
+        if !fall_back(storage, id)? {
             return Ok(());
         }
+        // An old journal must not be replayed over the new count. A shared fileset always has a
+        // journal's directory, by which it is known.
+        journal.restart(&dir, self.summary.clone(), self.history.clone())?;
+        local.shared.count_from(Some(0))?;
         let mut position = self.history.last_position.take().unwrap_or_default();
         let epoch = copies.view.epoch;
         if epoch > Epoch(1) {
@@ -185,9 +207,16 @@ impl Found {
             position.advance(me, Stamp { epoch: Epoch(epoch.0 + 1), number: 0 });
             self.summary.epoch = epoch;
         }
-        (self.summary.position, self.is_unusable) = (Some(position), false);
-        let records = Record::encode_state(self.summary.clone(), self.history.clone());
-        Ok(self.local.insert(Local::open(storage, id)?).shared.replace_records(Some(records))?)
+        (self.summary.position, self.summary.deeds) = (Some(position), 0);
+        self.is_unusable = false;
+        Ok(journal.restart(&dir, self.summary.clone(), self.history.clone())?)
+    }
+}
+
+fn founder_of(records: &[Record]) -> Option<JobId> {
+    match records.first()? {
+        Record::Fresh(summary) | Record::Continued(summary) => Some(summary.founded),
+        _ => None,
     }
 }
 
@@ -210,40 +239,45 @@ pub(crate) fn dissolve(
     database: &Database,
     id: FilesetId,
 ) -> Result<(), Failure> {
-    if !storage.is_replicated(id) {
-        return Ok(());
-    }
-    old_journal::convert(storage, id)?;
-    let saved = Local::open(storage, id)?.shared.records()?;
-    let founded = Recorded::read(&saved.records)?.map(|it| it.summary.founded);
+    let Some(dir) = storage.journal_dir(id).filter(|dir| dir.exists()) else { return Ok(()) };
+    let journal = Arc::<Journal>::default();
+    let Contents { records, damage } = journal.open(&dir)?;
+    let founded = founder_of(&records);
     if founded.is_some_and(|founded| database.may_yet_move(founded)) {
         return Err("this server has yet to hear of its other locations".into());
     }
     if !fall_back(storage, id)? {
         return Err("its last location was in the middle of its first copy".into());
     }
-    if saved.is_cut_short {
-        tracing::error!("fileset {id}: its log was damaged, and its last updates may be lost");
+    let local = Some(Local::open(storage, id, &journal)?);
+    let mut found = Found { local, ..Found::nothing(founded.unwrap_or(JobId(0))) };
+    found.replay(&journal, records)?;
+    if let Some(damage) = damage {
+        tracing::error!("fileset {id}: its journal {damage}, and later updates may be lost");
     }
+    found.local.iter().try_for_each(|local| local.shared.count_from(None))?;
     let mut leftovers = storage.snapshots_of(id);
     leftovers.retain(|&it| transfer::is_temporary(id, it) || it == scrub_snapshot(id));
     leftovers.into_iter().try_for_each(|it| storage.destroy_snapshot(it))?;
-    Ok(Local::open(storage, id)?.shared.replace_records(None)?)
+    Ok(remove_journal(storage, id)?)
 }
 
 /// Takes a copy out of service, so that the fileset can be filled anew. Its files are kept under
 /// another name if they can be.
-pub(crate) fn set_aside(
-    storage: &Storage,
-    id: FilesetId,
-    is_dispensable: &dyn Fn(FilesetId) -> bool,
-) -> Result<(), Failure> {
+pub(crate) fn set_aside(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
     let note =
         |dir: PathBuf| tracing::warn!("fileset {id}: its old copy is now in {}", dir.display());
-    storage.set_aside(id, is_dispensable).map(|dir| dir.into_iter().for_each(note)).or_else(
-        |cause| {
-            tracing::warn!("{cause}; its old copy is deleted instead");
-            Ok(storage.destroy(id)?)
-        },
-    )
+    storage.set_aside(id).map(|dir| dir.into_iter().for_each(note)).or_else(|cause| {
+        tracing::warn!("{cause}; its old copy is deleted instead");
+        destroy_copy(storage, id)
+    })
+}
+
+pub(super) fn destroy_copy(storage: &Storage, id: FilesetId) -> Result<(), Failure> {
+    remove_journal(storage, id)?;
+    Ok(storage.destroy(id)?)
+}
+
+pub(crate) fn remove_journal(storage: &Storage, id: FilesetId) -> std::io::Result<()> {
+    storage.journal_dir(id).filter(|dir| dir.exists()).map_or(Ok(()), std::fs::remove_dir_all)
 }

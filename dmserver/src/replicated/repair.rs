@@ -12,15 +12,15 @@ use replication::Position;
 use transfer::{Source, Tap};
 
 use super::Group;
+use super::journal::History;
 use super::messages::{GetLastState, GetSize};
-use super::records::History;
 use super::recovery::{self, Failure, Local};
 use super::request::PATIENCE;
 use crate::pools::storage_name;
 
 /// A copy that has failed at this location, with less than this left, has failed for want of room.
 const FULL_BYTES: u64 = 8 << 20;
-/// For the log and the database's write-ahead log, beside the files.
+/// For the journal and the database's own log, beside the files.
 const SPARE_BYTES: u64 = 16 << 20;
 /// Beyond these, snapshots that differ are replaced without being kept. The files always are kept.
 const KEPT_MAX: usize = 16;
@@ -61,9 +61,7 @@ impl Group {
         let order = self.order.lock();
         self.check_wanted()?;
         if replacing.is_unusable {
-            let goes_along =
-                |id| self.hub.node().storage.is_damaged(self.id) && self.is_dispensable(id);
-            self.discard_copy(|storage| recovery::set_aside(storage, self.id, &goes_along))?;
+            self.discard_copy(recovery::set_aside)?;
             replacing.is_unusable = false;
         }
         replacing.has_equal_snapshots |= self.core.lock().summary.position.is_some();
@@ -80,13 +78,6 @@ impl Group {
         Ok(())
     }
 
-    /// Whether the cell has gone on without this server's copy of another fileset.
-    fn is_dispensable(&self, id: FilesetId) -> bool {
-        let database = self.hub.member.database();
-        let copies = database.filesets.get(&id).and_then(|it| it.copies.as_ref());
-        copies.is_some_and(|it| it.view.goes_on_without(self.me))
-    }
-
     /// Whether this copy may have agreed updates that a copy at `source` lacks.
     fn has_updates_beyond(&self, source: &Position) -> bool {
         let core = self.core.lock();
@@ -98,27 +89,27 @@ impl Group {
     }
 
     /// With `keep`, the present state stays for good. The caller has `order`.
-    pub(super) fn give_up_position(&self, keep: bool) -> Result<(), Failure> {
+    fn give_up_position(&self, keep: bool) -> Result<(), Failure> {
         let storage = &self.hub.node().storage;
         let is_consistent = match storage.image(self.id) {
             Ok(image) => !image.is_importing()?,
             Err(_) => false,
         };
         if is_consistent {
-            let shared = Local::open(storage, self.id)?.shared;
+            let shared = Local::open(storage, self.id, &self.journal)?.shared;
             if keep {
-                shared.snapshot(transfer::new_kept_snapshot(self.id)?, None)?;
+                shared.snapshot(transfer::new_kept_snapshot(self.id)?)?;
                 tracing::warn!(
                     "fileset {}: this location has updates that the others lack. They are kept in a snapshot, which `glamour-admin show` lists",
                     self.id
                 );
             }
-            shared.forget_snapshot(transfer::fallback_of(self.id), None)?;
-            shared.snapshot(transfer::fallback_of(self.id), None)?;
+            shared.forget_snapshot(transfer::fallback_of(self.id))?;
+            shared.snapshot(transfer::fallback_of(self.id))?;
         }
-        self.restart_log(|summary, history| {
+        self.restart_journal(|summary, history| {
             let last_position = summary.position.take().or(history.last_position.take());
-            *history = History { last_position, ..History::default() };
+            *history = History { agreed: None, last_position };
         })
     }
 
@@ -161,15 +152,19 @@ impl Group {
     /// The caller has `order`.
     fn discard_copy(
         &self,
-        discard: impl FnOnce(&fileset::managed::Storage) -> Result<(), Failure>,
+        discard: fn(&fileset::managed::Storage, FilesetId) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        *self.local.write() = None;
+        let local = self.local.write().take();
+        // The database must not get deeds that the journal may lack.
+        if let (Some(local), Err(cause)) = (local, self.journal.sync()) {
+            local.shared.abandon(fileset::Error::Io(cause.to_string()));
+        }
+        self.journal.close();
         let mut core = self.core.lock();
-        core.queue.clear();
         (core.summary.position, core.history) = Default::default();
         core.summary.ledger.snapshots.clear();
         drop(core);
-        discard(&self.hub.node().storage)
+        discard(&self.hub.node().storage, self.id)
     }
 
     /// Does what may let the next copy work. Returns why this one has failed.
@@ -179,13 +174,16 @@ impl Group {
         replacing.is_unusable |= storage.is_damaged(self.id);
         let is_local = !cause.is::<DonorFailure>() && !cause.is::<CallError>();
         let is_full = is_local && self.available_bytes().is_ok_and(|bytes| bytes < FULL_BYTES);
-        let made_room = (is_full && !replacing.is_too_small).then(|| self.delete_old_state(donor));
+        let made_room = (is_full && !replacing.is_too_small).then(|| self.make_room(donor));
         replacing.is_too_small |= matches!(made_room, Some(Err(_)));
+        if let Err(cause) = self.journal.sync() {
+            self.fail(cause.into());
+        }
         made_room.and_then(Result::err).unwrap_or(cause)
     }
 
     /// Deletes the old state, if the new one then fits and a quorum of current copies is serving.
-    fn delete_old_state(&self, donor: ServerId) -> Result<(), Failure> {
+    fn make_room(&self, donor: ServerId) -> Result<(), Failure> {
         self.check_fit(donor)?;
         let _order = self.order.lock();
         self.check_wanted()?;
@@ -198,7 +196,7 @@ impl Group {
             "fileset {}: the pool has no room for a new copy beside the old one, so the old one is deleted",
             self.id
         );
-        self.discard_copy(|storage| Ok(storage.destroy(self.id)?))
+        self.discard_copy(recovery::destroy_copy)
     }
 
     /// Fails unless the pool could take the donor's copy in place of this one.

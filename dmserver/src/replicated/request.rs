@@ -6,17 +6,18 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use celldb::ServerId;
-use fileset::{Error, ObjectRef, Result, WriteVerifier};
+use fileset::{Attrs, Error, ObjectRef, Result, WriteVerifier};
 use peer::CallError;
 use replication::{Answer, Epoch, Intent, Receipt, Stamp, Via, View};
 use serde::{Deserialize, Serialize};
 
 use super::Group;
-use super::call::{Call, Change, Outcome, Reply, Sender};
+use super::call::{Call, Change, Look, Outcome, Reply, Sender, key_of};
 
 use super::ledger::RequestId;
 use super::messages::Forwarded;
 use super::turn::Turn;
+use crate::clock::now;
 
 /// A change of view takes less. After this the client is told to try again, if that is safe.
 pub(super) const PATIENCE: Duration = Duration::from_secs(4);
@@ -55,7 +56,7 @@ impl Group {
         sender: Sender,
     ) -> Result<T> {
         if let Call::Look(object, look) = call
-            && let Some(result) = self.read_freely(*object, look)
+            && let Some(result) = self.look_freely(*object, look)
         {
             return result?.try_into();
         }
@@ -96,11 +97,7 @@ impl Group {
                 true if is_futile => {
                     return Err(Error::Io("the outcome of an update is not known".into()));
                 }
-                false
-                    if is_futile || self.is_held_up(call, sender) || Instant::now() >= deadline =>
-                {
-                    return Err(Error::Busy);
-                }
+                false if is_futile || Instant::now() >= deadline => return Err(Error::Busy),
                 _ => thread::sleep(RECHECK),
             }
         }
@@ -114,23 +111,9 @@ impl Group {
         )
     }
 
-    /// Whether the client has gone on at another server, and may have made newer updates there, or
-    /// the fileset has been restored since it sent the request.
+    /// Whether the client has gone on at another server, and may have made newer updates there.
     fn is_outdated(&self, sender: Sender) -> bool {
-        let is_other = |space| self.plain.read().as_ref().is_some_and(|it| it.space() != space);
         sender.term.is_some_and(|term| self.hub.member.database().is_superseded(term))
-            || sender.space.is_some_and(is_other)
-    }
-
-    /// Whether the call must wait for the job that has paused the fileset. The location that makes an
-    /// update decides that, since the client's own may not have heard of the job.
-    fn is_held_up(&self, call: &Call, sender: Sender) -> bool {
-        (sender.space.is_some() || matches!(call, Call::Reap(_) | Call::Tenure(..)))
-            && self.is_paused()
-    }
-
-    pub(super) fn is_paused(&self) -> bool {
-        self.hub.member.database().filesets.get(&self.id).is_some_and(|record| record.paused)
     }
 
     /// Whether an update that we have forwarded and given up on may yet be made. It would undo any
@@ -148,8 +131,20 @@ impl Group {
         true
     }
 
-    /// Tries again after an error that may pass: this location may be behind or have a damaged block,
-    /// and the others may have more room than they have promised.
+    /// While nothing has a primary, a read costs no lock. `None` if it needs more than that.
+    fn look_freely(&self, object: ObjectRef, look: &Look) -> Option<Result<Reply>> {
+        let before = self.disturbances.load(SeqCst);
+        if now().0 >= self.calm_until_ms.load(SeqCst) {
+            return None;
+        }
+        let result = look.run(&*self.local.read().as_ref()?.reader, object);
+        let is_doubtful = matches!(result, Err(Error::Stale | Error::Io(_)));
+        let is_calm =
+            self.calm_until_ms.load(SeqCst) > 0 && self.disturbances.load(SeqCst) == before;
+        (is_calm && !is_doubtful).then_some(result)
+    }
+
+    /// Doubts the two errors that another location may not have.
     fn attempt_with_care(&self, call: &Call, arrival: Arrival, until: Instant) -> Attempt {
         let attempt = || self.attempt(call, arrival, until);
         match attempt() {
@@ -161,8 +156,6 @@ impl Group {
             {
                 attempt()
             }
-            Attempt::Done(Err(Error::NoSpace), _) if !self.ask_for_room(until) => Attempt::Again,
-            Attempt::Done(Err(Error::NoSpace), _) => attempt(),
             attempt => attempt,
         }
     }
@@ -212,14 +205,10 @@ impl Group {
                 let _order = self.order.lock();
                 let is_late =
                     sent_in.is_some_and(|epoch| epoch != terms.epoch) || self.is_outdated(sender);
-                if is_late
-                    || self.is_held_up(call, sender)
-                    || self.failure().is_some()
-                    || intent() != asked
-                {
+                if is_late || self.failure().is_some() || intent() != asked {
                     return Attempt::Again;
                 }
-                (turn.write(call, sender.request, terms), 0)
+                (turn.write(call, sender.request, terms), None)
             }
         };
         match turn.finish(until.max(Instant::now() + PATIENCE / 4)) {
@@ -232,13 +221,21 @@ impl Group {
         }
     }
 
-    /// Also returns the count of the other locations' changes that the store had.
+    /// Also returns how many of the others' updates the store had, if it was taking none.
     fn look(
         &self,
         object: ObjectRef,
         read: impl FnOnce(&dyn fileset::Store) -> Result<Reply>,
-    ) -> (Result<Reply>, u64) {
-        let seen = self.await_changes(object);
+    ) -> (Result<Reply>, Option<u64>) {
+        let core = self.core.lock();
+        let (must_wait, seen) = (
+            core.unapplied.contains(&key_of(object)),
+            core.unapplied.is_empty().then_some(core.applied),
+        );
+        drop(core);
+        if must_wait {
+            drop(self.order.lock());
+        }
         (self.local().and_then(|local| read(&*local.reader)), seen)
     }
 
@@ -248,19 +245,37 @@ impl Group {
         call: &Call,
         mut reply: Reply,
         receipt: Receipt,
-        seen: u64,
+        seen: Option<u64>,
     ) -> Result<Reply> {
         let verifier = WriteVerifier((self.founded.0 << 32 ^ receipt.epoch.0).to_be_bytes());
         match &mut reply {
             Reply::Written(written) => written.verifier = verifier,
             Reply::Verifier(own) => *own = verifier,
+            Reply::Attrs(attrs) if matches!(call, Call::Look(_, Look::Lookup(_))) => {
+                self.refresh(vec![attrs], seen)?
+            }
+            Reply::Page(page) => self.refresh(
+                page.entries.iter_mut().filter_map(|it| it.attrs.as_mut().ok()).collect(),
+                seen,
+            )?,
             _ => {}
         }
-        if let Call::Look(_, look) = call {
-            self.refresh_children(look, reply, seen)
-        } else {
-            Ok(reply)
+        Ok(reply)
+    }
+
+    fn refresh(&self, mut children: Vec<&mut Attrs>, seen: Option<u64>) -> Result<()> {
+        let core = self.core.lock();
+        children
+            .retain(|it| seen != Some(core.applied) || core.machine.is_claimed(key_of(it.object)));
+        drop(core);
+        for attrs in children {
+            match self.serve(&Call::Look(attrs.object, Look::Attrs)) {
+                // It has been removed since its name was read.
+                Err(Error::Stale) => {}
+                newer => *attrs = newer?,
+            }
         }
+        Ok(())
     }
 
     /// When it returns, this location has all that any member had when it began.

@@ -30,17 +30,8 @@ impl Group {
         self.store_as(Sender::default())
     }
 
-    /// For a client's requests.
     pub(super) fn store_as(self: &Arc<Self>, sender: Sender) -> Option<Arc<dyn Store>> {
-        let plain = self.own_copy()?;
-        let sender = Sender { space: Some(plain.space()), ..sender };
-        Some(Arc::new(Replicated { group: self.clone(), plain, sender }))
-    }
-
-    /// It can be changed while the fileset is paused.
-    pub(crate) fn store_for_job(&self) -> Option<Arc<dyn Store>> {
-        let (group, plain) = (self.this.upgrade()?, self.own_copy()?);
-        Some(Arc::new(Replicated { group, plain, sender: Sender::default() }))
+        Some(Arc::new(Replicated { group: self.clone(), plain: self.own_copy()?, sender }))
     }
 
     /// It only reads, and may be out of date.
@@ -110,9 +101,6 @@ impl Store for Replicated {
         _for_handles: bool,
         visit: &mut dyn FnMut(Entry) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
-        if let Some(flow) = self.group.list_freely(dir, &mut after, visit) {
-            return Ok(flow);
-        }
         loop {
             let Page { entries, is_last } = self.look(dir, Look::List(after))?;
             after = entries.last().map_or(after, |last| last.cookie);

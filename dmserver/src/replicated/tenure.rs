@@ -296,9 +296,7 @@ impl Arbiter for Group {
         tickets: Option<(ServiceId, [u64; 2])>,
     ) -> Option<Arc<dyn Store>> {
         let request = tickets.map(|(service, tickets)| RequestId::of_tickets(service, tickets));
-        // The requests of a paused fileset must meet the store that has them wait.
-        let group = self.this.upgrade().filter(|group| !group.is_paused())?;
-        group.store_as(Sender { term, request, space: None })
+        self.this.upgrade()?.store_as(Sender { term, request })
     }
 
     fn outcome_of(

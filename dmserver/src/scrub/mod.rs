@@ -70,7 +70,7 @@ impl Node {
         }
         let is_compared = group
             .filter(|_| !is_metadata_damaged)
-            .is_none_or(|group| compare_locations(member, &group, &mut problems));
+            .is_none_or(|group| scrub_replicated(member, &group, &pacer, &mut problems));
         problems.iter().for_each(|problem| tracing::error!("the scrub of {name}: {problem}"));
         let mended_blocks = mended.iter().sum::<usize>() as u64;
         let result =
@@ -79,10 +79,16 @@ impl Node {
     }
 }
 
-/// Returns whether nothing was left out.
-fn compare_locations(member: &Member, group: &Group, problems: &mut Vec<String>) -> bool {
+/// Verifies the journal and compares the locations. Returns whether nothing was left out.
+fn scrub_replicated(
+    member: &Member,
+    group: &Group,
+    pacer: &Pacer,
+    problems: &mut Vec<String>,
+) -> bool {
+    let is_verified = group.verify_journal(|bytes| _ = pacer.pace(bytes)).is_ok();
     if !group.leads_comparisons() {
-        return true;
+        return is_verified;
     }
     let Ok(findings) = group.compare_for_scrub() else { return false };
     let database = member.database();
@@ -97,5 +103,5 @@ fn compare_locations(member: &Member, group: &Group, problems: &mut Vec<String>)
             Finding::Skipped(_) => {}
         }
     }
-    findings.is_empty()
+    is_verified && findings.is_empty()
 }

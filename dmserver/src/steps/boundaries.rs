@@ -50,17 +50,40 @@ impl Worker {
 
     /// The child is paused, so nothing can be opened in it after the count.
     pub(super) fn merge(&self, child: FilesetId, place: &Place, force: bool) -> Result<(), String> {
-        check_closed(self.node.open_files(child), force)?;
+        match self.node.open_files(child) {
+            0 => {}
+            _ if force => {}
+            count => {
+                return Err(format!(
+                    "clients have {count} of its files open, which would go stale; close them, or give --force"
+                ));
+            }
+        }
         let is_managed = self.record(child).is_some_and(|fileset| fileset.pool().is_some());
-        let Some(parent) = place.within.filter(|_| is_managed) else { return Ok(()) };
+        let (true, Some(parent), Some((name, above))) =
+            (is_managed, place.within, place.path.names().split_last())
+        else {
+            return Ok(());
+        };
         // The two are in one pool, so once the parent is open, a child that is missing has been merged.
         let store = self.node.store(&self.member, parent)?;
+        let dir = directories(&*store, above)?.pop().unwrap_or(store.root());
         let is_merged = || self.node.storage.store(child).is_none();
-        let (dir, name) = clear_place(&*store, place, !is_merged())?;
-        match self.storage(|storage| storage.demote(child, parent, dir, &name)) {
+        let covered = store.lookup(dir, name).ok().filter(|_| !is_merged());
+        if covered.is_some_and(|covered| {
+            covered.kind != Kind::Directory || store.remove(dir, name).is_err()
+        }) {
+            return Err(format!(
+                "its junction hides an older {name:?}; unmount it, move that away, mount it again, and then demote it"
+            ));
+        }
+        match self.storage(|storage| storage.demote(child, parent, dir, name)) {
             // What fails after the merge is only the freeing of space, which goes on by itself.
             _ if is_merged() => Ok(()),
-            result => result.map_err(reword_quota),
+            Err(cause) if cause == Error::Quota.to_string() => {
+                Err("its files would not fit in its parent's quota; raise that first".into())
+            }
+            result => result,
         }
     }
 
@@ -89,40 +112,6 @@ impl Worker {
             format!("it has been restored, but its junction at {path} is not shown: {cause}")
         })
     }
-}
-
-pub(super) fn check_closed(open_files: usize, force: bool) -> Result<(), String> {
-    if open_files == 0 || force {
-        return Ok(());
-    }
-    Err(format!(
-        "clients have {open_files} of its files open, which would go stale; close them, or give --force"
-    ))
-}
-
-pub(super) fn reword_quota(cause: String) -> String {
-    match cause == Error::Quota.to_string() {
-        true => "its files would not fit in its parent's quota; raise that first".into(),
-        false => cause,
-    }
-}
-
-/// Gives the directory and the name of a junction. With `must_be_free`, removes the empty directory
-/// that the junction may cover.
-pub(super) fn clear_place(
-    store: &dyn Store,
-    place: &Place,
-    must_be_free: bool,
-) -> Result<(ObjectRef, Name), String> {
-    let (name, above) = place.path.names().split_last().ok_or("its junction has no name")?;
-    let dir = directories(store, above)?.pop().unwrap_or(store.root());
-    let covered = store.lookup(dir, name).ok().filter(|_| must_be_free);
-    if covered.is_some_and(|it| it.kind != Kind::Directory || store.remove(dir, name).is_err()) {
-        return Err(format!(
-            "its junction hides an older {name:?}; unmount it, move that away, mount it again, and then demote it"
-        ));
-    }
-    Ok((dir, name.clone()))
 }
 
 /// The directory that the last name of `path` is in, made if need be. A new directory has the owner,

@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::thread;
 use std::time::Duration;
 
-use celldb::{Creation, Fileset, Outcome, Problem, ServerId};
+use celldb::{Creation, Fileset, Outcome, Problem};
 use fileset::managed::{Cause, NewFileset, Storage, StorageError};
 use fileset::{Error, FilesetId};
 
 use super::Worker;
-use crate::replicated::Fork;
 
 const BUSY_RETRY: Duration = Duration::from_millis(200);
 const FULL_RETRY: Duration = Duration::from_secs(2);
@@ -69,27 +68,15 @@ impl Worker {
         fileset: FilesetId,
         id: FilesetId,
     ) -> Result<(), String> {
-        let taken = if self.is_replicated(fileset) {
-            self.with_group(fileset, |group| {
-                Ok(group.poll_members().and_then(|_| group.snapshot(id))?)
-            })
-        } else {
-            self.record(fileset).inspect(|record| drop(self.node.gate(record).close()));
-            self.storage(|storage| storage.snapshot(fileset, id))
-        };
-        taken.map_err(|cause| {
+        self.record(fileset).inspect(|record| drop(self.node.gate(record).close()));
+        self.storage(|storage| storage.snapshot(fileset, id)).map_err(|cause| {
             format!("nothing was restored, because the present state cannot be kept as a snapshot: {cause}")
         })
     }
 
     /// A fork has one set of rules, its origin's. So it must not get the files of a directory that
     /// has since been promoted and given others.
-    pub(super) fn fork(
-        &self,
-        snapshot: FilesetId,
-        id: FilesetId,
-        others: &[ServerId],
-    ) -> Result<Outcome, String> {
+    pub(super) fn fork(&self, snapshot: FilesetId, id: FilesetId) -> Result<(), String> {
         let (database, files) = (self.member.database(), self.node.storage.store(snapshot));
         let has_snapshot =
             |it: &&Fileset| it.managed.all_snapshots().any(|(it, _)| it.id == snapshot);
@@ -107,12 +94,7 @@ impl Worker {
                 ));
             }
         }
-        let Some(origin) = self.node.storage.origin_of(snapshot).filter(|_| !others.is_empty())
-        else {
-            return self.storage(|storage| storage.fork(snapshot, id)).map(|()| Outcome::Done);
-        };
-        let fork = Fork { snapshot, id, job: self.job };
-        self.with_group(origin, |group| group.fork_at_members(fork, others)).map(Outcome::Members)
+        self.storage(|storage| storage.fork(snapshot, id))
     }
 
     pub(super) fn destroy_snapshot(&self, id: FilesetId) -> Result<(), String> {

@@ -12,6 +12,7 @@ use super::migrant::Migrant;
 use crate::fences::Fence;
 use crate::held::Held;
 use crate::messages::Appraise;
+use crate::replicated;
 
 impl Worker {
     pub(super) fn assess(
@@ -158,6 +159,8 @@ impl Worker {
 
     pub(super) fn destroy(&self, id: FilesetId) -> Result<(), String> {
         let storage = &self.node.storage;
+        replicated::remove_journal(storage, id)
+            .map_err(|cause| format!("cannot remove its journal: {cause}"))?;
         self.storage(|storage| storage.discard_set_aside(id))?;
         self.node
             .intake

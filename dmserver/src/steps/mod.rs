@@ -10,7 +10,6 @@ mod managed;
 mod migrant;
 mod migrate;
 mod replicas;
-mod restructure;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -43,10 +42,7 @@ pub(crate) fn start(
     reporter: &Arc<dyn Reporter>,
 ) {
     for job in database.jobs.values() {
-        let is_ours = |step: &&Step| {
-            (step.server == member.id || stand_in(database, step) == Some(member.id))
-                && step.action != Action::Leave
-        };
+        let is_ours = |step: &&Step| step.server == member.id && step.action != Action::Leave;
         let Some(step) = job.pending.first().filter(is_ours) else { continue };
         let mut busy = node.workers.busy.lock();
         let (key, is_short) = ((member.cell.id, job.id), !step.action.is_long());
@@ -64,12 +60,6 @@ pub(crate) fn start(
             tracing::warn!("cannot start on job {}: {cause}", job.id);
         }
     }
-}
-
-/// The location that does a step whose own server has left the fileset's view.
-fn stand_in(database: &Database, step: &Step) -> Option<ServerId> {
-    let view = &database.filesets.get(&step.action.at_any_location_of()?)?.copies.as_ref()?.view;
-    view.current().next().filter(|_| !view.members.contains(&step.server))
 }
 
 struct Worker {
@@ -162,18 +152,6 @@ impl Worker {
             Action::Spread(spread) => return self.spread(spread),
             Action::Join(join) => return self.join(join),
             Action::Compare { fileset, snapshot } => return self.compare(*fileset, *snapshot),
-            Action::Fork { snapshot, id, others } => return self.fork(*snapshot, *id, others),
-            Action::Restore { fileset, snapshot } if self.is_replicated(*fileset) => {
-                return self.restore_copies(*fileset, *snapshot);
-            }
-            Action::Split { parent, root, child } if self.is_replicated(*parent) => {
-                return self.split_copies(*parent, *root, *child);
-            }
-            Action::Merge { child, place, force }
-                if place.within.is_some_and(|it| self.is_replicated(it)) =>
-            {
-                return self.merge_copies(*child, place, *force).map_err(boundaries::reword_quota);
-            }
             Action::CheckAddress { address, is_new } => self.check_address(*address, *is_new),
             Action::AwaitAddress(address) => self.await_address(*address),
             Action::Settle(id) => self.settle(*id),
@@ -196,6 +174,7 @@ impl Worker {
                 self.probe(*fileset).and_then(|()| self.snapshot(*fileset, *id))
             }
             Action::DestroySnapshot(id) => self.destroy_snapshot(*id),
+            Action::Fork { snapshot, id } => self.fork(*snapshot, *id),
             Action::SnapshotBeforeRestore { fileset, snapshot } => {
                 self.snapshot_before_restore(*fileset, snapshot.id)
             }

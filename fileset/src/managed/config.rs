@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use super::format::update::ReplicationRecord;
-
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Marks this server's families in a pool that others have too. It must be the same at every
@@ -15,16 +13,12 @@ pub struct Config {
     /// How many families may be open while some of them are not in use. Each takes up to 1 MiB
     /// beyond `memory_bytes`, and about 12 descriptors.
     pub open_max: usize,
-    /// How many may be open while they are all used every few seconds. To close one costs several syncs.
-    pub busy_open_max: usize,
     /// A family that is not used for this long is closed.
     pub idle_time: Duration,
     /// How long after the start, or a claim, clients may reclaim files that had lost their last name.
     pub reclaim_time: Duration,
     /// How often the one background thread looks for work.
     pub tick: Duration,
-    /// At each checkpoint, reduces a replicated fileset's records to those that are still needed.
-    pub compact_records: fn(Vec<ReplicationRecord>) -> Vec<ReplicationRecord>,
 }
 
 impl Default for Config {
@@ -33,11 +27,9 @@ impl Default for Config {
             owner: 0,
             memory_bytes: 128 << 20,
             open_max: 64,
-            busy_open_max: 64,
             idle_time: Duration::from_secs(60),
             reclaim_time: Duration::from_secs(180),
             tick: Duration::from_secs(1),
-            compact_records: |records| records,
         }
     }
 }

@@ -11,7 +11,7 @@
 //! | `ops` | The [`Store`](crate::Store) calls, as reads of rows and as updates |
 //! | `admin` | [`Storage`]: what makes, copies, divides, checks and removes filesets |
 //!
-//! Each imports only those listed before it, and `config`, which imports only `format`.
+//! Each imports only those listed before it, and `config`.
 //! `docs/storage-format.md` describes the files and why they survive a crash.
 
 mod admin;
@@ -23,13 +23,10 @@ mod ops;
 
 pub use admin::{
     Assembly, Cause, DamagedPlace, Description, Fingerprint, NewFileset, Offer, PATCH_BYTES, Pace,
-    Problem, Restructuring, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
+    Problem, Scrubbed, Shared, Step, Storage, StorageError, Touch, UNSEALED,
 };
 pub use config::Config;
-pub use disk::saved_records::SavedRecords;
-pub use family::reshape::Moment;
-pub use family::sharing::{Author, NewUpdate, RedoRecord};
+pub use family::sharing::{Author, Deed, SyncJournal};
 pub use format::blocks::BLOCK_BYTES;
 pub use format::catalog::{Listed, PlacementRule};
-pub use format::update::ReplicationRecord;
 pub use ops::image::{Image, LastIds, Record};

@@ -17,7 +17,6 @@ mod model;
 mod owners;
 mod races;
 mod random;
-mod replicated;
 mod resources;
 mod room;
 mod scrub;

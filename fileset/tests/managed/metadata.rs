@@ -3,6 +3,7 @@
 use std::fs;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::Arc;
 
 use fileset::managed::{Cause, Step};
 use fileset::{Error, FilesetId, ObjectId, ObjectRef};
@@ -111,7 +112,7 @@ fn a_damaged_family_serves_what_is_readable_and_is_not_intact() {
     let kept = write_files(&server, 1).pop().unwrap();
     let database = only(&server.dir, "meta.db");
     overwrite(&database, positions(&database, b"precious").pop().unwrap(), b"P");
-    let shared = server.share(MAIN).unwrap();
+    let shared = server.share(MAIN, Arc::new(|| Ok(()))).unwrap();
     assert!(shared.check_intact().is_ok() && !server.is_damaged(MAIN));
     assert_ne!(server.check(MAIN).unwrap(), []);
     assert!(shared.check_intact().is_err() && server.is_damaged(MAIN));
@@ -155,8 +156,8 @@ fn a_fileset_that_cannot_be_opened_is_set_aside_once() {
         server.restart();
         assert!(server.files(MAIN).find("file").is_err() && server.is_damaged(SNAPSHOT));
 
-        let aside = server.set_aside(MAIN, &|_| false).unwrap().unwrap();
-        assert_eq!(server.set_aside(MAIN, &|_| false), Ok(None));
+        let aside = server.set_aside(MAIN).unwrap().unwrap();
+        assert_eq!(server.set_aside(MAIN), Ok(None));
         assert_eq!(find(&server.dir, "meta.db"), [aside.canonicalize().unwrap().join("meta.db")]);
         assert!(fs::read(only(&server.dir, ".v1")).unwrap() == bytes(seed, MIB));
         server.restart();
@@ -172,7 +173,7 @@ fn a_fileset_with_a_fork_is_not_set_aside() {
     let server = Server::new();
     server.snapshot(MAIN, SNAPSHOT).unwrap();
     server.fork(SNAPSHOT, FilesetId(3)).unwrap();
-    let cause = server.set_aside(MAIN, &|_| false).unwrap_err().cause;
+    let cause = server.set_aside(MAIN).unwrap_err().cause;
     assert!(matches!(cause, Cause::Refused(why) if why.contains("shares its files")));
     server.files(MAIN).make("file", FILE).unwrap();
 }
@@ -187,7 +188,7 @@ fn what_was_set_aside_makes_way_only_when_its_replacement_needs_the_room() {
         let (files, data) = (server.files(MAIN), bytes::Bytes::from(bytes(1, MIB)));
         let object = files.put("file", &data.repeat(24));
         let record = server.image(MAIN).unwrap().record(object.id).unwrap().unwrap();
-        let aside = server.set_aside(MAIN, &|_| false).unwrap().unwrap();
+        let aside = server.set_aside(MAIN).unwrap().unwrap();
         server.begin_import(MAIN, "main", (files.space(), files.root()), ObjectId(100)).unwrap();
         let assembly = server.assemble(MAIN).unwrap();
         assembly.apply(&[Step::Open(record)]).unwrap();

@@ -43,7 +43,7 @@ fn idle_filesets_hold_no_descriptor_or_thread_and_keep_their_verifier() {
 
 #[test]
 fn no_more_families_are_open_than_allowed() {
-    let server = Server::with(Config { open_max: 1, busy_open_max: 3, ..config() });
+    let server = Server::with(Config { open_max: 3, ..config() });
     (2..12).for_each(|id| server.make(FilesetId(id)));
     server.ids().into_iter().for_each(|id| assert!(server.files(id).make("file", FILE).is_ok()));
     assert_eq!(find(&server.dir, "log.0").len(), 3);

@@ -4,7 +4,7 @@ use integration::{Cell, Version, wait_until};
 
 use crate::rig::{Rig, Setup, opener};
 
-on_every_setup!(a_promote_disturbs_nothing_that_is_open);
+on_every_setup!(one_copy: a_promote_disturbs_nothing_that_is_open);
 
 fn a_promote_disturbs_nothing_that_is_open(setup: Setup) {
     let mut rig = Rig::new(setup);
@@ -42,7 +42,7 @@ fn a_promote_disturbs_nothing_that_is_open(setup: Setup) {
     opener(&rig.client, "/mnt/home/ann/work/f").run("lock(f)");
 }
 
-on_every_store!(
+on_every_store!(one_copy:
     a_demote_waits_for_open_files_unless_it_is_forced,
     hard_links_across_the_boundary_are_refused_with_their_names,
     a_reader_that_walks_in_never_finds_the_name_missing,
@@ -128,7 +128,7 @@ fn a_promoted_directory_stays_private_on_a_client_that_its_owner_shares() {
     );
 }
 
-on_every_store!(a_working_directory_from_before_a_promote_obeys_the_new_filesets_rules);
+on_every_store!(one_copy: a_working_directory_from_before_a_promote_obeys_the_new_filesets_rules);
 
 fn a_working_directory_from_before_a_promote_obeys_the_new_filesets_rules(setup: Setup) {
     let rig = Rig::new(setup);

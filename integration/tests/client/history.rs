@@ -1,8 +1,8 @@
 //! Snapshots, forks and restores.
 
-use integration::wait_until;
+use integration::{Version, wait_until};
 
-use crate::rig::{Rig, Setup, opener};
+use crate::rig::{Rig, Setup, Store, opener};
 
 mod a_snapshot_shows_the_past_read_only {
     setups!(a_snapshot_shows_the_past_read_only: v4_0 V4_0 Managed, three_copies_v4_2 V4_2 ThreeCopies);
@@ -82,16 +82,10 @@ fn a_fork_starts_as_its_origin_and_then_shares_neither_writes_nor_locks(setup: S
     assert_eq!(rig.admin("check"), "no damage found");
 }
 
-mod a_restore_needs_no_remount_and_lets_no_old_writer_in {
-    setups!(a_restore_needs_no_remount_and_lets_no_old_writer_in: v4_0 V4_0 Managed,
-        three_copies_v4_2 V4_2 ThreeCopies);
-    #[cfg(feature = "full")]
-    setups!(a_restore_needs_no_remount_and_lets_no_old_writer_in: v4_1 V4_1 Managed,
-        v4_2 V4_2 Managed, three_copies_v4_0 V4_0 ThreeCopies);
-}
+on_every_version!(a_restore_needs_no_remount_and_lets_no_old_writer_in);
 
-fn a_restore_needs_no_remount_and_lets_no_old_writer_in(setup: Setup) {
-    let rig = Rig::new(setup);
+fn a_restore_needs_no_remount_and_lets_no_old_writer_in(version: Version) {
+    let rig = Rig::new(Setup { version, store: Store::Managed });
     rig.on_client("mkdir d; echo good >d/f");
     rig.admin("snapshot data@good");
     rig.on_client("echo evil >d/f; touch later");

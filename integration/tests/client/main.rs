@@ -52,6 +52,11 @@ macro_rules! on_every_setup {
 
 /// As `on_every_setup!`, on 4.2 only. `managed:` is for what a directory in place lacks.
 macro_rules! on_every_store {
+    (one_copy: $($test:ident),+ $(,)?) => {$(
+        mod $test {
+            setups!($test: in_place V4_2 InPlace, managed V4_2 Managed);
+        }
+    )+};
     (managed: $($test:ident),+ $(,)?) => {$(
         mod $test {
             setups!($test: managed V4_2 Managed, three_copies V4_2 ThreeCopies);

@@ -80,10 +80,6 @@ impl<P: Payload> Machine<P> {
     }
 
     fn serve(&mut self, ticket: Ticket, mut request: Request) {
-        #[cfg(test)]
-        if request.stage == Stage::Waiting && matches!(request.intent, Intent::Read(_)) {
-            self.check_free_read(&request);
-        }
         let answer = match request.stage {
             Stage::Waiting => self.route(&mut request),
             Stage::Running => None,
@@ -107,7 +103,7 @@ impl<P: Payload> Machine<P> {
         }
     }
 
-    pub(super) fn route(&mut self, request: &mut Request) -> Option<Answer> {
+    fn route(&mut self, request: &mut Request) -> Option<Answer> {
         let ordered = self.view.consistency == Consistency::Ordered;
         match request.intent {
             Intent::Read(_) if ordered && self.whole => Some(Answer::Execute),

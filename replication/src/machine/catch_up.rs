@@ -149,8 +149,9 @@ impl<P: Payload> Machine<P> {
 
     /// No writer's window waits for a location outside the view, so it must limit itself.
     fn is_backlogged(&self) -> bool {
+        let unsynced = |(origin, _)| self.tail.bytes_after(origin, self.durable.get(origin));
         self.phase != Phase::Reported
-            && self.bytes_beyond(&self.durable) >= self.config.window_bytes
+            && self.applied.iter().map(unsynced).sum::<u64>() >= self.config.window_bytes
     }
 
     fn copy_from(&mut self, donor: ServerId) {

@@ -82,7 +82,6 @@ impl<P: Payload> Machine<P> {
         }
         self.queues.clear();
         self.restless.clear();
-        (self.foreign_claims, self.last_stable) = Default::default();
         self.unanswered.clear();
         self.inbox = Inbox::new();
         self.catch_up = CatchUp { copying: self.catch_up.copying, ..CatchUp::default() };

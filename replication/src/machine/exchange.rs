@@ -3,55 +3,41 @@
 use super::{Machine, Phase};
 use crate::peer::Peer;
 use crate::tail::batch;
-use crate::{BadMessage, Message, Payload, Report, ServerId, Stamp, Standing, Time, VERSION};
+use crate::{BadMessage, Entry, Message, Payload, Report, ServerId, Standing, Time, VERSION};
 
 impl<P: Payload> Machine<P> {
     pub fn has_message(&self, now: Time, to: ServerId) -> bool {
-        self.has_heading(now, to) || self.backlog_bytes(to).is_some()
-    }
-
-    /// Whether `to` is due a beat, or waits for news, whatever entries there are for it.
-    pub fn has_heading(&self, now: Time, to: ServerId) -> bool {
-        self.peers.get(&to).is_some_and(|peer| peer.due || now >= peer.beat_at)
-    }
-
-    /// The size of the entries that are to be pushed to `to`, or that it has pulled. `None` if there
-    /// is neither a push nor a pull.
-    pub fn backlog_bytes(&self, to: ServerId) -> Option<u64> {
-        let peer = self.peers.get(&to)?;
-        let pushes = || Some(self.tail.bytes_after(self.me, self.pushed_to(to, peer)?));
-        let pulled = peer.now.its_pull.as_ref().map(|position| self.bytes_beyond(position));
-        pulled.or_else(|| pushes().filter(|bytes| *bytes > 0))
+        self.peers.get(&to).is_some_and(|peer| {
+            peer.due || now >= peer.beat_at || self.unpushed(to, peer).next().is_some()
+        })
     }
 
     /// The next message for `to`, if there is any. The driver asks only when the link has room, so
     /// a slow link gets fuller messages and nothing queues up outside the machine.
     pub fn next_message(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
-        let mut message = self.has_message(now, to).then(|| self.take_heading(now, to))??;
-        let pull = self.peers.get_mut(&to)?.now.its_pull.take();
-        if let Some(position) = pull {
+        let peer = self.peers.get(&to).filter(|_| self.has_message(now, to))?;
+        let pushes = batch(self.unpushed(to, peer), self.config.batch_bytes);
+        let mut message = self.heading(now, peer);
+        let peer = self.peers.get_mut(&to)?;
+        peer.due = false;
+        peer.beat_at = now.plus(self.config.beat_ms);
+        if std::mem::take(&mut peer.now.pull_from_it) && self.whole {
+            message.pull = Some(self.applied.clone());
+        }
+        if let Some(position) = peer.now.its_pull.take() {
             self.answer_pull(to, position, &mut message);
-        } else if let Some(start) = self.pushed_to(to, self.peers.get(&to)?) {
-            message.entries = batch(self.tail.after(self.me, start), self.config.batch_bytes);
-            if let Some(last) = message.entries.last() {
-                self.peers.get_mut(&to)?.now.pushed = last.stamp;
-            }
+        } else if let Some(last) = pushes.last() {
+            peer.now.pushed = last.stamp;
+            message.entries = pushes;
         }
         Some(message)
     }
 
-    /// As [`Machine::next_message`], without entries. It need not queue behind large ones.
-    pub fn next_heading(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
-        self.has_heading(now, to).then(|| self.take_heading(now, to))?
-    }
-
-    fn take_heading(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
-        let mut message = self.heading(now, self.peers.get(&to)?);
-        let peer = self.peers.get_mut(&to)?;
-        (peer.due, peer.beat_at) = (false, now.plus(self.config.beat_ms));
-        if std::mem::take(&mut peer.now.pull_from_it) && self.whole {
-            message.pull = Some(self.applied.clone());
-        }
+    /// A message without entries, if `to` has had none for a beat. It is for a link whose other
+    /// messages are held up.
+    pub fn next_beat(&mut self, now: Time, to: ServerId) -> Option<Message<P>> {
+        let message = self.heading(now, self.peers.get(&to).filter(|it| now >= it.beat_at)?);
+        self.peers.get_mut(&to)?.beat_at = now.plus(self.config.beat_ms);
         Some(message)
     }
 
@@ -95,7 +81,6 @@ impl<P: Payload> Machine<P> {
             durable: self.durable.clone(),
             urgent: self.urgent,
             everywhere: self.everywhere(),
-            room_bytes: self.room_bytes,
         });
         Message {
             version: VERSION,
@@ -118,11 +103,11 @@ impl<P: Payload> Machine<P> {
         }
     }
 
-    /// How far this server's stream has gone to `to`, unless it gets no pushes. Entries are pushed
-    /// once, and a member that misses some pulls them.
-    fn pushed_to(&self, to: ServerId, peer: &Peer) -> Option<Stamp> {
+    /// Entries are pushed once. A member that misses some pulls them.
+    fn unpushed(&self, to: ServerId, peer: &Peer) -> impl Iterator<Item = &Entry<P>> {
         let start = self.epoch_start.max(peer.now.pushed).max(peer.durable(self.me));
-        (self.is_active() && self.view.members.contains(&to)).then_some(start)
+        let pushing = self.is_active() && self.view.members.contains(&to);
+        self.tail.after(self.me, start).take_while(move |_| pushing)
     }
 
     fn take_in(&mut self, from: ServerId, message: Message<P>) {

@@ -29,7 +29,7 @@ impl<P: Payload> Machine<P> {
             queue.last_stable = if stable { stamp } else { queue.last_stable };
         }
         if stable {
-            (request.needs, self.last_stable) = (stamp, stamp);
+            request.needs = stamp;
             self.hurry(stamp);
         }
         self.requests.insert(ticket, request);
@@ -52,7 +52,7 @@ impl<P: Payload> Machine<P> {
 
     /// A reply must not betray a stable update that could still be lost. Unstable ones may show:
     /// the verifier covers them, and the attributes after each WRITE would otherwise cost a sync.
-    pub(super) fn relied_on(&self, request: &Request) -> Stamp {
+    fn relied_on(&self, request: &Request) -> Stamp {
         let queues = self.queues_of(request);
         let last = match request.intent {
             _ if request.epoch != self.view.epoch => Some(request.made),

@@ -5,9 +5,7 @@ mod catch_up;
 mod epoch;
 mod exchange;
 mod finish;
-mod reads;
 mod roles;
-mod room;
 mod stream;
 mod survey;
 mod watch;
@@ -17,12 +15,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use self::admit::Request;
 use self::catch_up::CatchUp;
 use self::epoch::Phase;
-pub use self::room::Room;
 use self::stream::{Inbox, Syncing};
 use crate::peer::Peer;
 use crate::queue::Queue;
 use crate::tail::Tail;
-use crate::{Config, Effect, Epoch, Key, Payload, Position, ServerId, Stamp, Stored};
+use crate::{Config, Consistency, Effect, Epoch, Key, Payload, Position, ServerId, Stamp, Stored};
 use crate::{Incarnation, Ticket, Time, View};
 
 /// One server's part in replicating one fileset.
@@ -58,10 +55,7 @@ pub struct Machine<P> {
     durable_epoch: Epoch,
     syncing: Option<Syncing>,
     slow_disk: bool,
-    room_bytes: u64,
     urgent: Stamp,
-    /// This server's last stable update in this epoch.
-    last_stable: Stamp,
     /// Where this server's stream stood when the epoch started.
     epoch_start: Stamp,
     tail: Tail<P>,
@@ -73,8 +67,6 @@ pub struct Machine<P> {
     queues: BTreeMap<Key, Queue>,
     /// The keys whose queues may not be calm, so that the others cost nothing.
     restless: BTreeSet<Key>,
-    /// How many of the claims in the queues are other servers'.
-    foreign_claims: usize,
 
     /// Another location has sent a read here since the last chores.
     is_read_elsewhere: bool,
@@ -119,9 +111,7 @@ impl<P: Payload> Machine<P> {
             durable_epoch: stored.epoch,
             syncing: None,
             slow_disk: false,
-            room_bytes: u64::MAX,
             urgent: Stamp::default(),
-            last_stable: Stamp::default(),
             epoch_start: Stamp::default(),
             tail: Tail::new(stored.tail),
             inbox: Inbox::new(),
@@ -130,7 +120,6 @@ impl<P: Payload> Machine<P> {
             last_ticket: Ticket(0),
             queues: BTreeMap::new(),
             restless: BTreeSet::new(),
-            foreign_claims: 0,
 
             is_read_elsewhere: false,
             unanswered: Vec::new(),
@@ -162,6 +151,19 @@ impl<P: Payload> Machine<P> {
     pub fn is_serving(&self, now: Time) -> bool {
         let grants = self.fellows().filter(|peer| now < peer.now.lease_until).count();
         self.is_active() && grants + 1 >= self.view.quorum
+    }
+
+    /// Until then, or the next input, any read may run without `ask`. It is right if no `Apply` or
+    /// `Copy` comes, and no update is recorded, while it runs.
+    pub fn reads_freely_until(&self) -> Time {
+        if self.view.consistency == Consistency::Ordered && self.whole {
+            return Time(u64::MAX);
+        }
+        let ends = || self.fellows().map(|peer| peer.now.lease_until).chain([Time(u64::MAX)]);
+        let is_granted =
+            |end: &Time| ends().filter(|other| other >= end).count() >= self.view.quorum;
+        let is_calm = self.is_active() && self.queues.is_empty();
+        ends().filter(|end| is_calm && is_granted(end)).max().unwrap_or_default()
     }
 
     /// What this location has on disk. `None` while its copy is incomplete.

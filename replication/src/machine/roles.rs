@@ -20,7 +20,7 @@ impl<P: Payload> Machine<P> {
     }
 
     /// Whether any server is, or is about to be, the primary of `key`.
-    pub(crate) fn is_claimed(&self, key: Key) -> bool {
+    pub fn is_claimed(&self, key: Key) -> bool {
         self.queues.contains_key(&key)
     }
 
@@ -63,7 +63,6 @@ impl<P: Payload> Machine<P> {
                 queue.used = self.now;
             } else {
                 queue.foreign.push(claim);
-                self.foreign_claims += 1;
             }
             if !queue.is_calm() {
                 self.restless.insert(*key);
@@ -73,9 +72,7 @@ impl<P: Payload> Machine<P> {
 
     fn dequeue(&mut self, key: Key, origin: ServerId, stamp: Stamp) {
         let Some(queue) = self.queues.get_mut(&key) else { return };
-        self.foreign_claims -= queue.foreign.len();
         queue.remove(origin, stamp);
-        self.foreign_claims += queue.foreign.len();
         if queue.own.is_empty() && queue.foreign.is_empty() {
             self.queues.remove(&key);
         }

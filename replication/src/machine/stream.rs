@@ -178,8 +178,7 @@ impl<P: Payload> Machine<P> {
     /// The entries up to here need not be kept as a tail. A holder keeps what another may lack, so
     /// that recovery never depends on a copy by delta.
     pub fn dispensable(&self) -> Position {
-        // One that has reported may be a holder already, of an epoch whose start it has yet to learn.
-        if !self.is_holder() && self.phase != Phase::Reported {
+        if !self.is_holder() {
             return self.durable.clone();
         }
         let mut limit = Position::default();
@@ -187,11 +186,6 @@ impl<P: Payload> Machine<P> {
             limit.advance(origin, stamp.min(self.everywhere_of(origin)));
         }
         limit
-    }
-
-    /// The size of the entries in the tail that follow `position`.
-    pub fn bytes_beyond(&self, position: &Position) -> u64 {
-        self.applied.iter().map(|(it, _)| self.tail.bytes_after(it, position.get(it))).sum()
     }
 
     pub(super) fn trim(&mut self) {

@@ -4,7 +4,7 @@ use super::sim::{Sim, Work};
 use super::store::Change;
 use super::{A, B, C, object, servers};
 use crate::{Answer, BadMessage, Config, Consistency, Effect, Intent, Key, Message};
-use crate::{Proposal, Room, ServerId, Via, View};
+use crate::{Proposal, ServerId, Via, View};
 
 const X: Key = object(1);
 const Y: Key = object(2);
@@ -260,38 +260,6 @@ fn a_fileset_grows_and_moves_under_load() {
     assert_eq!(writes_of(&mut sim, B, X), 500);
 }
 
-#[test]
-fn an_update_needs_room_at_a_quorum_for_itself_and_for_what_is_on_its_way() {
-    let mut sim = cell();
-    let room_for = |sim: &mut Sim, bytes| {
-        let now = sim.clock(A);
-        sim.server(A).host.machine.room_for(now, bytes)
-    };
-    sim.server(B).host.machine.set_room(0);
-    sim.server(C).host.machine.set_room(1000);
-    sim.run_for(500);
-    assert_eq!([1000, 1001].map(|bytes| room_for(&mut sim, bytes)), [Room::Enough, Room::Lacking]);
-    let now = sim.clock(A);
-    let machine = &mut sim.server(A).host.machine;
-    let survey = machine.ask(now, Intent::Survey, Via::Client);
-    machine.cancel(now, survey);
-    assert_eq!(room_for(&mut sim, 1000), Room::Later);
-    sim.run_for(500);
-    assert_eq!(room_for(&mut sim, 1000), Room::Enough);
-}
-
-#[test]
-fn a_heading_leaves_the_entries_for_a_later_message() {
-    let mut sim = cell();
-    let now = sim.clock(A).plus(Config::default().beat_ms);
-    let machine = &mut sim.server(A).host.machine;
-    machine.ask(now, Intent::Write(vec![X]), Via::Client);
-    assert_eq!(machine.next_heading(now, B).unwrap().entries, []);
-    assert!(machine.next_heading(now, B).is_none() && machine.backlog_bytes(B).is_some());
-    assert_eq!(machine.next_message(now, B).unwrap().entries.len(), 1);
-    assert!(!machine.has_message(now, B));
-}
-
 /// A message from `A` to `B` with a claim in it.
 fn claim_message(sim: &mut Sim) -> Message<Change> {
     let now = sim.clock(A);
@@ -305,8 +273,8 @@ fn a_bad_message_is_refused() {
     let mut sim = cell();
     let (good, now) = (claim_message(&mut sim), sim.clock(B));
     let machine = &mut sim.server(B).host.machine;
-    let newer = Message { version: 3, ..good.clone() };
-    assert_eq!(machine.receive(now, A, newer), Err(BadMessage::Version(3)));
+    let newer = Message { version: 2, ..good.clone() };
+    assert_eq!(machine.receive(now, A, newer), Err(BadMessage::Version(2)));
     assert_eq!(machine.receive(now, B, good.clone()), Err(BadMessage::Stranger(B)));
     let mut gapped = good.clone();
     gapped.entries[0].stamp.number += 1;

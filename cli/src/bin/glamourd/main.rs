@@ -13,7 +13,6 @@ mod security;
 #[path = "../../shared.rs"]
 mod shared;
 mod startup;
-mod upgrade;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use crate::endpoints::{self, Remembered};
 use crate::flags::Flags;
 use crate::outlets::Outlets;
-use crate::{listen, shared, upgrade};
+use crate::{listen, shared};
 
 pub(crate) struct Started {
     pub node: Arc<Node>,
@@ -44,7 +44,6 @@ pub(crate) fn start(flags: &Flags, runtime: &Handle) -> Result<Started, Failure>
         exports: flags.export.clone(),
         referrals: flags.refer.clone(),
     };
-    upgrade::check_peers(&node)?;
     declared.check(&node)?;
     check_cell_name(flags, &node)?;
     let (nfs_listeners, peer_listeners, endpoints) = bind(flags, &node)?;

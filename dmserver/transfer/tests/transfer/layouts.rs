@@ -1,6 +1,9 @@
 //! Copies that hold the same files in different ways, and the updates that they must all repeat.
 
-use fileset::managed::{Author, NewUpdate, PlacementRule, RedoRecord, Shared, Step, Storage};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fileset::managed::{Author, Deed, PlacementRule, Shared, Step, Storage};
 use fileset::{AttrChanges, CopyRange, Error, FilesetId, ObjectRef, Region, Stability, Store};
 use parking_lot::Mutex;
 use transfer::Sender;
@@ -74,19 +77,17 @@ fn mirror(origin: &Origin, to: &Destination) {
 }
 
 fn share(storage: &Storage) -> Shared {
-    let shared = storage.share(SOURCE).unwrap();
-    shared.replace_records(Some(Vec::new())).unwrap();
+    let shared = storage.share(SOURCE, Arc::new(|| Ok(()))).unwrap();
+    shared.count_from(Some(0)).unwrap();
     shared
 }
 
-fn updates_of(work: impl FnOnce(&Author)) -> Vec<RedoRecord> {
-    let updates = Mutex::new(Vec::new());
-    let record = |update: NewUpdate| {
-        updates.lock().push(update.redo);
-        Vec::new()
-    };
-    work(&Author::alone(&record));
-    updates.into_inner()
+/// The updates that `work` makes.
+fn deeds_of(work: impl FnOnce(&Author)) -> Vec<Bytes> {
+    let deeds = Mutex::new(Vec::new());
+    let record = |deed: Deed| deeds.lock().push(deed.bytes);
+    work(&Author { rank: 0, ranks: 1, leaps: 0, record: &record });
+    deeds.into_inner()
 }
 
 #[test]
@@ -114,9 +115,9 @@ fn an_update_means_the_same_in_copies_that_are_laid_out_differently() {
         let copies = storages.map(share);
         for step in 1..=120 {
             let at = dice.below(3) as usize;
-            let updates = updates_of(|it| change(&copies[at].store(Some(it)), &files, &mut dice));
+            let deeds = deeds_of(|it| change(&copies[at].store(Some(it)), &files, &mut dice));
             for (_, copy) in copies.iter().enumerate().filter(|(other, _)| *other != at) {
-                updates.iter().for_each(|redo| _ = copy.repeat(redo, Vec::new).unwrap());
+                deeds.iter().for_each(|deed| _ = copy.repeat(deed).unwrap());
             }
             if step % 15 == 0 {
                 storages[1..].iter().for_each(|it| assert_equal(it, storages[0], &files));
@@ -178,14 +179,14 @@ fn a_copy_that_was_filled_during_a_long_deletion_repeats_the_rest_of_it() {
     mirror(&origin, &twin);
     twin.take_over();
     let (first, second) = (share(&twin.storage), share(origin.storage()));
-    let updates = updates_of(|author| {
+    let deeds = deeds_of(|author| {
         first.store(Some(author)).remove(origin.files.root(), &name("file")).unwrap();
         first.reap(author, file).unwrap();
     });
-    let [unlink, begin, end] = &updates[..] else { panic!("{} updates", updates.len()) };
-    [unlink, begin].iter().for_each(|redo| _ = second.repeat(redo, Vec::new).unwrap());
+    let [unlink, begin, end] = &deeds[..] else { panic!("{} updates", deeds.len()) };
+    [unlink, begin].iter().for_each(|deed| _ = second.repeat(deed).unwrap());
     mirror(&origin, &late);
     late.take_over();
-    share(&late.storage).repeat(end, Vec::new).unwrap();
+    share(&late.storage).repeat(end).unwrap();
     assert_equal(&late.storage, &twin.storage, &[]);
 }

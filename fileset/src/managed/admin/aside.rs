@@ -21,31 +21,19 @@ impl Storage {
     }
 
     /// Makes this server hold the fileset and its snapshots no longer, even if they cannot be
-    /// opened. Their files stay in the pool until the fileset is set aside again
+    /// opened. Their files, with the journal, stay in the pool until the fileset is set aside again
     /// or its import needs the room. Returns their directory, unless the fileset was not held.
-    /// Other filesets in the same files go along, which is refused unless each `is_dispensable`.
-    pub fn set_aside(
-        &self,
-        id: FilesetId,
-        is_dispensable: &dyn Fn(FilesetId) -> bool,
-    ) -> std::result::Result<Option<PathBuf>, StorageError> {
+    pub fn set_aside(&self, id: FilesetId) -> std::result::Result<Option<PathBuf>, StorageError> {
         let _claim = self.registry.claim(id);
         let Ok(store) = self.registry.find(id) else { return Ok(None) };
-        self.move_aside(&store.slot, id, is_dispensable)
-            .map(Some)
-            .doing(|| format!("set fileset {id} aside"))
+        self.move_aside(&store.slot, id).map(Some).doing(|| format!("set fileset {id} aside"))
     }
 
-    fn move_aside(
-        &self,
-        slot: &Arc<Slot>,
-        id: FilesetId,
-        is_dispensable: &dyn Fn(FilesetId) -> bool,
-    ) -> Outcome<PathBuf> {
+    fn move_aside(&self, slot: &Arc<Slot>, id: FilesetId) -> Outcome<PathBuf> {
         let _admin = slot.admin.lock();
         let other = |held: &Arc<Slot>, roster: &Roster| {
             let mut filesets = roster.members.iter().map(|it| it.snapshot_of.unwrap_or(it.id));
-            (held.id == slot.id).then(|| filesets.find(|it| *it != id && !is_dispensable(*it)))?
+            (held.id == slot.id).then(|| filesets.find(|it| *it != id))?
         };
         if let Some(other) = self.registry.each_family(other).first() {
             return refuse(format!(

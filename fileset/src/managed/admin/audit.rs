@@ -8,7 +8,6 @@ use rusqlite::Connection;
 
 use super::check::Findings;
 use crate::managed::disk::counts::{self, Tally};
-use crate::managed::disk::saved_records::SavedRecords;
 use crate::managed::disk::versions::{self, Page, Version};
 use crate::managed::family::tables::{Lens, Shape};
 use crate::managed::family::view::{PAGE_KEYS, Rows};
@@ -237,9 +236,6 @@ impl<'a> Audit<'a> {
     pub(super) fn check_space(&mut self, connection: &Connection) -> Result<()> {
         if self.unseen_rows > 0 && !self.has_chores {
             self.findings.add(None, format!("{} records have leaked", self.unseen_rows));
-        }
-        for &id in &self.shape.catalog.replicated.0 {
-            SavedRecords::load(connection, id)?.count_blocks(&mut self.tally, 1);
         }
         counts::subtract_all(connection, &mut self.tally)?;
         for (addresses, amount) in self.tally.amounts() {

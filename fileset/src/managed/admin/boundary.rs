@@ -10,7 +10,7 @@ use super::error::{Doing, Outcome};
 use super::filesets::fileset;
 use super::{Cause, Storage, StorageError, paths, refuse};
 use crate::managed::family::draft::Draft;
-use crate::managed::family::reshape::{Moment, Reshape};
+use crate::managed::family::reshape::Reshape;
 use crate::managed::family::view::{Rows, View};
 use crate::managed::format::catalog::Member;
 use crate::managed::format::history::Lineage;
@@ -81,12 +81,7 @@ fn directory<'a>(
     }
 }
 
-pub(super) fn promote(
-    reshape: &mut Reshape,
-    parent: FilesetId,
-    dir: ObjectRef,
-    new: FilesetId,
-) -> Outcome {
+fn promote(reshape: &mut Reshape, parent: FilesetId, dir: ObjectRef, new: FilesetId) -> Outcome {
     let (view, top) = directory(reshape, parent, dir)?;
     let Some(above) = top.parent.filter(|_| dir != view.lens.member.root) else {
         return refuse("it is the fileset's root");
@@ -123,9 +118,7 @@ fn edit(
     view: View,
     work: impl FnOnce(&mut Draft) -> crate::Result<()>,
 ) -> Outcome {
-    let Moment { now, change } = reshape.next_moment();
     let mut draft = Draft::new(view.family, view, reshape.writer)?;
-    (draft.now, draft.change) = (now, change);
     work(&mut draft)?;
     draft.check_quota(0)?;
     reshape.writer.counters = draft.counters;
@@ -168,7 +161,7 @@ fn move_subtree(reshape: &mut Reshape, from: View, to: &Lineage, top: ObjectId) 
     ))
 }
 
-pub(super) fn demote(
+fn demote(
     reshape: &mut Reshape,
     child: FilesetId,
     parent: FilesetId,

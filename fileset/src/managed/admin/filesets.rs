@@ -121,7 +121,13 @@ impl Storage {
 
     /// Makes a fileset that starts as the snapshot, with its fileset's placement rules and no quota.
     pub fn fork(&self, snapshot: FilesetId, new: FilesetId) -> Done {
-        let forked = self.derive((snapshot, new), None, |it| fork(&mut it.catalog, snapshot, new));
+        let forked = self.derive((snapshot, new), None, |Reshape { catalog, .. }| {
+            let (frozen, origin) = snapshot_in(catalog, snapshot)?;
+            let rules = fileset(catalog, origin)?.rules.clone();
+            let layer = catalog.history.branch(Some(frozen.layer));
+            catalog.members.insert(new, Member { rules, ..frozen.copy(layer, ObjectSpace(new.0)) });
+            Ok(())
+        });
         forked.and_then(|()| self.adopt_orphans(new)).doing(|| format!("fork snapshot {snapshot}"))
     }
 
@@ -202,14 +208,6 @@ pub(super) fn take_snapshot(catalog: &mut Catalog, id: FilesetId, snapshot: File
     Ok(())
 }
 
-pub(super) fn fork(catalog: &mut Catalog, snapshot: FilesetId, new: FilesetId) -> Outcome {
-    let (frozen, origin) = snapshot_in(catalog, snapshot)?;
-    let rules = fileset(catalog, origin)?.rules.clone();
-    let layer = catalog.history.branch(Some(frozen.layer));
-    catalog.members.insert(new, Member { rules, ..frozen.copy(layer, ObjectSpace(new.0)) });
-    Ok(())
-}
-
 /// Adds a fileset that has only its root.
 pub(super) fn plant<'a>(
     reshape: &'a mut Reshape,
@@ -239,13 +237,8 @@ pub(super) fn snapshot_in(catalog: &Catalog, id: FilesetId) -> Outcome<(Member, 
         .map_or_else(|| refuse(format!("{id} is not a snapshot")), |of| Ok((member.clone(), of)))
 }
 
-pub(super) fn restore(
-    reshape: &mut Reshape,
-    id: FilesetId,
-    snapshot: FilesetId,
-    request: u64,
-) -> Outcome {
-    let (floor, catalog) = (reshape.next_moment().change, &mut reshape.catalog);
+fn restore(reshape: &mut Reshape, id: FilesetId, snapshot: FilesetId, request: u64) -> Outcome {
+    let catalog = &mut reshape.catalog;
     if fileset(catalog, id)?.restored_by == Some(request) {
         return Ok(());
     }
@@ -257,7 +250,7 @@ pub(super) fn restore(
     let head = fileset(catalog, id)?;
     // The snapshot may hold objects that have since been promoted, and live on in the old space.
     head.space = ObjectSpace(hash64(&vec![head.space.0, id.0, request].encode()));
-    head.change_floor = floor;
+    head.change_floor = reshape.writer.counters.next_change(Timestamp::now());
     (head.layer, head.restored_by) = (layer, Some(request));
     reshape.altered.insert(id);
     Ok(())

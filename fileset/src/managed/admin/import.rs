@@ -3,6 +3,7 @@
 use super::error::{Doing, Done, Outcome};
 use super::filesets::{fileset, plant, snapshot_in};
 use super::{Storage, aside, refuse};
+use crate::managed::disk::database;
 use crate::managed::family::Family;
 use crate::managed::family::draft::Draft;
 use crate::managed::family::reshape::Reshape;
@@ -50,6 +51,10 @@ impl Storage {
     /// and gives it the space that its source has now.
     pub fn resume_import(&self, id: FilesetId, space: ObjectSpace) -> Done {
         let resume = |reshape: &mut Reshape| {
+            // It ceases to be the result of so many deeds, so no journal may be replayed over it.
+            if reshape.writer.deeds.remove(&id).is_some() {
+                database::save(reshape.batch.connection, "deeds", &reshape.writer.deeds)?;
+            }
             reshape.altered.insert(id);
             fileset(&mut reshape.catalog, id).map(|it| (it.importing, it.space) = (true, space))
         };

@@ -53,12 +53,6 @@ impl Registry {
         members.filter(|it| it.snapshot_of == Some(of)).map(|it| it.id).collect()
     }
 
-    pub(super) fn is_replicated(&self, id: FilesetId) -> bool {
-        let index = self.index.read();
-        let family = index.stores.get(&id).and_then(|store| index.families.get(&store.slot.id));
-        family.is_some_and(|(_, roster)| roster.replicated.0.contains(&id))
-    }
-
     pub(super) fn hide(&self, id: FilesetId, hidden: bool) {
         // Held throughout, so that a fileset that is just being destroyed leaves no entry behind.
         let index = self.index.read();

@@ -1,35 +1,27 @@
 //! One copy of a fileset that several servers change.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use bytes::Bytes;
-
 use super::error::{Doing, Outcome};
-use super::filesets::{fileset, snapshot_in, take_snapshot};
+use super::filesets::{snapshot_in, take_snapshot};
 use super::registry::Registry;
-use super::{Cause, Storage, StorageError};
+use super::{Storage, StorageError};
 use crate::managed::disk::database;
-use crate::managed::disk::saved_records::SavedRecords;
+use crate::managed::family::Family;
 use crate::managed::family::reshape::Reshape;
-use crate::managed::family::sharing::{Author, RedoRecord};
+use crate::managed::family::sharing::{Author, DeedCounts, SyncJournal};
 use crate::managed::family::view::Rows;
-use crate::managed::family::{Family, OLD_UPDATE_COUNTS};
 use crate::managed::format::row::Key;
-use crate::managed::format::update::ReplicationRecord;
+use crate::managed::ops::orphans;
 use crate::managed::ops::store::{ManagedStore, Sharing};
-use crate::managed::ops::{orphans, write};
 use crate::{Error, FilesetId, ObjectId, ObjectRef, Result, Store, WriteVerifier};
 
 /// Changes come through [`Shared::store`] with an author, or through [`Shared::repeat`], one at a
-/// time. They are on disk only after [`Shared::sync`].
+/// time and in the order of the journal. Nothing is synced for them.
 ///
-/// The calls that log records take them from a closure, which runs while no other update can be
-/// made. So threads that share one queue of records log them in the order of that queue.
-///
-/// Every call fails once the store has had to fall back to what its disk has.
+/// Every call fails once the store has had to fall back to its database, which has fewer deeds.
 pub struct Shared {
     registry: Arc<Registry>,
     own: Arc<ManagedStore>,
@@ -37,10 +29,15 @@ pub struct Shared {
 }
 
 impl Storage {
-    /// Changes nothing: a fileset becomes replicated by [`Shared::replace_records`].
-    pub fn share(&self, id: FilesetId) -> std::result::Result<Shared, StorageError> {
+    /// Changes nothing: a fileset becomes shared by [`Shared::count_from`].
+    pub fn share(
+        &self,
+        id: FilesetId,
+        sync: SyncJournal,
+    ) -> std::result::Result<Shared, StorageError> {
         let shared = self.registry.find(id).and_then(|own| {
             let verifier = own.slot.family()?.verifier;
+            own.slot.journals.write().insert(id, sync);
             Ok(Shared { registry: self.registry.clone(), own, verifier })
         });
         shared.doing(|| format!("open fileset {id}"))
@@ -53,15 +50,10 @@ impl Storage {
             .is_ok_and(|own| own.slot.retained.is_retained((own.listed.space, file)))
     }
 
-    /// Whether this server's copy has the records of a replicated fileset. This opens no database.
-    pub fn is_replicated(&self, id: FilesetId) -> bool {
-        self.registry.is_replicated(id) || self.old_journal(id).is_some()
-    }
-
-    /// The directory in which format set 1 has left the fileset's records, until they are converted.
-    pub fn old_journal(&self, id: FilesetId) -> Option<PathBuf> {
+    /// Where the fileset's journal belongs, if a pool has the fileset. This does no I/O.
+    pub fn journal_dir(&self, id: FilesetId) -> Option<PathBuf> {
         let slot = &self.registry.find(id).ok()?.slot;
-        Some(slot.home.family_dir(slot.id).join(format!("journal.{id}"))).filter(|dir| dir.exists())
+        Some(slot.home.family_dir(slot.id).join(format!("journal.{id}")))
     }
 }
 
@@ -72,11 +64,11 @@ impl Shared {
         ManagedStore { slot, listed, access: Sharing { verifier: self.verifier, author } }
     }
 
-    pub(super) fn id(&self) -> FilesetId {
+    fn id(&self) -> FilesetId {
         self.own.listed.id
     }
 
-    pub(super) fn family(&self) -> Result<Arc<Family>> {
+    fn family(&self) -> Result<Arc<Family>> {
         self.own.slot.family_as_of(self.verifier)
     }
 
@@ -86,38 +78,25 @@ impl Shared {
         self.own.slot.damage.check()
     }
 
-    /// Puts the fileset on disk as it is, and gives the records that go with that state.
-    pub fn records(&self) -> Result<SavedRecords> {
-        self.write_out()?;
-        self.family()?.readers.with(|it| SavedRecords::load(it, self.id()))
+    /// How many deeds the database has. `None` if the fileset is not shared.
+    pub fn saved_deeds(&self) -> Result<Option<u64>> {
+        let counts: DeedCounts =
+            self.family()?.readers.with(|it| database::load_or_default(it, "deeds"))?;
+        Ok(counts.get(&self.id()).copied())
     }
 
-    /// The [`RedoRecord::data`] of one of the [`Shared::records`]. `None` if a block is damaged.
-    pub fn data_of(&self, record: &ReplicationRecord) -> Result<Option<Vec<Bytes>>> {
-        let family = self.family()?;
-        let read = |list| Ok(family.read_sound(list)?.map(Bytes::from));
-        record.blocks.iter().map(read).collect()
-    }
-
-    /// Puts the fileset on disk as it is, with these records in place of all earlier ones. With `None`
-    /// it is no longer replicated.
-    pub fn replace_records(&self, records: Option<Vec<Bytes>>) -> Result<()> {
-        let (id, is_replicated) = (self.id(), records.is_some());
-        self.change_catalog(None, |Reshape { catalog, batch, .. }| {
-            fileset(catalog, id)?;
-            match is_replicated {
-                true => catalog.replicated.0.insert(id),
-                false => catalog.replicated.0.remove(&id),
+    /// Puts the fileset on disk as it is, as the result of so many deeds. With `None` it is no
+    /// longer shared.
+    pub fn count_from(&self, deeds: Option<u64>) -> Result<()> {
+        self.reshape(|Reshape { writer, batch, .. }| {
+            match deeds {
+                Some(deeds) => writer.deeds.insert(self.id(), deeds),
+                None => writer.deeds.remove(&self.id()),
             };
-            let mut counts = old_update_counts(batch.connection)?;
-            if counts.remove(&id).is_some() {
-                database::save(batch.connection, OLD_UPDATE_COUNTS, &counts)?;
-            }
-            let records = records.into_iter().flatten().map(ReplicationRecord::new).collect();
-            let new = SavedRecords { records, is_cut_short: false };
-            Ok(SavedRecords::alter(batch, id, |saved| *saved = new)?)
+            Ok(database::save(batch.connection, "deeds", &writer.deeds)?)
         })?;
-        if !is_replicated {
+        if deeds.is_none() {
+            self.own.slot.journals.write().remove(&self.id());
             self.own.slot.retained.expect_reclaims();
             self.family()?.has_orphans.store(true, Relaxed);
             self.own.slot.needs_visit.store(true, Relaxed);
@@ -125,102 +104,45 @@ impl Shared {
         Ok(())
     }
 
-    /// How many of the updates in the [`Storage::old_journal`] the files have, if that is known.
-    pub fn old_update_count(&self) -> Result<Option<u64>> {
-        Ok(self.family()?.readers.with(old_update_counts)?.get(&self.id()).copied())
-    }
-
-    /// Makes another copy's update, whose own record is the last of `records`. Returns whether that
-    /// has left a file without a name.
-    pub fn repeat(&self, redo: &RedoRecord, records: impl FnOnce() -> Vec<Bytes>) -> Result<bool> {
-        self.family()?.repeat(self.id(), redo, records)
-    }
-
-    /// For records that change no file.
-    pub fn log(&self, records: impl FnOnce() -> Vec<Bytes>) -> Result<()> {
-        self.family()?.log_records(self.id(), records)
-    }
-
-    /// Returns when all that has been logged is on disk. That takes one sync, and one more for each
-    /// segment that has the blocks of large writes.
-    pub fn sync(&self) -> Result<()> {
-        write::sync_updates(&*self.family()?)
-    }
-
-    /// What filesets may still take of this copy's home pool. It does not open the family.
-    pub fn available_bytes(&self) -> Result<u64> {
-        self.own.slot.home.available_bytes()
-    }
-
-    /// Gives back to the pool what has been deleted in it and is not yet free.
-    pub fn make_room(&self) -> Result<()> {
-        let family = self.family()?;
-        family.relieve(&family.home)
+    /// Makes another copy's update. Returns whether that has left a file without a name.
+    pub fn repeat(&self, deed: &[u8]) -> Result<bool> {
+        self.family()?.repeat(self.id(), deed)
     }
 
     pub fn write_out(&self) -> Result<()> {
-        self.family()?.write_out()
+        let family = self.family()?;
+        family.checkpoint(&family.keeper.lock())
     }
 
-    /// The updates that are only in memory are forgotten, as in a crash.
+    /// For a journal that has failed: the deeds that are only in memory are forgotten.
     pub fn abandon(&self, cause: Error) {
         self.family().map(|family| family.health.fail(cause)).ok();
     }
 
-    /// The snapshot and `record` reach the disk together. Unlike [`Storage::snapshot`], it may use
-    /// the pool's margin.
-    pub fn snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
-        self.change_catalog(record, |Reshape { catalog, .. }| {
-            match catalog.members.contains_key(&snapshot) {
-                true => Ok(()),
-                false => take_snapshot(catalog, self.id(), snapshot),
-            }
+    /// Unlike [`Storage::snapshot`], it may use the pool's margin.
+    pub fn snapshot(&self, snapshot: FilesetId) -> Result<()> {
+        self.reshape(|Reshape { catalog, .. }| match catalog.members.contains_key(&snapshot) {
+            true => Ok(()),
+            false => take_snapshot(catalog, self.id(), snapshot),
         })
     }
 
     /// Its space is freed later.
-    pub fn forget_snapshot(&self, snapshot: FilesetId, record: Option<Bytes>) -> Result<()> {
-        self.change_catalog(record, |Reshape { catalog, .. }| {
+    pub fn forget_snapshot(&self, snapshot: FilesetId) -> Result<()> {
+        self.reshape(|Reshape { catalog, .. }| {
             if snapshot_in(catalog, snapshot).is_ok_and(|(_, of)| of == self.id()) {
                 catalog.remove(snapshot);
             }
             Ok(())
         })?;
-        self.free_later();
+        self.own.slot.retained.is_reaping_due.store(true, SeqCst);
         Ok(())
     }
 
-    /// Has the housekeeper free the rows that nobody sees any longer.
-    pub(super) fn free_later(&self) {
-        self.own.slot.retained.is_reaping_due.store(true, SeqCst);
-    }
-
-    /// As [`Shared::reshape`], for a change that only a fault can prevent.
-    fn change_catalog(
-        &self,
-        record: Option<Bytes>,
-        work: impl FnOnce(&mut Reshape) -> Outcome,
-    ) -> Result<()> {
-        self.reshape(record, work).map_err(|cause| match cause {
-            Cause::Store(Error::NoSpace) => Error::NoSpace,
-            cause => Error::Io(cause.to_string()),
-        })
-    }
-
-    pub(super) fn reshape(
-        &self,
-        record: Option<Bytes>,
-        work: impl FnOnce(&mut Reshape) -> Outcome,
-    ) -> Outcome {
+    fn reshape(&self, work: impl FnOnce(&mut Reshape) -> Outcome) -> Result<()> {
         let _open = self.family()?;
-        let work = |reshape: &mut Reshape| {
-            work(reshape)?;
-            if let Some(record) = record.map(ReplicationRecord::new) {
-                SavedRecords::alter(&mut reshape.batch, self.id(), |it| it.records.push(record))?;
-            }
-            Ok(())
-        };
-        self.registry.administer_slot(&self.own.slot, |family| family.reshape(work))
+        let done = self.registry.administer_slot(&self.own.slot, |family| family.reshape(work));
+        done.map_err(|cause| Error::Io(cause.to_string()))
     }
 
     /// Up to `limit` of the files that have no name, in order, from the first above `after`.
@@ -241,8 +163,4 @@ impl Shared {
         })
         .map(drop)
     }
-}
-
-fn old_update_counts(connection: &rusqlite::Connection) -> Result<BTreeMap<FilesetId, u64>> {
-    database::load_or_default(connection, OLD_UPDATE_COUNTS)
 }

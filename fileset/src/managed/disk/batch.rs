@@ -17,7 +17,7 @@ use crate::{Error, Result};
 pub(crate) struct Batch<'a> {
     pub connection: &'a Connection,
     pub has_put_rows: bool,
-    pub(super) tally: Tally,
+    tally: Tally,
 }
 
 impl<'a> Batch<'a> {

@@ -16,7 +16,7 @@ use crate::{Error, Result};
 
 pub(crate) const FILE: &str = "meta.db";
 const WAL_FILE: &str = "meta.db-wal";
-/// In version 1 the pages had no checksums, and replicated filesets had journals of their own.
+/// In version 1 the pages had no checksums. Nothing else differs.
 const VERSION: u32 = 2;
 /// It keeps the index of the write-ahead log in memory and not in a file, which would need room in
 /// the pool. It also keeps other programs out, whose writes would leave the checksums behind.
@@ -204,10 +204,6 @@ pub(crate) fn load_or_default<T: Wire + Default>(connection: &Connection, name: 
 pub(crate) fn save(connection: &Connection, name: &str, value: &impl Wire) -> Result<()> {
     let mut statement = connection.prepare_cached("REPLACE INTO state VALUES (?, ?)").db()?;
     statement.execute((name, value.seal())).map(drop).db()
-}
-
-pub(crate) fn remove(connection: &Connection, name: &str) -> Result<()> {
-    connection.execute("DELETE FROM state WHERE name = ?", [name]).map(drop).db()
 }
 
 /// Gives free pages back to the pool, in steps that each need little room themselves.

@@ -76,16 +76,8 @@ fn unframe(salt: u32, bytes: &[u8]) -> Option<&[u8]> {
     (checksum(salt, &summed[..4 + body.len()]) == u32::from_le_bytes(*sum)).then_some(body)
 }
 
-/// What can be replayed of a log.
-pub(crate) struct Readable {
-    /// Up to the first that is missing.
-    pub records: Vec<Record>,
-    /// Set if that one had been synced.
-    pub damage: Option<Error>,
-}
-
-/// Reads the records that follow `applied`.
-pub(crate) fn read_log(dir: &Path, salt: u32, applied: Sequence) -> Result<Readable> {
+/// The records that follow `applied`, up to the first that did not reach the disk.
+pub(crate) fn read_log(dir: &Path, salt: u32, applied: Sequence) -> Result<Vec<Record>> {
     let (mut found, mut is_emptied) = (BTreeMap::new(), true);
     for path in log_paths(dir) {
         let bytes = if_found(std::fs::read(&path)).or_failed("read", &path)?.unwrap_or_default();
@@ -110,7 +102,7 @@ pub(crate) fn read_log(dir: &Path, salt: u32, applied: Sequence) -> Result<Reada
     // A crash can leave gaps only in what was never synced.
     let is_damaged = found.values().any(|later| later.log_synced >= next)
         || !is_emptied && read_mark(dir, salt).is_some_and(|synced| synced >= next);
-    Ok(Readable { records, damage: is_damaged.then(|| damaged(dir)) })
+    if is_damaged { Err(damaged(dir)) } else { Ok(records) }
 }
 
 fn damaged(dir: &Path) -> Error {

@@ -13,7 +13,6 @@ pub(super) mod log;
 mod log_file;
 pub(super) mod page_sums;
 pub(super) mod pool;
-pub(super) mod saved_records;
 pub(super) mod segments;
 mod uncached;
 pub(super) mod versions;

@@ -10,7 +10,6 @@ use super::{Family, Keeper, Writer};
 use crate::Result;
 use crate::managed::disk::batch::Batch;
 use crate::managed::disk::database;
-use crate::managed::disk::saved_records::SavedRecords;
 
 /// A checkpoint is due at any of these. At twice as much, writers wait for one.
 const MEMORY_BYTES: usize = 8 << 20;
@@ -58,13 +57,6 @@ impl Family {
         self.trim_if_wasteful(keeper)
     }
 
-    /// As [`Family::checkpoint`], also for the updates that a crash has left in the log.
-    pub(crate) fn write_out(&self) -> Result<()> {
-        let mut keeper = self.keeper.lock();
-        self.finish_recovery(&mut keeper)?;
-        self.checkpoint(&keeper)
-    }
-
     pub(super) fn freeze(&self, writer: &mut Writer) {
         let mut tables = self.tables.write();
         assert!(tables.frozen.is_none(), "the other log file is still needed");
@@ -72,7 +64,8 @@ impl Family {
             let backlog = Backlog::new(&self.server, &self.home);
             let backlog = std::mem::replace(&mut tables.pending, backlog);
             let progress = Progress { applied: self.log.turn(), counters: writer.counters };
-            tables.frozen = Some(Arc::new(Frozen { backlog, progress }));
+            tables.frozen =
+                Some(Arc::new(Frozen { backlog, progress, deeds: writer.deeds.clone() }));
             drop(tables);
             let synced = self.log.blocks_synced();
             writer.unlogged.retain(|_, sequence| *sequence > synced);
@@ -83,6 +76,7 @@ impl Family {
     pub(super) fn write_frozen(&self, keeper: &Keeper) -> Result<()> {
         let Some(frozen) = self.tables.read().frozen.clone() else { return Ok(()) };
         let (shape, backlog) = (self.shape(), &frozen.backlog);
+        self.sync_journals(backlog.rows.keys())?;
         self.segments.sync()?;
         let mut batch = Batch::begin(&keeper.connection)?;
         for (id, changes) in &backlog.rows {
@@ -90,11 +84,8 @@ impl Family {
             changes.iter().try_for_each(|(key, row)| batch.put(lineage, key, row.as_ref()))?;
         }
         database::save(batch.connection, "progress", &frozen.progress)?;
-        for (&id, newer) in &backlog.replication {
-            SavedRecords::alter(&mut batch, id, |SavedRecords { records, .. }| {
-                records.extend_from_slice(newer);
-                *records = (self.server.config.compact_records)(std::mem::take(records));
-            })?;
+        if !frozen.deeds.is_empty() {
+            database::save(batch.connection, "deeds", &frozen.deeds)?;
         }
         let freed = batch.commit(&backlog.placed, &self.health)?;
         self.log.note_applied(frozen.progress.applied);

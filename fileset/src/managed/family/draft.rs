@@ -15,7 +15,7 @@ use super::{Family, Writer};
 use crate::managed::disk::versions::Page;
 use crate::managed::format::blocks::{Block, BlockList, CHUNK_BLOCKS, chunks_of, within_chunk};
 use crate::managed::format::row::{Holdings, Inode, Key, Row, Totals};
-use crate::managed::format::update::{Counters, Edit, ReplicationRecord, Sequence, Update};
+use crate::managed::format::update::{Counters, Edit, Sequence, Update};
 use crate::{Change, ChangeSpan, Error, ObjectId, Result, Timestamp};
 
 /// Reads see the edits so far. Nobody else does until the draft is published.
@@ -26,12 +26,10 @@ pub(crate) struct Draft<'a, 'f> {
     /// The change value of every object that the update touches.
     pub change: Change,
     pub counters: Counters,
-    /// In a replicated fileset, the remainder and the divisor of new objects' ids.
+    /// In a shared fileset, the remainder and the divisor of new objects' ids.
     pub ranking: Option<(u64, u64)>,
     pub placed: Vec<Placed<'f>>,
-    /// In a replicated fileset, the data of the one edit that does not carry its own.
-    pub unlogged_data: Option<Bytes>,
-    pub(super) edits: Vec<Edit>,
+    edits: Vec<Edit>,
     changes: Changes,
     totals_before: Totals,
     totals: Totals,
@@ -61,7 +59,6 @@ impl<'a, 'f> Draft<'a, 'f> {
             counters,
             ranking: None,
             placed,
-            unlogged_data: None,
             edits,
             changes,
             totals_before,
@@ -112,45 +109,33 @@ impl<'a, 'f> Draft<'a, 'f> {
 
     /// Logs the update and lets readers see it. Returns the record to wait for, which for an
     /// update without edits is the last of those that it saw.
-    pub(crate) fn publish(self, writer: &mut Writer) -> Sequence {
-        match self.edits.is_empty() {
-            true => self.family.log.last(),
-            false => self.publish_with(Vec::new(), writer),
+    pub(crate) fn publish(mut self, writer: &mut Writer) -> Sequence {
+        let (family, fileset) = (self.family, self.view.lens.id);
+        if self.edits.is_empty() {
+            return family.log.last();
         }
-    }
-
-    pub(super) fn publish_with(
-        mut self,
-        replication: Vec<ReplicationRecord>,
-        writer: &mut Writer,
-    ) -> Sequence {
-        let (fileset, edits) = (self.view.lens.id, std::mem::take(&mut self.edits));
+        let edits = self.take_edits();
         let unlogged = edits.iter().find_map(|edit| match edit {
             Edit::Blocks { file, data: None, .. } => Some(*file),
             _ => None,
         });
-        let records = replication.clone();
-        let update = Update { fileset, counters: self.counters, replication, edits };
-        let (sequence, logged_bytes) = self.family.log.append(Some(update));
-        if let Some(file) = unlogged {
-            writer.unlogged.insert(file, sequence);
-            writer.last_unlogged = sequence;
-        }
-        self.install(records, writer, logged_bytes);
+        let update = Update { fileset, counters: self.counters, cause: Bytes::new(), edits };
+        let (sequence, logged_bytes) = family.log.append(Some(update));
+        writer.unlogged.extend(unlogged.map(|file| (file, sequence)));
+        self.install(writer, logged_bytes);
         sequence
     }
 
-    pub(super) fn install(
-        mut self,
-        records: Vec<ReplicationRecord>,
-        writer: &mut Writer,
-        logged_bytes: usize,
-    ) {
+    pub(super) fn take_edits(&mut self) -> Vec<Edit> {
+        std::mem::take(&mut self.edits)
+    }
+
+    pub(super) fn install(mut self, writer: &mut Writer, logged_bytes: usize) {
         let (family, lens) = (self.family, self.view.lens);
         writer.counters = self.counters;
         let placed: Vec<_> = self.placed.drain(..).map(Placed::keep).collect();
         let changes = self.into_changes();
-        family.tables.write().pending.add(lens.id, (changes, records), &placed, logged_bytes);
+        family.tables.write().pending.add(lens.id, changes, &placed, logged_bytes);
     }
 
     pub(crate) fn into_changes(mut self) -> Changes {

@@ -31,7 +31,7 @@ use hashlink::LruCache;
 use parking_lot::{Mutex, RwLock};
 use rusqlite::Connection;
 
-pub(super) use open::{OLD_UPDATE_COUNTS, needs_visit, read_roster};
+pub(super) use open::{needs_visit, read_roster};
 pub(super) use space::Placed;
 
 use super::disk::Health;
@@ -52,6 +52,7 @@ pub(crate) struct Family {
     pub home: Arc<Pool>,
     pub server: Arc<server::Server>,
     pub retained: Arc<retained::Retained>,
+    journals: Arc<sharing::Journals>,
     pub verifier: WriteVerifier,
     pub health: Arc<Health>,
     pub log: Log,
@@ -82,15 +83,12 @@ pub(crate) struct Keeper {
     pub chores: Vec<Chore>,
     /// The log of a crash has been read, and is not yet in the database.
     is_recovering: bool,
-    /// That log ends before updates that had been synced.
-    is_log_cut_short: bool,
 }
 
 /// The right to make the next update.
 pub(crate) struct Writer {
     pub counters: Counters,
+    pub deeds: sharing::DeedCounts,
     /// Each file's last update whose blocks are not in the log, since the checkpoint before last.
     pub unlogged: HashMap<ObjectId, Sequence>,
-    /// The last such update of any file.
-    pub last_unlogged: Sequence,
 }

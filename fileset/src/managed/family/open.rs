@@ -1,6 +1,5 @@
 //! Opening, closing and removing a family's files.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
 use std::path::Path;
@@ -26,13 +25,11 @@ use crate::managed::format::catalog::{Catalog, Roster};
 use crate::managed::format::history::Chore;
 use crate::managed::format::update::{Counters, Sequence};
 use crate::managed::format::wire::Wire;
-use crate::{Change, FilesetId, ObjectId, Result, WriteVerifier};
+use crate::{Change, ObjectId, Result, WriteVerifier};
 
 const ROSTER: &str = "roster";
 /// Says that the family has orphans or chores, which someone must come back for.
 const NOTICE: &str = "unfinished";
-/// Names the record in which format set 1 counted each replicated fileset's updates.
-pub(crate) const OLD_UPDATE_COUNTS: &str = "deeds";
 const HEIR_HINTS_MAX: usize = 4096;
 
 /// `None` if the family must be opened to find out.
@@ -61,7 +58,7 @@ impl Family {
         let family = Self::load(slot, &dir, lock, verifier)?;
         let mut keeper = family.keeper.lock();
         if keeper.is_recovering {
-            keeper.is_log_cut_short = family.replay()?;
+            family.replay()?;
             if let Err(error) = family.finish_recovery(&mut keeper) {
                 tracing::error!("{} is read-only until it can be written: {error}", dir.display());
             }
@@ -71,15 +68,13 @@ impl Family {
     }
 
     fn load(slot: &Slot, dir: &Path, lock: Lock, verifier: WriteVerifier) -> Result<Self> {
-        let (Slot { id, home, server, retained, .. }, health) = (slot, Arc::<Health>::default());
+        let (Slot { id, home, server, retained, journals, .. }, health) =
+            (slot, Arc::<Health>::default());
         let Opened { connection, sums, .. } = connect(slot, dir, &health)?;
-        let mut catalog: Catalog = database::load(&connection, "catalog")?;
+        let catalog: Catalog = database::load(&connection, "catalog")?;
         // A roster follows its commit. SQLite takes a damaged write-ahead log for a short one.
         let mut lost = Vec::new();
-        let own = catalog.roster();
-        // A fileset with an old journal is marked as replicated in memory before it is on disk.
-        let differs = |it: &Roster| (&it.members, &it.pools) != (&own.members, &own.pools);
-        if let Some(roster) = read_roster(dir).filter(differs) {
+        if let Some(roster) = read_roster(dir).filter(|roster| *roster != catalog.roster()) {
             lost.extend(
                 roster
                     .members
@@ -92,9 +87,7 @@ impl Family {
         }
         let Progress { applied, counters } = database::load(&connection, "progress")?;
         let chores = database::load(&connection, "chores")?;
-        let old: BTreeMap<FilesetId, u64> =
-            database::load_or_default(&connection, OLD_UPDATE_COUNTS)?;
-        catalog.replicated.0.extend(old.into_keys().filter(|id| catalog.members.contains_key(id)));
+        let deeds = database::load_or_default(&connection, "deeds")?;
         let log = Log::new(dir, catalog.salt, home.clone(), health.clone());
         log.resume_after(applied);
         let segments = Segments::new(*id, home.clone(), server.pools.clone(), health.clone());
@@ -107,6 +100,7 @@ impl Family {
             home: home.clone(),
             server: server.clone(),
             retained: retained.clone(),
+            journals: journals.clone(),
             verifier,
             health,
             log,
@@ -118,17 +112,8 @@ impl Family {
             readers: Readers::new(dir, sums.clone()),
             page_sums: sums,
             lost,
-            keeper: Mutex::new(Keeper {
-                connection,
-                chores,
-                is_recovering: Log::exists(dir),
-                is_log_cut_short: false,
-            }),
-            writer: Mutex::new(Writer {
-                counters,
-                unlogged: Default::default(),
-                last_unlogged: Sequence(0),
-            }),
+            keeper: Mutex::new(Keeper { connection, chores, is_recovering: Log::exists(dir) }),
+            writer: Mutex::new(Writer { counters, deeds, unlogged: Default::default() }),
             gate: RwLock::default(),
             tables: RwLock::new(Tables { shape, pending, frozen: None, commits: 0 }),
             _lock: lock,

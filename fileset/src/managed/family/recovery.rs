@@ -6,10 +6,8 @@ use super::draft::Draft;
 use super::space::Placed;
 use super::view::{Rows, View};
 use super::{Family, Keeper};
-use crate::managed::disk::batch::Batch;
 use crate::managed::disk::database;
-use crate::managed::disk::frame::{self, Readable, Record};
-use crate::managed::disk::saved_records::SavedRecords;
+use crate::managed::disk::frame::{self, Record};
 use crate::managed::format::blocks::{BLOCK_BYTES, BlockList, Run};
 use crate::managed::format::update::{Edit, Update};
 use crate::{Change, FilesetId, ObjectId, Result};
@@ -19,42 +17,18 @@ use crate::{Change, FilesetId, ObjectId, Result};
 pub(super) const LOST_CHANGES: u64 = 60_000_000_000;
 
 impl Family {
-    /// Brings the log's updates back into memory. Returns whether damage has cost some that had been
-    /// synced. That is an error unless other servers have copies of every fileset.
-    pub(super) fn replay(&self) -> Result<bool> {
-        let catalog = &self.shape().catalog;
-        let Readable { records, damage } =
-            frame::read_log(&self.dir, catalog.salt, self.log.last())?;
-        if let Some(damage) = damage.clone().filter(|_| !catalog.is_all_replicated()) {
-            return Err(damage);
-        }
+    /// Brings the log's updates back into memory.
+    pub(super) fn replay(&self) -> Result<()> {
+        let records = frame::read_log(&self.dir, self.shape().catalog.salt, self.log.last())?;
         let blocks_synced = records.iter().map(|it| it.blocks_synced).max().unwrap_or_default();
-        let (mut torn, mut ended) = (BTreeSet::new(), BTreeSet::new());
+        let mut torn = BTreeSet::new();
         for Record { sequence, update, .. } in records {
-            if let Some(update) = update.filter(|it| !ended.contains(&it.fileset)) {
-                let has_synced_blocks = sequence <= blocks_synced;
-                // A part of a write would make this copy differ from the others.
-                if has_synced_blocks || update.replication.is_empty() || self.is_whole(&update)? {
-                    self.replay_update(update, has_synced_blocks, &mut torn)?;
-                } else {
-                    ended.insert(update.fileset);
-                }
+            if let Some(update) = update {
+                self.replay_update(update, sequence <= blocks_synced, &mut torn)?;
             }
             self.log.resume_after(sequence);
         }
-        self.renew_changes(torn).map(|()| damage.is_some())
-    }
-
-    /// Whether all blocks that the update does not carry have reached the disk.
-    fn is_whole(&self, update: &Update) -> Result<bool> {
-        for edit in &update.edits {
-            if let Edit::Blocks { blocks, data: None, .. } = edit
-                && self.read_sound(blocks)?.is_none()
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        self.renew_changes(torn)
     }
 
     fn replay_update(
@@ -84,7 +58,7 @@ impl Family {
             }
             draft.edit(edit)?;
         }
-        draft.install(update.replication, &mut writer, 0);
+        draft.install(&mut writer, 0);
         Ok(())
     }
 
@@ -123,7 +97,7 @@ impl Family {
             let mut draft = Draft::new(self, View::new(self, &shape, fileset)?, &writer)?;
             if draft.inode(file)?.is_some() {
                 draft.touch(file, |_| {})?;
-                draft.install(Vec::new(), &mut writer, 0);
+                draft.install(&mut writer, 0);
             }
         }
         Ok(())
@@ -132,9 +106,6 @@ impl Family {
     /// Until this has worked, the family can be read and not changed.
     pub(super) fn finish_recovery(&self, keeper: &mut Keeper) -> Result<()> {
         if keeper.is_recovering {
-            if keeper.is_log_cut_short {
-                self.mark_cut_short(keeper)?;
-            }
             self.checkpoint(keeper)?;
             // This also syncs a commit that the crash left in the page cache, before we act on it.
             database::save(&keeper.connection, "progress", &self.progress(&self.writer.lock()))?;
@@ -144,14 +115,6 @@ impl Family {
             keeper.is_recovering = false;
         }
         Ok(())
-    }
-
-    fn mark_cut_short(&self, keeper: &Keeper) -> Result<()> {
-        let mut batch = Batch::begin(&keeper.connection)?;
-        for &id in &self.shape().catalog.replicated.0 {
-            SavedRecords::alter(&mut batch, id, |saved| saved.is_cut_short = true)?;
-        }
-        batch.commit(&[], &self.health).map(drop)
     }
 
     pub(super) fn start_log(&self, keeper: &mut Keeper) -> Result<()> {

@@ -7,28 +7,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
-use serde::{Deserialize, Serialize};
 
 use super::tables::Shape;
 use super::view::View;
 use super::{Family, Keeper, Writer};
 use crate::managed::disk::batch::Batch;
-use crate::managed::disk::saved_records::SavedRecords;
 use crate::managed::disk::{database, versions};
 use crate::managed::format::catalog::Catalog;
 use crate::managed::format::history::{Chore, Span};
-use crate::{Change, Error, FilesetId, Result, Timestamp};
+use crate::{Error, FilesetId, Result};
 
 const CHORE_KEYS: usize = 2048;
 /// Each key may dirty several pages, and a full pool has room for few.
 const CHORE_KEYS_WHEN_FULL: usize = 16;
-
-/// The time and the change value that every copy of a fileset gives to a change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Moment {
-    pub(crate) now: Timestamp,
-    pub(crate) change: Change,
-}
 
 /// A change to the catalog in the making.
 pub(crate) struct Reshape<'a> {
@@ -37,32 +28,11 @@ pub(crate) struct Reshape<'a> {
     pub writer: &'a mut Writer,
     /// The members whose contents change.
     pub altered: BTreeSet<FilesetId>,
-    /// In a replicated fileset, what stands in for this server's clock.
-    pub moment: Option<Moment>,
     family: &'a Family,
     before: &'a Arc<Shape>,
 }
 
 impl<'a> Reshape<'a> {
-    fn begin(
-        family: &'a Family,
-        keeper: &'a Keeper,
-        writer: &'a mut Writer,
-        before: &'a Arc<Shape>,
-    ) -> Result<Self> {
-        let (catalog, batch) = (before.catalog.clone(), Batch::begin(&keeper.connection)?);
-        Ok(Self { catalog, batch, writer, altered: BTreeSet::new(), moment: None, family, before })
-    }
-
-    /// The time of the change, and a change value that no object has had.
-    pub(crate) fn next_moment(&mut self) -> Moment {
-        let (now, counters) = (Timestamp::now(), &mut self.writer.counters);
-        let moment =
-            self.moment.unwrap_or_else(|| Moment { now, change: counters.next_change(now) });
-        counters.change = counters.change.max(moment.change);
-        moment
-    }
-
     /// Shows the member as it was before this change.
     pub(crate) fn view(&self, id: FilesetId) -> Result<View<'a>> {
         View::new(self.family, self.before, id)
@@ -76,22 +46,15 @@ impl Family {
     ) -> std::result::Result<(), E> {
         let mut keeper = self.keeper.lock();
         let mut writer = self.quiesce(&mut keeper)?;
-        let before = self.shape();
-        let mut reshape = Reshape::begin(self, &keeper, &mut writer, &before)?;
+        let (before, altered) = (self.shape(), BTreeSet::new());
+        let (catalog, batch) = (before.catalog.clone(), Batch::begin(&keeper.connection)?);
+        let writer = &mut *writer;
+        let mut reshape =
+            Reshape { catalog, batch, writer, altered, family: self, before: &before };
         work(&mut reshape)?;
         let chores = self.commit_shape(reshape, &keeper)?;
         keeper.chores = chores;
         Ok(())
-    }
-
-    /// As [`Family::reshape`], and then rolls the change back.
-    pub(crate) fn rehearse<T, E: From<Error>>(
-        &self,
-        work: impl FnOnce(&mut Reshape) -> std::result::Result<T, E>,
-    ) -> std::result::Result<T, E> {
-        let mut keeper = self.keeper.lock();
-        let (mut writer, before) = (self.quiesce(&mut keeper)?, self.shape());
-        work(&mut Reshape::begin(self, &keeper, &mut writer, &before)?)
     }
 
     /// Stops the writers, with every update in the database.
@@ -108,7 +71,7 @@ impl Family {
     }
 
     fn commit_shape(&self, reshape: Reshape, keeper: &Keeper) -> Result<Vec<Chore>> {
-        let Reshape { mut catalog, mut batch, writer, altered, before, .. } = reshape;
+        let Reshape { mut catalog, batch, writer, altered, before, .. } = reshape;
         let named = catalog.members.values().map(|member| member.layer).collect();
         let new_chores = catalog.history.prune(&named).into_iter();
         let new_chores = new_chores.map(|span| Chore { span, key: Bytes::new() });
@@ -116,8 +79,9 @@ impl Family {
         database::save(batch.connection, "catalog", &catalog)?;
         database::save(batch.connection, "chores", &chores)?;
         database::save(batch.connection, "progress", &self.progress(writer))?;
-        for &id in before.catalog.replicated.0.difference(&catalog.replicated.0) {
-            SavedRecords::alter(&mut batch, id, |saved| *saved = SavedRecords::default())?;
+        if writer.deeds.keys().any(|id| !catalog.members.contains_key(id)) {
+            writer.deeds.retain(|id, _| catalog.members.contains_key(id));
+            database::save(batch.connection, "deeds", &writer.deeds)?;
         }
         let shape =
             Shape::new(catalog, |id| before.lenses.get(&id).filter(|_| !altered.contains(&id)));

@@ -38,7 +38,7 @@ impl Family {
             return Err(Error::ReadOnly);
         }
         let mut draft = Draft::new(self, view, &writer)?;
-        draft.attribute(author)?;
+        draft.attribute(&writer, author)?;
         let result = work(&mut draft, inode)?;
         draft.check_quota(0)?;
         Ok((result, draft.publish_for(author, &mut writer)))
@@ -48,11 +48,6 @@ impl Family {
     pub(crate) fn admit(&self, need: Need) -> Result<()> {
         self.health.check()?;
         self.require_room(&self.home, need)?;
-        self.prepare_log()
-    }
-
-    /// Starts the log if need be, and waits for a checkpoint if one is overdue.
-    pub(super) fn prepare_log(&self) -> Result<()> {
         if !self.log.is_started() {
             self.start_log(&mut self.keeper.lock())?;
         }

@@ -9,18 +9,17 @@ use parking_lot::{Mutex, RwLock};
 use super::Family;
 use super::retained::Retained;
 use super::server::Server;
+use super::sharing::Journals;
 use crate::managed::disk::damage::Damage;
 use crate::managed::disk::pool::{FamilyId, Pool};
 use crate::{Error, Result, WriteVerifier};
-
-/// A family counts as busy for so long after each use.
-const BUSY_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) struct Slot {
     pub id: FamilyId,
     pub home: Arc<Pool>,
     pub server: Arc<Server>,
     pub retained: Arc<Retained>,
+    pub journals: Arc<Journals>,
     pub damage: Arc<Damage>,
     /// Held through each administrative step.
     pub admin: Mutex<()>,
@@ -56,6 +55,7 @@ impl Slot {
             home: home.clone(),
             server: server.clone(),
             retained: Arc::default(),
+            journals: Arc::default(),
             damage: Arc::default(),
             admin: Mutex::default(),
             needs_visit: AtomicBool::new(false),
@@ -135,15 +135,9 @@ impl Slot {
     /// Keeps to the limit on open families, as far as some are not in use.
     fn make_way(&self) {
         let mut open = self.server.open_slots();
-        let (config, mut count) = (&self.server.config, open.len() + 1);
+        let excess = (open.len() + 1).saturating_sub(self.server.config.open_max);
         open.sort_by_cached_key(|slot| slot.used_at_ms.load(Relaxed));
-        for slot in open {
-            let is_busy = slot.idle_for() < BUSY_TIME;
-            if count <= if is_busy { config.busy_open_max } else { config.open_max } {
-                break;
-            }
-            count -= usize::from(slot.try_close());
-        }
+        open.iter().filter(|slot| slot.try_close()).take(excess).for_each(drop);
     }
 
     /// Returns whether the family is closed now. One that is in use, or cannot be written out,

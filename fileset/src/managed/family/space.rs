@@ -81,17 +81,6 @@ impl Family {
         Ok(placed)
     }
 
-    /// Reads what one [`Self::place`] has written. `None` if any of it is missing or damaged.
-    pub(crate) fn read_sound(&self, list: &BlockList) -> Result<Option<Vec<u8>>> {
-        let [run] = list.runs()[..] else { return Ok(None) };
-        // Without its pool, nobody can tell whether the blocks are there.
-        self.segments.pool(run.segment().pool())?;
-        let mut data = vec![0; run.bytes() as usize];
-        let is_readable = self.segments.read(run, &mut data).is_ok();
-        let mut blocks = data.chunks(BLOCK_BYTES as usize).zip(&list.0);
-        Ok((is_readable && blocks.all(|(data, block)| block.matches(data))).then_some(data))
-    }
-
     /// After a commit: `placed` are counted now, and nothing refers to `freed`.
     pub(super) fn settle_blocks(&self, placed: &[Run], freed: &[Run]) {
         if !freed.is_empty() {

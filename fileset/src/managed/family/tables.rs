@@ -7,13 +7,14 @@ use std::time::Instant;
 
 use super::cache::Token;
 use super::server::Server;
+use super::sharing::DeedCounts;
 use crate::FilesetId;
 use crate::managed::disk::pool::Pool;
 use crate::managed::format::blocks::Run;
 use crate::managed::format::catalog::{Catalog, Member};
 use crate::managed::format::history::Lineage;
 use crate::managed::format::row::{Key, Row, memory_bytes};
-use crate::managed::format::update::{Counters, ReplicationRecord, Sequence};
+use crate::managed::format::update::{Counters, Sequence};
 use crate::managed::format::wire::{Wire, wire};
 
 /// A changed row may dirty a page of its own, in the database and in its write-ahead log.
@@ -50,7 +51,6 @@ pub(crate) struct Lens {
 /// and to the pool's room.
 pub(super) struct Backlog {
     pub rows: BTreeMap<FilesetId, Changes>,
-    pub replication: BTreeMap<FilesetId, Vec<ReplicationRecord>>,
     pub placed: Vec<Run>,
     pub placed_bytes: u64,
     pub log_bytes: usize,
@@ -64,6 +64,7 @@ pub(super) struct Backlog {
 pub(super) struct Frozen {
     pub backlog: Backlog,
     pub progress: Progress,
+    pub deeds: DeedCounts,
 }
 
 /// How far the database has come.
@@ -104,7 +105,6 @@ impl Backlog {
     pub(super) fn new(server: &Arc<Server>, pool: &Arc<Pool>) -> Self {
         Self {
             rows: BTreeMap::new(),
-            replication: BTreeMap::new(),
             placed: Vec::new(),
             placed_bytes: 0,
             log_bytes: 0,
@@ -116,18 +116,8 @@ impl Backlog {
         }
     }
 
-    pub(super) fn add(
-        &mut self,
-        id: FilesetId,
-        (changes, records): (Changes, Vec<ReplicationRecord>),
-        placed: &[Run],
-        logged: usize,
-    ) {
+    pub(super) fn add(&mut self, id: FilesetId, changes: Changes, placed: &[Run], logged: usize) {
         let (rows, before) = (self.rows.entry(id).or_default(), self.memory_bytes);
-        if !records.is_empty() {
-            self.memory_bytes += records.iter().map(ReplicationRecord::memory_bytes).sum::<usize>();
-            self.replication.entry(id).or_default().extend(records);
-        }
         let mut owed_bytes = logged as u64 * 3;
         for (key, row) in changes {
             self.memory_bytes += memory_bytes(&key, row.as_ref());

@@ -176,10 +176,6 @@ impl<'a> View<'a> {
         self.family.readers.with(work)
     }
 
-    pub(crate) fn is_replicated(&self) -> bool {
-        self.shape.catalog.replicated.0.contains(&self.lens.id)
-    }
-
     pub(crate) fn attrs(&self, inode: &Inode) -> Attrs {
         inode.attrs(self.lens.member.change_floor)
     }

@@ -1,10 +1,10 @@
 //! The catalog: which filesets and snapshots a family holds, and their settings.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::blocks::PoolIndex;
 use super::history::{History, LayerId};
-use super::wire::{Added, Wire, wire};
+use super::wire::{Wire, wire};
 use crate::{Change, FilesetId, Name, ObjectRef, ObjectSpace};
 
 #[derive(Clone, Debug, Default)]
@@ -15,8 +15,6 @@ pub(crate) struct Catalog {
     pub pools: Vec<String>,
     /// Part of each log record's checksum, so that no file's data can pass for a record.
     pub salt: u32,
-    /// The filesets that other servers have writable copies of.
-    pub replicated: Added<BTreeSet<FilesetId>>,
 }
 
 /// A fileset or a snapshot.
@@ -54,7 +52,6 @@ pub(crate) struct Roster {
     pub members: Vec<Listed>,
     /// The pools that placement rules name.
     pub pools: Vec<String>,
-    pub replicated: Added<BTreeSet<FilesetId>>,
 }
 
 /// A fileset or a snapshot that a pool holds.
@@ -66,13 +63,13 @@ pub struct Listed {
     pub snapshot_of: Option<FilesetId>,
 }
 
-wire!(struct Catalog { members, history, pools, salt, replicated });
+wire!(struct Catalog { members, history, pools, salt });
 wire!(struct Member {
     layer, space, root, snapshot_of, promoted_from, change_floor, quota_bytes, rules, restored_by,
     importing,
 });
 wire!(enum PlacementRule { 1 => Named { pattern, pool }, 2 => LargerThan { size_bytes, pool } });
-wire!(struct Roster { members, pools, replicated });
+wire!(struct Roster { members, pools });
 wire!(struct Listed { id, space, root, snapshot_of });
 
 impl Catalog {
@@ -85,8 +82,7 @@ impl Catalog {
         let mut pools: Vec<_> = rules.map(|rule| rule.pool().to_owned()).collect();
         pools.sort();
         pools.dedup();
-        let replicated = self.replicated.clone();
-        Roster { members: self.members.iter().map(list).collect(), pools, replicated }
+        Roster { members: self.members.iter().map(list).collect(), pools }
     }
 
     /// A rule's pool that is not in the list is the home pool.
@@ -102,12 +98,6 @@ impl Catalog {
         by_age.into_values().collect()
     }
 
-    /// Whether other servers have copies of every fileset.
-    pub(crate) fn is_all_replicated(&self) -> bool {
-        let mut filesets = self.members.iter().filter(|(_, it)| it.snapshot_of.is_none());
-        filesets.all(|(id, _)| self.replicated.0.contains(id))
-    }
-
     /// Whether `fileset` came out of `ancestor` by one or more promotes.
     pub(crate) fn descends(&self, fileset: FilesetId, ancestor: FilesetId) -> bool {
         let origin = |id: &FilesetId| self.members.get(id)?.promoted_from;
@@ -117,7 +107,6 @@ impl Catalog {
 
     /// What was promoted out of the member counts from now on as promoted out of its origin.
     pub(crate) fn remove(&mut self, id: FilesetId) {
-        self.replicated.0.remove(&id);
         let origin = self.members.remove(&id).and_then(|member| member.promoted_from);
         let heirs = self.members.values_mut().filter(|member| member.promoted_from == Some(id));
         heirs.for_each(|heir| heir.promoted_from = origin);

@@ -25,17 +25,9 @@ pub(crate) struct Counters {
 pub(crate) struct Update {
     pub fileset: FilesetId,
     pub counters: Counters,
-    /// Of a replicated fileset. If there are edits, the last of these is their record.
-    pub replication: Vec<ReplicationRecord>,
+    /// Always empty, and never read. It stays because it is part of the stored format.
+    pub cause: Bytes,
     pub edits: Vec<Edit>,
-}
-
-/// A record of the replication protocol, which the store keeps and does not read.
-#[derive(Clone, Debug)]
-pub struct ReplicationRecord {
-    pub bytes: Bytes,
-    /// Where this copy has the data of the record's update.
-    pub(crate) blocks: Vec<BlockList>,
 }
 
 /// `first` and `end` count blocks of the file.
@@ -94,8 +86,7 @@ pub(crate) enum Edit {
 
 wire!(newtype Sequence);
 wire!(struct Counters { change, object });
-wire!(struct Update { fileset, counters, replication, edits });
-wire!(struct ReplicationRecord { bytes, blocks });
+wire!(struct Update { fileset, counters, cause, edits });
 wire!(enum Edit {
     1 => Inode { inode },
     2 => Forget { object },
@@ -107,17 +98,6 @@ wire!(enum Edit {
     8 => Reserve { file, first, end },
     9 => Share { file, first, end, source, source_first },
 });
-
-impl ReplicationRecord {
-    pub fn new(bytes: Bytes) -> Self {
-        Self { bytes, blocks: Vec::new() }
-    }
-
-    pub(crate) fn memory_bytes(&self) -> usize {
-        let blocks = self.blocks.iter().map(|list| size_of_val(&list.0[..]));
-        size_of::<Self>() + self.bytes.len() + blocks.sum::<usize>()
-    }
-}
 
 impl Sequence {
     pub(crate) fn next(self) -> Self {

@@ -1,6 +1,6 @@
 //! The encoding of stored values: fields in order, integers as LEB128, lists after their length.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -248,31 +248,6 @@ impl<K: Wire + Ord, V: Wire> Wire for BTreeMap<K, V> {
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         (0..usize::take(input)?).map(|_| Some((K::take(input)?, V::take(input)?))).collect()
-    }
-}
-
-impl<T: Wire + Ord> Wire for BTreeSet<T> {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.len().put(out);
-        self.iter().for_each(|item| item.put(out));
-    }
-
-    fn take(input: &mut &[u8]) -> Option<Self> {
-        (0..usize::take(input)?).map(|_| T::take(input)).collect()
-    }
-}
-
-/// A field at the very end of a sealed value, which an earlier format lacks.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Added<T>(pub T);
-
-impl<T: Wire + Default> Wire for Added<T> {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.0.put(out);
-    }
-
-    fn take(input: &mut &[u8]) -> Option<Self> {
-        if input.is_empty() { Some(Self::default()) } else { T::take(input).map(Self) }
     }
 }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use super::family::Family;
 use super::family::draft::Draft;
 use super::family::room::Need;
-use super::family::sharing::{Author, NewUpdate};
+use super::family::sharing::{Author, Deed};
 use super::family::view::{Entrance, Rows, View};
 use super::format::row::Inode;
 use super::format::update::Sequence;
@@ -67,7 +67,7 @@ impl<'a> Call<'a> {
         let Some(author) = self.sharing.and_then(|it| it.author) else {
             return self.update(object, need, work).map(drop);
         };
-        let record = |update| (author.record)(NewUpdate { is_last: false, ..update });
+        let record = |deed| (author.record)(Deed { is_last: false, ..deed });
         let author = Author { record: &record, ..*author };
         self.family.update((self.via, Some(&author)), object, need, work).map(drop)
     }
@@ -80,13 +80,8 @@ impl<'a> Call<'a> {
         work: impl FnOnce(&mut Draft, Arc<Inode>) -> Result<T>,
     ) -> Result<T> {
         let (result, sequence) = self.update(object, need, work)?;
-        self.sync_with(|family| family.log.sync(sequence))?;
+        self.family.log.sync(sequence)?;
         Ok(result)
-    }
-
-    /// Does nothing in a replicated fileset, whose protocol has the log synced while others go on.
-    fn sync_with(self, sync: impl FnOnce(&Family) -> Result<()>) -> Result<()> {
-        if self.sharing.is_some() { Ok(()) } else { sync(self.family) }
     }
 
     /// Another object of an update, which must be in the same fileset as the first.

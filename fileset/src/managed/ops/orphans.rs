@@ -90,7 +90,7 @@ pub(crate) fn delete_as(
             return Ok(false);
         }
         if !view.lens.member.importing {
-            draft.attribute(author)?;
+            draft.attribute(&writer, author)?;
         }
         delete(&mut draft, &inode)?;
         draft.publish_for(author, &mut writer);
@@ -104,10 +104,11 @@ pub(crate) fn reap(family: &Family) -> Result<()> {
         return Ok(());
     }
     let shape = family.shape();
-    let filesets = shape.lenses.values().filter(|it| {
-        let is_replicated = shape.catalog.replicated.0.contains(&it.id) && !it.member.importing;
-        it.member.snapshot_of.is_none() && !is_replicated
-    });
+    let shared = family.writer.lock().deeds.clone();
+    let filesets = shape
+        .lenses
+        .values()
+        .filter(|it| it.member.snapshot_of.is_none() && !shared.contains_key(&it.id));
     let mut outcome = Ok(());
     for lens in filesets {
         let via = Entrance { fileset: lens.id, space: lens.member.space };

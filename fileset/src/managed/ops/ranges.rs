@@ -46,7 +46,7 @@ impl Call<'_> {
                 false => self.update(file, Need::Growth(0), reserve)?.0,
             }
         }
-        self.sync_with(|family| family.log.sync(family.log.last()))
+        self.family.log.sync(self.family.log.last())
     }
 
     pub(super) fn deallocate(self, file: ObjectRef, offset: u64, length: u64) -> Result<()> {
@@ -90,7 +90,7 @@ impl Call<'_> {
     pub(super) fn clone_range(self, range: CopyRange) -> Result<()> {
         let end = end_of(range.target_offset, range.length)?;
         // The clone is stable, so the blocks that it shares must be.
-        self.sync_with(|family| write::sync_blocks_of(family, range.source.id))?;
+        write::sync_blocks_of(self.family, range.source.id)?;
         // A row of 256 blocks takes about 1.3 KiB, in the database and in its write-ahead log.
         let need = Need::Growth(range.length.min(CLONE_CHUNKS_MAX << 20) / 256);
         self.change(range.target, need, |draft, target| {

@@ -30,7 +30,7 @@ pub(crate) struct Alone;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sharing<'a> {
-    /// The family's, when the fileset's replication records were last read.
+    /// The family's, when the fileset's journal was last replayed.
     pub verifier: WriteVerifier,
     pub author: Option<&'a Author<'a>>,
 }

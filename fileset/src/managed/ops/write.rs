@@ -41,16 +41,22 @@ struct Middle<'a> {
 }
 
 impl<'a> Payload<'a> {
+    /// One that travels in its update, however large.
+    fn whole(family: &Family, pool: PoolIndex, (offset, data): (u64, &'a [u8])) -> Result<Self> {
+        if pool != PoolIndex::HOME {
+            family.require_room(&*family.segments.pool(pool)?, Need::Growth(data.len() as u64))?;
+        }
+        Ok(Self { offset, data, middle: None })
+    }
+
     fn prepare(
         family: &'a Family,
         (file, pool): (ObjectId, PoolIndex),
         (offset, data): (u64, &'a [u8]),
         stability: Stability,
     ) -> Result<Self> {
-        let need = Need::Growth(data.len() as u64);
-        if pool != PoolIndex::HOME {
-            family.require_room(&*family.segments.pool(pool)?, need)?;
-        }
+        let (whole, need) =
+            (Self::whole(family, pool, (offset, data))?, Need::Growth(data.len() as u64));
         let is_stable = stability != Stability::Unstable;
         let is_logged = data.len()
             <= if is_stable { LOGGED_STABLE_BYTES_MAX } else { LOGGED_UNSTABLE_BYTES_MAX };
@@ -58,7 +64,7 @@ impl<'a> Payload<'a> {
         // The first block alone may be kept inline.
         let is_aligned = [offset, end].iter().all(|it| it % BLOCK_BYTES == 0) && end > BLOCK_BYTES;
         if is_logged && (!is_aligned || data.is_empty()) {
-            return Ok(Self { offset, data, middle: None });
+            return Ok(whole);
         }
         family.admit(if pool == PoolIndex::HOME { need } else { Need::Growth(0) })?;
         let first = offset.div_ceil(BLOCK_BYTES);
@@ -70,11 +76,8 @@ impl<'a> Payload<'a> {
         Ok(Self { offset, data, middle: Some(Middle { part, edit, placed }) })
     }
 
-    /// The bytes that go only to a segment.
-    fn unlogged(&self) -> Option<&'a [u8]> {
-        let middle = self.middle.as_ref()?;
-        let is_unlogged = matches!(middle.edit, Edit::Blocks { data: None, .. });
-        is_unlogged.then(|| &self.data[middle.part.clone()])
+    fn is_logged(&self) -> bool {
+        !matches!(self.middle, Some(Middle { edit: Edit::Blocks { data: None, .. }, .. }))
     }
 
     /// What the update itself still needs.
@@ -111,36 +114,29 @@ impl Call<'_> {
         if data.is_empty() {
             return Ok(written);
         }
-        let payload = Payload::prepare(self.family, (file.id, pool), (offset, data), stability)?;
-        let (unlogged, author) = (payload.unlogged(), self.sharing.and_then(|it| it.author));
+        let payload = match self.sharing {
+            Some(_) => Payload::whole(self.family, pool, (offset, data))?,
+            None => Payload::prepare(self.family, (file.id, pool), (offset, data), stability)?,
+        };
+        let is_logged = payload.is_logged();
         let (_, sequence) = self.update(file, payload.need(), |draft, inode| {
-            draft.unlogged_data = author.zip(unlogged).map(|(author, data)| author.share(data));
             payload.apply(draft, &inode)?;
             draft.modify(file.id, |inode| inode.size_bytes = inode.size_bytes.max(end))
         })?;
-        self.sync_with(|family| match stability {
-            Stability::Unstable => Ok(()),
-            _ if unlogged.is_none() => family.log.sync(sequence),
-            _ => sync_all(family),
-        })?;
+        match stability {
+            Stability::Unstable => {}
+            _ if is_logged => self.family.log.sync(sequence)?,
+            _ => sync_all(self.family)?,
+        }
         Ok(written)
     }
 
     pub(super) fn commit(self, file: ObjectRef) -> Result<WriteVerifier> {
         self.inspect(file, |_, file| file.require_file())?;
-        self.sync_with(|family| {
-            sync_blocks_of(family, file.id)?;
-            family.log.sync(family.log.last())
-        })?;
+        sync_blocks_of(self.family, file.id)?;
+        self.family.log.sync(self.family.log.last())?;
         Ok(self.family.verifier)
     }
-}
-
-/// As [`sync_all`], and syncs no segment for the blocks that the log has too.
-pub(crate) fn sync_updates(family: &Family) -> Result<()> {
-    let unlogged = family.writer.lock().last_unlogged;
-    sync_blocks(family, unlogged)?;
-    family.log.sync(family.log.last())
 }
 
 /// Makes every update so far stable.

@@ -10,7 +10,6 @@ mod final_checks;
 mod logs;
 mod model;
 mod operator;
-mod restructuring;
 mod rig;
 mod workloads;
 
@@ -96,8 +95,6 @@ fn main() {
         }
         let (operator, operator_rng) = (&operator, rng.fork());
         scope.spawn(move || operator.run(operator_rng, is_over));
-        let (admins, restructuring_rng) = (&admins, rng.fork());
-        scope.spawn(move || restructuring::run(admins, restructuring_rng, is_over));
         let deadline = Instant::now() + options.duration;
         Injector::new(&mut rig, operator, rng.fork()).run(kinds, deadline);
         note!("the faults have stopped");

@@ -13,7 +13,7 @@ use crate::admins::{Admins, items};
 use crate::clients::Client;
 use crate::logs::count;
 use crate::model::{Fileset, Outcome};
-use crate::rig::{BASE_SNAPSHOT, POOL, REPLICATED, SERVERS, SERVICE, SINGLE};
+use crate::rig::{POOL, REPLICATED, SERVERS, SERVICE, SINGLE};
 
 const KEPT_SNAPSHOTS: usize = 3;
 
@@ -99,8 +99,7 @@ impl<'a> Operator<'a> {
 
     fn destroy_old_snapshot(&self, via: &str, fileset: &'static str) -> Option<()> {
         let shown = self.admins.query(via, &format!("show {fileset}"));
-        let own = items(&shown["snapshots"])
-            .filter(|it| it["schedule"].is_null() && it["name"] != BASE_SNAPSHOT);
+        let own = items(&shown["snapshots"]).filter(|it| it["schedule"].is_null());
         let names = BTreeSet::from_iter(own.filter_map(|it| it["name"].as_str()));
         let key = (fileset, names.iter().nth_back(KEPT_SNAPSHOTS - 1)?.to_string());
         self.snapshots.lock().remove(&key);

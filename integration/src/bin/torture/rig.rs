@@ -13,8 +13,6 @@ pub(crate) const SERVERS: [&str; 4] = ["a", "b", "c", "d"];
 pub(crate) const SERVICE: &str = "service";
 /// The fileset with three locations, and with four while one moves.
 pub(crate) const REPLICATED: &str = "three";
-/// The snapshot of [`REPLICATED`] that is forked.
-pub(crate) const BASE_SNAPSHOT: &str = "base";
 pub(crate) const SINGLE: &str = "one";
 /// The pool that each server has on a second disk. Its default pool is on its state disk.
 pub(crate) const POOL: &str = "data";
@@ -63,7 +61,6 @@ impl Rig {
         admin.run(&format!("place {REPLICATED} b --pool {POOL}"));
         admin.run(&format!("place {REPLICATED} c --pool default"));
         admin.run(&format!("schedule add {REPLICATED} --every 1m --keep 2 --name minutely"));
-        admin.run(&format!("snapshot {REPLICATED}@{BASE_SNAPSHOT}"));
         admin.run("cell set scrub_every=3s");
         admin.run(&format!("address add {}/24 --on a", Network::SPARE_IPV4));
         self.admins().wait_until_healthy();

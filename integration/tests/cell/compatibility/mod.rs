@@ -1,8 +1,6 @@
 //! The two promises to users, and the cell that both are tried on.
 
 mod json;
-#[cfg(feature = "full")]
-mod old_servers;
 mod state;
 
 use integration::{Cell, Network};

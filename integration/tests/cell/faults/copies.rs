@@ -52,7 +52,7 @@ pub(super) fn wait_for_kept_snapshot(cell: &Cell, asked: &str, on: &str) {
 }
 
 #[test]
-fn a_migration_to_a_server_that_was_removed_does_not_build_on_its_old_copy() {
+fn a_migration_to_a_server_that_was_removed_does_not_replay_its_old_journal() {
     let mut cell = Cell::new(3);
     cell.replicate("home", "a c");
     let admin = cell["a"].admin();
@@ -69,14 +69,13 @@ fn a_migration_to_a_server_that_was_removed_does_not_build_on_its_old_copy() {
 }
 
 #[test]
-fn a_location_with_a_damaged_log_waits_for_the_intact_one() {
+fn a_location_with_a_damaged_journal_waits_for_the_intact_one() {
     let mut cell = three_locations();
     cell["c"].daemon.terminate();
     let mut a = Visitor::at(&cell["a"]);
-    cell["a"].admin().run("snapshot home@puts-off-the-next-checkpoint");
-    (17..20).for_each(|number| a.put(&format!("f{number}"), format!("payload{number}")));
+    (0..20).for_each(|number| a.put(&format!("f{number}"), format!("payload{number:02}")));
     kill_all(&mut cell, &["a", "b"]);
-    damage(&cell["b"], "pool/*/log.[01]", "payload17");
+    damage(&cell["b"], "pool/*/journal.*/*", "payload02");
     ["b", "c"].into_iter().for_each(|name| cell[name].daemon.start());
     cell["b"].daemon.wait_for_log("is damaged, so this location no longer counts as current");
     wait_until("b is no holder", || {
@@ -174,6 +173,9 @@ fn a_truncate_or_write_that_is_sent_again_after_a_failover_runs_once() {
 fn interrupt_a_copy(cell: &mut Cell, name: &str) -> Delay {
     cell[name].daemon.terminate();
     Visitor::at(&cell["a"]).put("new", noise(1, 64 << 20));
+    wait_until("the journal is trimmed", || {
+        in_state(&cell["a"], "ls pool/*/journal.*/ | wc -l") == "2"
+    });
     let slow = cell[name].host.port().delay(40);
     cell[name].daemon.start();
     wait_until("the copy is under way", || {
@@ -284,52 +286,6 @@ fn a_location_whose_pool_has_filled_rejoins_once_the_fileset_fits_again() {
 }
 
 #[test]
-fn a_write_that_no_quorum_can_store_is_refused_and_reads_and_deletions_go_on() {
-    let mut cell = Cell::new(3);
-    ["b", "c"].into_iter().for_each(|name| cell[name].add_pool("small", Disk::ext4(64)));
-    let admin = cell["a"].admin();
-    admin.run("create home --on a");
-    ["b", "c"]
-        .into_iter()
-        .for_each(|name| _ = admin.run(&format!("place home {name} --pool small")));
-    let mut a = Visitor::at(&cell["a"]);
-    a.put("kept", "readable");
-    let (data, epoch) = (noise(1, 1 << 20), admin.json("show home")["view"]["epoch"].clone());
-    for _ in 0..2 {
-        let file = a.open("fill", Open::create(0o644)).unwrap();
-        let mut writes = (0..100).map(|mib| patiently(|| a.client.write(&file, mib << 20, &data)));
-        let stored_mib = writes.position(|result| result.is_err_and(|it| it == Status::Nospc));
-        assert!(stored_mib.is_some_and(|mib| mib > 30), "{stored_mib:?}");
-        a.client.close(file).unwrap();
-        assert_eq!(Visitor::at(&cell["b"]).get("kept"), b"readable");
-        patiently(|| a.client.remove(&a.root, "fill")).unwrap();
-        wait_until("it is freed", || {
-            admin.json("show home")["used_bytes"].as_u64() < Some(1 << 20)
-        });
-        admin.run("check home");
-    }
-    assert_eq!(admin.json("show home")["view"]["epoch"], epoch);
-}
-
-#[test]
-fn a_location_that_is_away_while_the_others_restart_follows_their_tail() {
-    let mut cell = three_locations();
-    cell["c"].daemon.terminate();
-    let copies = |cell: &Cell| cell["c"].daemon.log().matches("is being copied from").count();
-    let (contents, copies_before) = (noise(1, 1 << 20), copies(&cell));
-    assert!(copies_before > 0);
-    let mut a = Visitor::at(&cell["a"]);
-    [noise(2, 1 << 20), contents.clone()].iter().for_each(|version| a.put("f", version));
-    cell["a"].admin().run("snapshot home@written-out");
-    kill_all(&mut cell, &["a", "b"]);
-    cell.names().iter().for_each(|name| cell[name].daemon.start());
-    cell["a"].admin().wait_for_view("home", "a b c");
-    assert!(Visitor::at(&cell["c"]).get("f") == contents);
-    assert_eq!(copies(&cell), copies_before);
-    cell["a"].admin().run("check home");
-}
-
-#[test]
 fn a_nearly_full_location_keeps_its_old_state_when_the_copy_fails_at_the_donor() {
     let mut cell = Cell::new(3);
     cell["c"].add_pool("small", Disk::ext4(256));
@@ -340,12 +296,15 @@ fn a_nearly_full_location_keeps_its_old_state_when_the_copy_fails_at_the_donor()
     admin.run("check home");
     cell["c"].daemon.terminate();
     a.put("new", ["x".repeat(50_000), "needle".into(), "y".repeat(50_000)].concat());
-    a.put("trims the tail", noise(2, 64 << 20));
+    a.put("trims the journal", noise(2, 64 << 20));
     for name in ["a", "b"] {
+        wait_until("the journal is trimmed", || {
+            in_state(&cell[name], "cat pool/*/journal.*/* | grep -ac needle || true") == "0"
+        });
         damage(&cell[name], "pool/*.blocks/*", "needle");
     }
     // The new copy would fit in place of the old one.
-    for name in ["old", "trims the tail"] {
+    for name in ["old", "trims the journal"] {
         patiently(|| a.client.remove(&a.root, name)).unwrap();
     }
     wait_until("they are freed", || admin.json("show home")["used_bytes"].as_u64() < Some(1 << 20));
@@ -404,7 +363,7 @@ fn a_forwarded_update_that_was_given_up_on_never_undoes_a_newer_one() {
 }
 
 #[test]
-fn copies_that_have_lost_only_the_end_of_their_logs_are_preferred_to_a_stale_one_and_are_kept() {
+fn copies_that_have_lost_only_their_journals_are_preferred_to_a_stale_one_and_are_kept() {
     let mut cell = Cell::new(4);
     cell.replicate("home", "a b c d");
     let admin = cell["a"].admin();
@@ -413,19 +372,18 @@ fn copies_that_have_lost_only_the_end_of_their_logs_are_preferred_to_a_stale_one
     cell["d"].daemon.terminate();
     a.put("f", "newer");
     admin.run("snapshot home@written-out");
-    a.put("last", "only in the logs");
     wait_until("none lags", || admin.run("show home").matches("(serving, lag 0)").count() == 3);
     kill_all(&mut cell, &["a", "b", "c"]);
-    ["b", "c"]
-        .into_iter()
-        .for_each(|name| damage(&cell[name], "pool/*/log.[01]", "only in the logs"));
+    ["b", "c"].into_iter().for_each(|name| damage(&cell[name], "pool/*/journal.*/*", "GLJ"));
     in_state(&cell["a"], "rm -r pool/*/");
     cell.names().iter().for_each(|name| cell[name].daemon.start());
     wait_until("status says so", || admin.run("status").contains("has lost or damaged them"));
     admin.run("unplace home a");
     admin.wait_for_view("home", "b c d");
     assert_eq!(Visitor::at(&cell["d"]).get("f"), b"newer");
-    // The other damaged copy may have had more than the chosen one.
-    wait_until("it is kept", || admin.run("show home").contains("kept-1"));
-    assert_eq!(dumped(&cell["a"], "kept-1", "f"), "newer");
+    // Nobody knows how far the chosen copy had come, so the stale one is kept too.
+    wait_until("both others are kept", || admin.run("show home").contains("kept-2"));
+    let mut kept = ["kept-1", "kept-2"].map(|name| dumped(&cell["a"], name, "f"));
+    kept.sort();
+    assert_eq!(kept, ["newer", "older"]);
 }

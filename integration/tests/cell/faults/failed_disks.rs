@@ -72,7 +72,7 @@ pub(super) fn wait_for_problem(server: &Server, text: &str) {
 
 /// Does a supervisor's part for a daemon that exits by itself.
 #[track_caller]
-pub(crate) fn start_again(server: &mut Server) {
+pub(super) fn start_again(server: &mut Server) {
     wait_until("glamourd has exited", || !server.daemon.is_running());
     server.daemon.wait_for_log("glamourd exits, and must be started again");
     server.daemon.kill_if_running();

@@ -8,5 +8,3 @@ mod panics;
 mod scrub;
 mod store;
 mod voters;
-
-pub(crate) use failed_disks::start_again;

@@ -69,6 +69,18 @@ fn status_names_damage_that_the_scrub_cannot_mend_until_it_is_gone() {
 }
 
 #[test]
+fn the_scrub_finds_a_damaged_journal_before_a_restart_needs_it() {
+    let cell = three_locations();
+    Visitor::at(&cell["a"]).put("f", "needle");
+    cell["a"].admin().run("check home");
+    damage(&cell["b"], "pool/*/journal.*/*", "needle");
+    cell["a"].admin().run(OFTEN);
+    cell["b"].daemon.wait_for_log("is damaged, so this location no longer counts as current");
+    cell.wait_until_healthy();
+    assert_eq!(Visitor::at(&cell["b"]).get("f"), b"needle");
+}
+
+#[test]
 fn a_location_that_differs_is_repaired_from_the_majority_and_what_it_had_is_kept() {
     let mut cell = three_locations();
     make_differ(&mut cell, "b");

@@ -4,7 +4,7 @@ use integration::wire::{Open, WHOLE_FILE, patiently};
 use integration::{Cell, run_in, wait_until};
 use nfs4_proto::Status;
 
-use super::{Visitor, Writer, three_locations};
+use super::{Visitor, Writer, journal_bytes, three_locations};
 use crate::{get, noise};
 
 #[test]
@@ -43,9 +43,7 @@ fn locations_come_go_and_move_under_a_writer_with_a_lock() {
     rival.client.lock(&mut theirs, WHOLE_FILE).unwrap();
     admin.run("check");
     admin.run("destroy home --yes");
-    for name in cell.names() {
-        assert_eq!(run_in(cell[&name].daemon.state_dir(), "find pool -name meta.db"), "");
-    }
+    assert_eq!(cell.names().iter().map(|name| journal_bytes(&cell[name])).sum::<u64>(), 0);
 }
 
 #[test]
@@ -55,13 +53,16 @@ fn the_last_location_is_an_ordinary_fileset_again() {
     let admin = cell["a"].admin();
     let mut b = Visitor::at(&cell["b"]);
     b.put("f", "one");
+    b.client.mkdir(&b.root, "dir").unwrap();
     admin.run("snapshot home@one");
     b.poke("f", 0, "two").unwrap();
+    admin.refused("restore home@one --yes", "on several servers");
+    admin.refused("promote dir --path /home/dir", "on several servers");
     admin.refused("place home b", "on b already");
     admin.refused("set home consistency=eventual", "synchronized or ordered");
     admin.run("unplace home a");
     admin.refused("unplace home b", "the only whole copy");
-    assert!(admin.json("show home")["view"].is_null());
+    assert_eq!((admin.json("show home")["view"].is_null(), journal_bytes(&cell["b"])), (true, 0));
     cell["b"].daemon.restart();
     assert_eq!(Visitor::at(&cell["b"]).get("f"), b"two");
     admin.run("restore home@one --yes");
@@ -155,7 +156,7 @@ fn a_damaged_block_is_mended_by_a_read_or_a_check() {
     a.put("checked", contents("VICTIM-2"));
     admin.run("check home");
     cell["b"].daemon.terminate();
-    let damage = "grep -rabo VICTIM- . | awk -F: '{print $1, $2}' |
+    let damage = "grep -rabo --exclude-dir='journal.*' VICTIM- . | awk -F: '{print $1, $2}' |
                   while read -r file at; do printf X | dd of=$file bs=1 seek=$at conv=notrunc status=none; done";
     run_in(cell["b"].daemon.state_dir().join("pool"), damage);
     cell["b"].daemon.start();

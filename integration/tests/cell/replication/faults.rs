@@ -4,7 +4,7 @@ use integration::wire::{Open, patiently};
 use integration::{Cell, Signal, wait_until};
 use nfs4_proto::Status;
 
-use super::{Visitor, Writer, three_locations};
+use super::{Visitor, Writer, journal_bytes, three_locations};
 use crate::noise;
 
 #[test]
@@ -104,6 +104,7 @@ fn a_location_that_is_far_behind_costs_the_others_little_and_is_copied_by_delta(
     admin.run("snapshot home@missed");
     admin.run("set home quota=80M");
     a.client.rename((&a.root, "old"), (&a.root, "renamed")).unwrap();
+    wait_until("the journal is trimmed", || journal_bytes(&cell["a"]) < 32 << 20);
 
     let writer = Writer::start(&cell["b"], "meanwhile");
     cell["c"].daemon.signal(Signal::CONT);

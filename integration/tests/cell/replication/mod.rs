@@ -2,7 +2,6 @@
 
 mod administration;
 mod faults;
-mod restructuring;
 mod sharing;
 
 use std::sync::Arc;
@@ -10,8 +9,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use fileset::managed::{Author, Config, Storage};
-use fileset::{Name, Stability, Store};
 use integration::wire::{ANONYMOUS_STATEID, Client, Open, bytes, patiently};
 use integration::{Cell, Server, run_in, wait_until};
 use nfs4_proto::{Filehandle, Op, ReadArgs, StableHow, Status, WriteArgs};
@@ -164,26 +161,42 @@ pub(crate) fn three_locations() -> Cell {
     cell
 }
 
+/// The size of the journals in a server's default pool.
+fn journal_bytes(server: &Server) -> u64 {
+    let sizes = run_in(
+        server.daemon.state_dir(),
+        "find pool -ignore_readdir_race -path '*/journal.*/*' -printf '%s\\n'",
+    );
+    sizes.lines().map(|size| size.parse::<u64>().unwrap()).sum()
+}
+
 /// Leaves the file `f` with "one" at `victim` and with "two" elsewhere, all with good checksums. The
-/// victim's store is changed while its server is stopped.
+/// same number of updates is made twice from one state, and `victim` gets the wrong run's files.
 pub(crate) fn make_differ(cell: &mut Cell, victim: &str) {
-    Visitor::at(&cell["a"]).put("f", "two");
+    Visitor::at(&cell["a"]).put("f", "old");
     let names = cell.names();
-    wait_until("no location lags", || {
-        cell["a"].admin().run("show home").matches("(serving, lag 0)").count() == names.len()
-    });
+    let in_all = |cell: &mut Cell, script: &str| {
+        names.iter().for_each(|name| _ = cell[name].daemon.terminate());
+        names.iter().for_each(|name| _ = run_in(cell[name].daemon.state_dir(), script));
+        names.iter().for_each(|name| cell[name].daemon.start());
+    };
+    let write = |cell: &Cell, text: &str| {
+        cell["a"].admin().wait_for_view("home", &names.join(" "));
+        let mut a = Visitor::at(&cell["a"]);
+        patiently(|| a.poke("f", 0, text)).unwrap();
+        wait_until("no location lags", || {
+            cell["a"].admin().run("show home").matches("(serving, lag 0)").count() == names.len()
+        });
+    };
+    in_all(cell, "mkdir ../first; cp -a pool cells ../first");
+    write(cell, "one");
+    in_all(cell, "mv pool ../wrong; rm -r cells; mv ../first/* .");
+    write(cell, "two");
     cell[victim].daemon.terminate();
-    let state = cell[victim].daemon.state_dir();
-    let owner = run_in(&state, r#"sed -n 's/^server_id = "\(.*\)"/\1/p' identity.toml"#);
-    let config = Config { owner: u64::from_str_radix(&owner, 16).unwrap(), ..Config::default() };
-    let storage = Storage::open(config, [("pool".into(), state.join("pool"))]).unwrap();
-    let home = storage.list("pool").unwrap().into_iter().find(|it| it.snapshot_of.is_none());
-    let (shared, record) = (storage.share(home.unwrap().id).unwrap(), |_| Vec::new());
-    let author = Author::alone(&record);
-    let store = shared.store(Some(&author));
-    let file = store.lookup(store.root(), &Name::new("f").unwrap()).unwrap().object;
-    store.write(file, 0, b"one", Stability::File).unwrap();
-    storage.shutdown().unwrap();
+    run_in(
+        cell[victim].daemon.state_dir(),
+        "find ../wrong -name 'journal.*' -prune -exec rm -r {} +; cp -a ../wrong/. pool",
+    );
     cell[victim].daemon.start();
     cell["a"].admin().wait_for_view("home", &names.join(" "));
 }

@@ -43,11 +43,7 @@ impl Wire {
 
     pub(crate) fn mkdir(&mut self, name: &str) -> Filehandle {
         let root = self.handle("");
-        // A try whose answer was lost may have made it.
-        self.must(name, |client| match client.mkdir(&root, name) {
-            Err(Status::Exist) => client.lookup(&root, name),
-            made => made,
-        })
+        self.must(name, |client| client.mkdir(&root, name))
     }
 
     pub(crate) fn list_with(&mut self, directory: &str, attrs: &[Attr]) -> Vec<(String, Attrs)> {
